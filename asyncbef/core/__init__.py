@@ -1,0 +1,1 @@
+"""The language and its values. Nothing here does I/O or imports another layer."""

@@ -1,0 +1,59 @@
+"""Argument checks, so that a bad value is named at the call that passed it."""
+
+from collections.abc import Collection
+from typing import TypeVar
+
+T = TypeVar("T")
+Data = str | bytes | bytearray | memoryview
+
+
+def wrong_type(name: str, expected: str, value: object) -> TypeError:
+    return TypeError(f"{name} must be {expected}, not {type(value).__name__}")
+
+
+def check_type(name: str, value: object, kind: type[T]) -> T:
+    if not isinstance(value, kind):
+        raise wrong_type(name, f"a {kind.__name__}", value)
+    return value
+
+
+def check_int(name: str, value: object, *, least: int | None = 0) -> int:
+    if not isinstance(value, int) or isinstance(value, bool):
+        raise wrong_type(name, "an integer", value)
+    if least is not None and value < least:
+        raise ValueError(f"{name} must be {least} or more, not {value}")
+    return value
+
+
+def check_number(name: str, value: object, *, positive: bool = False) -> float:
+    if not isinstance(value, int | float) or isinstance(value, bool):
+        raise wrong_type(name, "a number", value)
+    # Written so that NaN fails.
+    if not (value > 0 if positive else value >= 0):
+        raise ValueError(f"{name} must be {'more than 0' if positive else '0 or more'}, not {value}")
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float") from None
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str):
+        raise wrong_type(name, "a string", value)
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.60}")
+    return value
+
+
+def to_bytes(name: str, value: object) -> bytes:
+    """Take text as UTF-8. Bytes that Python smuggled into it (as in `sys.argv`) come back out."""
+    if isinstance(value, bytes | bytearray | memoryview):
+        return bytes(value)
+    if not isinstance(value, str):
+        raise wrong_type(name, "bytes or str", value)
+    try:
+        return value.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError as error:
+        raise ValueError(
+            f"{name} has a lone surrogate at index {error.start}; remove it, or pass bytes"
+        ) from None

@@ -1,0 +1,21 @@
+"""The exceptions that asyncbef raises itself."""
+
+
+class BefungeError(Exception):
+    """The base of asyncbef's own exceptions."""
+
+
+class SourceError(BefungeError, ValueError):
+    """The source cannot be loaded: it is too large, or its encoding is broken."""
+
+
+class SnapshotError(BefungeError, ValueError):
+    """The data is not a whole snapshot that this release can read."""
+
+
+class HostFullError(BefungeError):
+    """The host already holds `max_programs` live programs."""
+
+
+class EngineError(BefungeError, ValueError):
+    """The engine asked for cannot run in this installation."""

@@ -1,0 +1,145 @@
+"""A program's input: it arrives in chunks of any size, and is read as if it had come whole."""
+
+import codecs
+import re
+from enum import Enum, IntEnum, auto
+
+from .arithmetic import HIGHEST, LOWEST
+
+_SPACES = re.compile(rb"[ \t\n\r\v\f]*")
+_DIGITS = re.compile(rb"[0-9]*")
+_ZEROS = re.compile(rb"0*")
+
+# `&` pauses at each multiple of this in the buffer, so that a flood of digits cannot lengthen a turn.
+_SCAN = 16 * 1024
+# A magnitude past every limit. Holding a number at it keeps memory constant.
+SATURATED = 2**63
+
+
+class Short(Enum):
+    """Why a read gave no value."""
+
+    WAIT = auto()
+    """More input must come first."""
+    QUOTA = auto()
+    """It needs a byte past the quota."""
+    AGAIN = auto()
+    """It has done its share of work for now."""
+    NOTHING = auto()
+    """It is complete, and there was no character or no digit."""
+
+
+class Stage(IntEnum):
+    """How far an unfinished `&` has come."""
+
+    SPACES = 0
+    SIGNED = 1
+    DIGITS = 2
+
+
+class Input:
+    __slots__ = ("buffer", "cursor", "dropped", "ended", "limit", "magnitude", "negative", "stage")
+
+    def __init__(self) -> None:
+        self.buffer = bytearray()
+        self.cursor = 0
+        self.dropped = 0  # bytes that were read and have left the buffer
+        self.ended = False
+        self.limit = HIGHEST
+        self.stage = Stage.SPACES
+        self.negative = False
+        self.magnitude = 0
+
+    @property
+    def consumed(self) -> int:
+        return self.dropped + self.cursor
+
+    @property
+    def unread(self) -> int:
+        return len(self.buffer) - self.cursor
+
+    @property
+    def end(self) -> int:
+        """The index in `buffer` of the first byte that is missing or past the quota."""
+        return min(len(self.buffer), self.limit - self.dropped)
+
+    def feed(self, data: bytes | memoryview) -> None:
+        self.drop_read()
+        self.buffer += data
+
+    def drop_read(self) -> None:
+        del self.buffer[: self.cursor]
+        self.dropped += self.cursor
+        self.cursor = 0
+
+    def read_byte(self) -> int | Short:
+        if self.cursor >= self.end:
+            return self._shortage(self.cursor)
+        self.cursor += 1
+        return self.buffer[self.cursor - 1]
+
+    def read_code_point(self) -> int | Short:
+        start = self.cursor
+        window = bytes(self.buffer[start : max(start, min(start + 4, self.end))])
+        for size in range(1, len(window) + 1):
+            try:
+                text, _ = codecs.utf_8_decode(window[:size], "strict", False)
+            except UnicodeDecodeError as error:
+                self.cursor += error.end
+                return 0xFFFD
+            if text:
+                self.cursor += size
+                return ord(text)
+        shortage = self._shortage(start + len(window))
+        if shortage is not Short.NOTHING or not window:
+            return shortage
+        # The input ends inside a character.
+        try:
+            window.decode()
+        except UnicodeDecodeError as error:
+            self.cursor += error.end
+        return 0xFFFD
+
+    def read_number(self) -> int | Short:
+        """Carry on with `&` from where the last call stopped."""
+        buffer, end = self.buffer, self.end
+        stop = min(end, (self.cursor // _SCAN + 1) * _SCAN)
+        if self.stage is Stage.SPACES and self.cursor < stop:
+            self._skip(_SPACES, stop)
+            if self.cursor < stop and buffer[self.cursor] in b"+-":
+                self.negative = buffer[self.cursor] == ord("-")
+                self.stage = Stage.SIGNED
+                self.cursor += 1
+        if self.cursor < stop:
+            self._read_digits(stop)
+        if self.cursor >= stop:
+            shortage = Short.AGAIN if stop < end else self._shortage(self.cursor)
+            if shortage is not Short.NOTHING:
+                return shortage
+
+        found = self.stage is Stage.DIGITS
+        value = max(-self.magnitude, LOWEST) if self.negative else min(self.magnitude, HIGHEST)
+        self.stage, self.negative, self.magnitude = Stage.SPACES, False, 0
+        return value if found else Short.NOTHING
+
+    def _read_digits(self, stop: int) -> None:
+        first = self.cursor
+        if self.magnitude == 0:
+            self._skip(_ZEROS, stop)
+        significant = self.cursor
+        self._skip(_DIGITS, stop)
+        if self.cursor > first:
+            self.stage = Stage.DIGITS
+        # Twenty digits saturate any number, so the rest need no converting.
+        if digits := self.buffer[significant : min(self.cursor, significant + 20)]:
+            self.magnitude = min(self.magnitude * 10 ** len(digits) + int(digits), SATURATED)
+
+    def _skip(self, pattern: re.Pattern[bytes], stop: int) -> None:
+        if match := pattern.match(self.buffer, self.cursor, stop):
+            self.cursor = match.end()
+
+    def _shortage(self, index: int) -> Short:
+        """Why the byte at `index` cannot be read. The answer does not depend on the chunking."""
+        if index < len(self.buffer):
+            return Short.QUOTA
+        return Short.NOTHING if self.ended else Short.WAIT

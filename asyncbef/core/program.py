@@ -1,0 +1,96 @@
+"""A loaded program, which any number of runs share."""
+
+from __future__ import annotations
+
+import os
+from functools import lru_cache
+from typing import Any
+
+from .checks import Data, check_int, to_bytes, wrong_type
+from .dialect import Dialect, to_dialect
+from .loader import MAX_CELLS, MAX_SOURCE, Layout, load
+
+
+class Program:
+    """Befunge-93 source, loaded onto a playfield. Immutable and picklable.
+
+    Raises `SourceError` if the source is over 16 MiB or its playfield is over `max_cells`.
+    """
+
+    __slots__ = ("__weakref__", "_code", "_dialect", "_layout")
+
+    def __init__(
+        self, source: Data, dialect: Dialect | str = "reference", *, max_cells: int = MAX_CELLS
+    ) -> None:
+        if isinstance(source, os.PathLike):
+            raise TypeError("source must be bytes or str; to load a path, use Program.from_file")
+        self._dialect = to_dialect(dialect)
+        check_int("max_cells", max_cells, least=1)
+        self._layout = load(to_bytes("source", source), self._dialect, max_cells)
+        # The engines keep this program's compiled code here, so that it goes when the program does.
+        self._code: dict[frozenset[int], Any] = {}
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        dialect: Dialect | str = "reference",
+        *,
+        max_cells: int = MAX_CELLS,
+    ) -> Program:
+        """Load a file. Raises `OSError` if it cannot be read."""
+        if not isinstance(path, str | os.PathLike):
+            raise wrong_type("path", "a str or a Path", path)
+        with open(path, "rb") as file:
+            return cls(file.read(MAX_SOURCE + 1), dialect, max_cells=max_cells)
+
+    @property
+    def dialect(self) -> Dialect:
+        return self._dialect
+
+    @property
+    def width(self) -> int:
+        return self._layout.width
+
+    @property
+    def height(self) -> int:
+        return self._layout.height
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the loader doubted, each with its line, column, cause and remedy."""
+        return self._layout.warnings
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_layout, (self._dialect, self._layout)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Program):
+            return NotImplemented
+        return (self._dialect, self._layout) == (other._dialect, other._layout)
+
+    def __hash__(self) -> int:
+        return hash((self._dialect, self.width, self._layout.cells.tobytes()))
+
+    def __repr__(self) -> str:
+        return f"<Program {self.width}x{self.height} of {self._dialect.cell}>"
+
+
+def from_layout(dialect: Dialect, layout: Layout) -> Program:
+    program = Program.__new__(Program)
+    program._dialect, program._layout, program._code = dialect, layout, {}
+    return program
+
+
+# Callers who pass the same short source again share one playfield and its compiled code.
+_load_recent = lru_cache(maxsize=64)(Program)
+_SHORT_SOURCE = 4096
+
+
+def to_program(program: object) -> Program:
+    if isinstance(program, Program):
+        return program
+    if not isinstance(program, Data):
+        raise wrong_type("program", "a Program or source (for a path, use Program.from_file)", program)
+    source = to_bytes("program", program)
+    return _load_recent(source) if len(source) <= _SHORT_SOURCE else Program(source)

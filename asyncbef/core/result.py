@@ -1,0 +1,93 @@
+"""How a run ended."""
+
+from __future__ import annotations
+
+import pickle
+import reprlib
+from dataclasses import dataclass, field
+from typing import Any
+
+from .errors import BefungeError
+from .status import Status
+
+_FAULTS = {
+    "underflow": "popped an empty stack",
+    "div_zero": "divided by zero",
+    "io": "lost its input or output stream",
+    "call": "failed in a host call",
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result:
+    """How a run ended. `str()` gives it in one sentence. Equality ignores `cpu_time` and `error`."""
+
+    status: Status
+    reason: str | None
+    """The quota's field name; or `underflow`, `div_zero`, `io` or `call`; else `None`."""
+    steps: int
+    output: bytes
+    """Empty when the output was streamed."""
+    stack: tuple[int, ...]
+    position: tuple[int, int]
+    cpu_time: float = field(compare=False)
+    seed: int
+    warnings: tuple[str, ...]
+    error: BaseException | None = field(default=None, compare=False)
+    """The exception behind `io` or `call`."""
+
+    @property
+    def text(self) -> str:
+        """The output as UTF-8, with U+FFFD for what is not."""
+        return self.output.decode("utf-8", "replace")
+
+    @property
+    def ok(self) -> bool:
+        """Whether the program reached its `@`."""
+        return self.status is Status.HALTED
+
+    def check(self) -> Result:
+        """Return this result if the program halted; otherwise raise `ProgramError`."""
+        if not self.ok:
+            raise ProgramError(self)
+        return self
+
+    def __str__(self) -> str:
+        if self.status is Status.QUOTA_EXCEEDED:
+            what = f"exceeded its {self.reason} quota"
+        elif self.status is Status.FAULTED:
+            what = f"{_FAULTS.get(self.reason or '', 'failed')} ({self.reason} fault)"
+        else:
+            what = "halted" if self.ok else f"was {self.status}"
+        steps = f"{self.steps:,} step{'' if self.steps == 1 else 's'}"
+        cause = "" if self.error is None else f": {_one_line(self.error)}"
+        return f"The program {what} at {self.position} after {steps}{cause}."
+
+    def __repr__(self) -> str:
+        reason = f", reason={self.reason!r}" if self.reason else ""
+        output = reprlib.repr(self.output[:100])
+        return f"Result(status={self.status.value!r}{reason}, steps={self.steps}, output={output})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The application's exception need not survive pickling, but the result must."""
+        state = dict(self.__dict__)
+        if self.error is not None:
+            try:
+                pickle.loads(pickle.dumps(self.error))
+            except Exception:
+                state["error"] = BefungeError(_one_line(self.error))
+        return state
+
+
+class ProgramError(BefungeError):
+    """Raised by `Result.check` for a program that did not halt."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
+        self.__cause__ = result.error
+
+
+def _one_line(error: BaseException) -> str:
+    message = " ".join(str(error).split()).rstrip(".")
+    return f"{type(error).__name__}: {message}" if message else type(error).__name__

@@ -1,0 +1,28 @@
+"""Where a run stands."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Where a run stands. The last four are final."""
+
+    RUNNING = "running"
+    NEEDS_INPUT = "needs_input"
+    NEEDS_OUTPUT = "needs_output"
+    NEEDS_CALL = "needs_call"
+    PAUSED = "paused"
+    HALTED = "halted"
+    QUOTA_EXCEEDED = "quota_exceeded"
+    FAULTED = "faulted"
+    CANCELLED = "cancelled"
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended."""
+        return self in FINAL
+
+
+FINAL = frozenset({Status.HALTED, Status.QUOTA_EXCEEDED, Status.FAULTED, Status.CANCELLED})
+
+# Reading a member off an enum class is slow before Python 3.12, and every turn asks for this one.
+RUNNING = Status.RUNNING
