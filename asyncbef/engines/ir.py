@@ -1,0 +1,183 @@
+"""The intermediate form that the front end makes and both back ends consume.
+
+A block is a straight path through the playfield. Its values live in temporaries, and only its
+`Pop`s and its final `stack` touch the real stack. An operation that may not be able to complete
+carries an `Exit`, which hands the instruction to the interpreter with nothing of it done.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+# A block ends at these sizes, which bounds the time to compile it and the margins it needs.
+MAX_BLOCK_STEPS = 160
+MAX_BLOCK_OPS = 32
+MAX_BLOCK_HEIGHT = 24
+# The most steps that compiled code runs between two checks of its budget.
+MAX_REACH = 2 * MAX_BLOCK_STEPS
+# The most bytes that `.` writes: a sign, 19 digits and a space.
+NUMBER_BYTES = 21
+
+
+class Temp:
+    """A value known only at run time. It is assigned once."""
+
+    __slots__ = ()
+
+
+Value = int | Temp
+
+PLAIN = -1
+INTERPRET = -2
+
+
+class Label(NamedTuple):
+    """Where a block starts."""
+
+    pc: int
+    kind: int = PLAIN
+    """`PLAIN`; or `INTERPRET`, for a step left to the interpreter; or, on a cell that is read at run
+    time, the kind of value that it was just found to hold."""
+
+
+class Exit(NamedTuple):
+    """The state before an instruction: push `stack`, count `steps`, and interpret from `pc`."""
+
+    pc: int
+    steps: int
+    stack: tuple[Value, ...]
+
+
+class Pop(NamedTuple):
+    """Take a value from the real stack, or 0 if it is empty."""
+
+    result: Temp
+
+
+class Binary(NamedTuple):
+    """One of the instructions in `arithmetic.BINARY`."""
+
+    result: Temp
+    op: int
+    left: Value
+    right: Value
+
+
+class Not(NamedTuple):
+    result: Temp
+    value: Value
+
+
+class Load(NamedTuple):
+    """`g` at a constant index inside the playfield."""
+
+    result: Temp
+    cell: int
+
+
+class Store(NamedTuple):
+    """`p` at a constant index inside the playfield. The linker sees to it that the cell is not live."""
+
+    cell: int
+    value: Value
+
+
+class Get(NamedTuple):
+    result: Temp
+    x: Value
+    y: Value
+
+
+class Put(NamedTuple):
+    """`p` at a computed place. It exits if the cell is live."""
+
+    x: Value
+    y: Value
+    value: Value
+    exit: Exit
+
+
+class Read(NamedTuple):
+    """`~`. It exits if no byte is ready, or if under `unicode` the byte is not ASCII."""
+
+    result: Temp
+    exit: Exit
+
+
+class WriteByte(NamedTuple):
+    value: Value
+
+
+class WriteNumber(NamedTuple):
+    value: Value
+
+
+class Random(NamedTuple):
+    """Draw a direction."""
+
+    result: Temp
+
+
+class RequireDepth(NamedTuple):
+    """Exit unless the real stack holds this many values."""
+
+    values: int
+    exit: Exit
+
+
+class RequireNonZero(NamedTuple):
+    value: Value
+    exit: Exit
+
+
+class RequireAscii(NamedTuple):
+    value: Value
+    exit: Exit
+
+
+Op = (
+    Pop
+    | Binary
+    | Not
+    | Load
+    | Store
+    | Get
+    | Put
+    | Read
+    | WriteByte
+    | WriteNumber
+    | Random
+    | RequireDepth
+    | RequireNonZero
+    | RequireAscii
+)
+
+
+@dataclass(slots=True)
+class Block:
+    """Run `ops`, push `stack`, then go to the case that holds `selector`, or else to `default`."""
+
+    default: Label
+    ops: list[Op] = field(default_factory=list)
+    stack: list[Value] = field(default_factory=list)
+    selector: Value = 0
+    cases: list[tuple[frozenset[int], Label]] = field(default_factory=list)
+
+    steps: int = 0
+    pops: int = 0
+    height: int = 0
+    """The most values that it has pushed at one time."""
+    output: int = 0
+    """The most bytes that it writes."""
+
+    fixed: set[int] = field(default_factory=set)
+    """The cells that must hold their loaded values for this block to be right."""
+    stores: set[int] = field(default_factory=set)
+    """The cells of its `Store`s."""
+    switch: tuple[int, tuple[int, ...]] | None = None
+    """If it ends by reading a cell at run time: that cell, and the kinds that it provides for."""
+
+    @property
+    def targets(self) -> list[Label]:
+        return [*(label for _, label in self.cases), self.default]

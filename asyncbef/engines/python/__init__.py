@@ -1,0 +1,1 @@
+"""The Python back end: a tree of blocks becomes one generated function."""

@@ -1,0 +1,57 @@
+"""Compile the code at one place into a Python function."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Callable
+from typing import Any
+
+from ...core.arithmetic import divide, remainder, wrap
+from ...core.state import State
+from .. import ir
+from ..frontend import Frontend
+from ..unit import Unit
+from .emitter import Emitter
+from .tree import Node, grow_tree
+
+Function = Callable[[int, list[int], "array[int]", State], tuple[int, int]]
+
+_GLOBALS = {"__builtins__": {"len": len}, "wrap": wrap, "divide": divide, "remainder": remainder}
+
+# Generous times for generated code, in nanoseconds. They set how often it comes up for air.
+_LEAVING = 150
+_PLAIN_OP = 50
+_SLOW_OPS = {ir.WriteNumber: 200, ir.Random: 200, ir.Put: 120, ir.Read: 100}
+
+# What the account is debited, in steps: about four times what compiling takes.
+_COST_PER_UNIT = 2_000
+_COST_PER_STEP_WALKED = 40
+_COST_PER_CHARACTER = 10
+
+
+class PythonUnit(Unit):
+    def __init__(self, root: Node, loaded: array[int], function: Function) -> None:
+        super().__init__([node.block for node in root.walk()], loaded, _slowest_pace(root, _LEAVING))
+        self.entry = root.path[0].pc
+        self.function = function
+
+
+def compile_python(frontend: Frontend, entry: int) -> tuple[PythonUnit | None, int]:
+    """Return the unit, if one can be made, and what the attempt cost."""
+    root = grow_tree(frontend, entry)
+    cost = _COST_PER_UNIT + _COST_PER_STEP_WALKED * frontend.effort
+    if root is None:
+        return None, cost
+    source = Emitter(frontend, root).source()
+    made: dict[str, Any] = {}
+    exec(compile(source, "<asyncbef compiled>", "exec"), _GLOBALS, made)
+    return PythonUnit(root, frontend.loaded, made["run"]), cost + _COST_PER_CHARACTER * len(source)
+
+
+def _slowest_pace(node: Node, nanoseconds: int) -> float:
+    """The most nanoseconds per step on any path through the tree."""
+    nanoseconds += sum(_SLOW_OPS.get(type(op), _PLAIN_OP) for op in node.block.ops)
+    paces = [_slowest_pace(child, nanoseconds) for child in node.children.values()]
+    if node.steps and len(node.children) < len(node.block.targets):
+        paces.append(nanoseconds / node.steps)
+    return max(paces, default=1.0)

@@ -1,0 +1,218 @@
+"""Python source for a tree of blocks. It holds integers and fixed templates, never a program's text.
+
+The function takes `(fuel, stack, cells, state)` and returns `(pc, fuel)`. The counter comes back
+inverted where the next step is the interpreter's. The budget and the stack quota are checked at the
+root, against the worst path through the tree.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ...core.arithmetic import CELL_RANGES
+from .. import ir
+from ..frontend import Frontend
+from .tree import Node, count_carried, loop_cells
+from .values import Calculator, Operand, constant
+
+
+@dataclass(slots=True)
+class _Path:
+    """What is known at a point on one path from the root."""
+
+    code: Calculator
+    held: list[Operand]
+    """The top of the stack, which has not been pushed for real."""
+    known: dict[int, Operand]
+    """Cells whose values are in variables."""
+    steps: int = 0
+
+    def nested(self) -> _Path:
+        return _Path(self.code.nested(), self.held[:], self.known.copy(), self.steps)
+
+
+class Emitter:
+    def __init__(self, frontend: Frontend, root: Node) -> None:
+        self._root = root
+        self._entry = root.path[0]
+        self._width, self._height, self._dialect = frontend.width, frontend.height, frontend.dialect
+        self._cell_range = CELL_RANGES[frontend.dialect.cell]
+        self._registers = [f"r{number}" for number in range(count_carried(root))]
+        self._cached = {cell: Operand(f"c{cell}", *self._cell_range) for cell in loop_cells(root)}
+        self._operands: dict[ir.Temp, Operand] = {}
+        self._peak = 0
+        self._setup: dict[str, None] = {}
+
+    def source(self) -> str:
+        body: list[str] = []
+        registers = self._registers
+        start = _Path(Calculator(body, "  "), [Operand(name) for name in registers], self._cached.copy())
+        self._node(self._root, start)
+
+        refusal = f"return {~self._entry.pc}, fuel"
+        unfit = f"len(stack) < {len(registers)} or " if registers else ""
+        return "\n".join(
+            [
+                "def run(fuel, stack, cells, state):",
+                f" room = state.stack_limit - {self._peak}",
+                f" if {unfit}len(stack) > room: {refusal}",
+                *(f" {name} = stack.pop()" for name in reversed(registers)),
+                *(f" {value.text} = cells[{cell}]" for cell, value in self._cached.items()),
+                *self._setup,
+                f" while fuel >= {max(node.steps for node in self._root.walk())}:",
+                *body,
+                *(f" stack.append({name})" for name in registers),
+                f" {refusal}",
+            ]
+        )
+
+    def _operand(self, value: ir.Value) -> Operand:
+        return constant(value) if isinstance(value, int) else self._operands[value]
+
+    def _node(self, node: Node, path: _Path) -> None:
+        block = node.block
+        self._peak = max(self._peak, len(path.held) + block.height)
+        if block.output:
+            path.code.line("out = state.output")
+            self._exit_if(
+                f"len(out) + {block.output} > state.output_end", ir.Exit(node.path[-1].pc, 0, ()), path
+            )
+        for op in block.ops:
+            self._op(op, path)
+        path.held += map(self._operand, block.stack)
+        path.steps += block.steps
+
+        # Every arm ends in `continue` or `return`, so none needs an `else`.
+        selector = self._operand(block.selector)
+        if selector.is_constant:
+            taken = (label for values, label in block.cases if selector.low in values)
+            self._follow(node, next(taken, block.default), path)
+            return
+        for values, label in block.cases:
+            if values == {0}:
+                path.code.line(f"if not {path.code.truth(selector)}:")
+                arm = path.nested()
+                arm.held = [constant(0) if value.text == selector.text else value for value in arm.held]
+            else:
+                path.code.line(f"if {selector.text} in {{{', '.join(map(str, sorted(values)))}}}:")
+                arm = path.nested()
+            self._follow(node, label, arm)
+        self._follow(node, block.default, path)
+
+    def _follow(self, node: Node, label: ir.Label, path: _Path) -> None:
+        if label in node.children:
+            self._node(node.children[label], path)
+        elif label == self._entry:
+            self._loop(path)
+        else:
+            # A call that ran no step must not ask for more compiled code, or it could be called for ever.
+            onward = label.kind != ir.INTERPRET and path.steps > 0
+            self._leave(path, label.pc if onward else ~label.pc)
+
+    def _loop(self, path: _Path) -> None:
+        code = path.code
+        texts = [code.exact(value).text for value in path.held]
+        spilled = len(texts) - len(self._registers)
+        for text in texts[:spilled]:
+            code.line(f"stack.append({text})")
+        updates = dict(zip(self._registers, texts[spilled:], strict=True))
+        for cell, variable in self._cached.items():
+            updates[variable.text] = path.known[cell].text if cell in path.known else f"cells[{cell}]"
+        # One assignment, since a new value may be made from an old one.
+        if updates := {name: text for name, text in updates.items() if name != text}:
+            code.line(f"{', '.join(updates)} = {', '.join(updates.values())}")
+        code.line(f"fuel -= {path.steps}")
+        if spilled:
+            code.line("if len(stack) > room: break")
+        code.line("continue")
+
+    def _leave(self, path: _Path, pc: int) -> None:
+        texts = [path.code.exact(value).text for value in path.held]
+        if len(texts) > 2:
+            path.code.line(f"stack += {', '.join(texts)}")
+        else:
+            for text in texts:
+                path.code.line(f"stack.append({text})")
+        path.code.line(f"return {pc}, fuel - {path.steps}")
+
+    def _exit_if(self, test: str, exit: ir.Exit, path: _Path) -> None:
+        path.code.line(f"if {test}:")
+        side = path.nested()
+        side.held += map(self._operand, exit.stack)
+        side.steps += exit.steps
+        self._leave(side, ~exit.pc)
+
+    def _op(self, op: ir.Op, path: _Path) -> None:
+        code, operand, results = path.code, self._operand, self._operands
+        match op:
+            case ir.Pop(result):
+                results[result] = path.held.pop() if path.held else code.assign("stack.pop() if stack else 0")
+            case ir.Binary(result, symbol, left, right):
+                results[result] = code.binary(symbol, operand(left), operand(right))
+            case ir.Not(result, value):
+                results[result] = code.negation(operand(value))
+            case ir.Load(result, cell):
+                if cell not in path.known:
+                    path.known[cell] = code.assign(f"cells[{cell}]", *self._cell_range)
+                results[result] = path.known[cell]
+            case ir.Store(cell, value):
+                path.known[cell] = self._to_cell(operand(value), code)
+                code.line(f"cells[{cell}] = {path.known[cell].text}")
+            case ir.Get(result, x, y):
+                index, inside = self._place(operand(x), operand(y), code)
+                results[result] = code.assign(f"cells[{index}] if {inside} else 0", *self._cell_range)
+            case ir.Put():
+                self._put(op, path)
+            case ir.Read():
+                self._read(op, path)
+            case ir.WriteByte(value):
+                code.line(f"out.append({operand(value).text} & 255)")
+            case ir.WriteNumber(value):
+                code.line(f"out += b'%d ' % {code.exact(operand(value)).text}")
+            case ir.Random(result):
+                results[result] = code.assign("state.draw_direction()", 0, 3)
+            case ir.RequireDepth(values, exit):
+                if values > len(path.held):
+                    self._exit_if(f"len(stack) < {values - len(path.held)}", exit, path)
+            case ir.RequireNonZero(value, exit):
+                self._exit_if(f"not {code.truth(operand(value))}", exit, path)
+            case ir.RequireAscii(value, exit):
+                self._exit_if(f"not 0 <= {code.comparable(operand(value), 128).text} < 128", exit, path)
+
+    def _to_cell(self, value: Operand, code: Calculator) -> Operand:
+        low, high = self._cell_range
+        if self._dialect.cell == "int64" or low <= value.low <= value.high <= high:
+            return code.exact(value)
+        return code.assign(f"({value.text} + 128 & 255) - 128" if low else f"{value.text} & 255", low, high)
+
+    def _place(self, x: Operand, y: Operand, code: Calculator) -> tuple[str, str]:
+        """An expression for the cell's index, and the condition that it is inside the playfield."""
+        tests = []
+        x, y = code.comparable(x, self._width), code.comparable(y, self._height)
+        for value, size in (x, self._width), (y, self._height):
+            tests += [f"{value.text} >= 0"] * (value.low < 0)
+            tests += [f"{value.text} < {size}"] * (value.high >= size)
+        row = y.low * self._width if y.is_constant else f"{y.text} * {self._width}"
+        return f"{row} + {x.text}" if row else x.text, " and ".join(tests) or "True"
+
+    def _put(self, op: ir.Put, path: _Path) -> None:
+        self._setup[" live = state.live"] = None
+        value = self._to_cell(self._operand(op.value), path.code)
+        index, inside = self._place(self._operand(op.x), self._operand(op.y), path.code)
+        path.code.line(f"if {inside}:")
+        inner = path.nested()
+        inner.code.line(f"i = {index}")
+        self._exit_if("live[i]", op.exit, inner)
+        inner.code.line(f"cells[i] = {value.text}")
+        for cell in list(path.known):
+            y, x = divmod(cell, self._width)
+            if (isinstance(op.x, ir.Temp) or op.x == x) and (isinstance(op.y, ir.Temp) or op.y == y):
+                del path.known[cell]
+
+    def _read(self, op: ir.Read, path: _Path) -> None:
+        self._setup[" source = state.input; data = source.buffer; stop = source.end"] = None
+        path.code.line("i = source.cursor")
+        self._exit_if("i >= stop or data[i] > 127" if self._dialect.unicode else "i >= stop", op.exit, path)
+        path.code.line("source.cursor = i + 1")
+        byte = path.code.assign("data[i]", 0, 255)
+        self._operands[op.result] = self._to_cell(byte, path.code)

@@ -1,0 +1,72 @@
+"""The instructions that can wait or end the run: input, output, division by zero, calls and `@`."""
+
+from ..core.arithmetic import encode_char, to_cell
+from ..core.input import Short
+from ..core.instructions import DIVIDE, HALT, MODULO, READ_CHAR, READ_NUMBER, WRITE_CHAR, WRITE_NUMBER
+from ..core.state import State
+from ..core.status import Status
+
+
+def transfer(state: State, op: int) -> bool:
+    """Execute `op`, whose operands are on the stack. If it cannot complete, leave them and return False."""
+    stack, dialect = state.stack, state.dialect
+    if op in (WRITE_CHAR, WRITE_NUMBER):
+        data = encode_char(stack[-1], dialect.unicode) if op == WRITE_CHAR else b"%d " % stack[-1]
+        if not _write(state, data):
+            return False
+        stack.pop()
+    elif op in (READ_CHAR, READ_NUMBER):
+        if op == READ_NUMBER:
+            read = state.input.read_number()
+        else:
+            read = state.input.read_code_point() if dialect.unicode else state.input.read_byte()
+        if (value := _received(state, read, -1)) is None:
+            return False
+        stack.append(to_cell(value, dialect.cell) if op == READ_CHAR and value >= 0 else value)
+    elif op in (DIVIDE, MODULO):
+        if (value := _divide_by_zero(state, op)) is None:
+            return False
+        stack[-2:] = (value,)
+    else:
+        state.stop(Status.HALTED if op == HALT else Status.NEEDS_CALL)
+        return False
+    return True
+
+
+def _write(state: State, data: bytes) -> bool:
+    if state.output_taken + len(state.output) + len(data) > state.output_limit:
+        state.stop(Status.QUOTA_EXCEEDED, "output")
+        return False
+    if len(state.output) >= state.output_mark:
+        state.stop(Status.NEEDS_OUTPUT)
+        return False
+    state.output += data
+    return True
+
+
+def _received(state: State, read: int | Short, default: int) -> int | None:
+    if isinstance(read, int):
+        return read
+    if read is Short.NOTHING:
+        return default
+    if read is Short.WAIT:
+        state.input.drop_read()
+        state.stop(Status.NEEDS_INPUT)
+    elif read is Short.QUOTA:
+        state.stop(Status.QUOTA_EXCEEDED, "input")
+    return None
+
+
+def _divide_by_zero(state: State, op: int) -> int | None:
+    rule = state.dialect.div_zero
+    if rule == "fault":
+        state.stop(Status.FAULTED, "div_zero")
+        return None
+    if rule == "zero" or op == MODULO:
+        return 0
+    dividend = state.stack[-2]
+    if not state.prompted and not _write(state, b"What do you want %d/0 to be? " % dividend):
+        return None
+    answer = _received(state, state.input.read_number(), dividend)
+    state.prompted = answer is None
+    return answer
