@@ -1,0 +1,52 @@
+"""`run_sync`: a whole run in one ordinary call."""
+
+import math
+import time
+
+from .core.arithmetic import HIGHEST
+from .core.checks import Data, to_bytes
+from .core.pacing import Pacer
+from .core.program import Program
+from .core.quota import Quota, to_quota
+from .core.result import Result
+from .core.status import Status
+from .machine import Machine
+
+_LONGEST_SLEEP = 3600.0
+
+
+def run_sync(
+    program: Program | Data,
+    *,
+    input: Data = b"",
+    quota: Quota | None = None,
+    seed: int | None = None,
+    engine: str = "auto",
+) -> Result:
+    """Run a program to its end with no event loop. It suits any `concurrent.futures` executor.
+
+    The output is limited to 64 MiB where the quota sets no limit.
+    """
+    quota = to_quota(quota)
+    machine = Machine(program, quota=quota, seed=seed, engine=engine)
+    machine.feed(to_bytes("input", input))
+    machine.feed_eof()
+    machine._state.collect_output()
+
+    # The thread's own clock leaves out the time that other workers of a pool take.
+    started, cpu_started = time.perf_counter(), time.thread_time()
+    wall_end = started + (math.inf if quota.wall_time is None else quota.wall_time)
+    cpu_end = cpu_started + (math.inf if quota.cpu_time is None else quota.cpu_time)
+    pacer = None if quota.rate is None else Pacer(quota.rate, started)
+    while not (status := machine.status).done:
+        now, cpu_left = time.perf_counter(), cpu_end - time.thread_time()
+        if now >= wall_end or cpu_left <= 0:
+            machine._state.stop(Status.QUOTA_EXCEEDED, "wall_time" if now >= wall_end else "cpu_time")
+        elif pacer and (delay := pacer.delay(now)):
+            time.sleep(min(delay, wall_end - now, _LONGEST_SLEEP))
+        else:
+            before = machine.steps
+            machine._advance(pacer.available(now) if pacer else HIGHEST, min(wall_end, now + cpu_left))
+            if pacer:
+                pacer.spend(machine.steps - before)
+    return machine._result(status, machine.reason, machine.take_output(), time.thread_time() - cpu_started)

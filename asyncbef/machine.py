@@ -1,0 +1,239 @@
+"""`Machine`: one run of a program, with no I/O and no event loop."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+
+from . import snapshot
+from .core import counter
+from .core.arithmetic import MASK
+from .core.calls import HostCall, PendingCall, to_signatures, to_values
+from .core.checks import Data, check_int, to_bytes, wrong_type
+from .core.instructions import VECTORS
+from .core.program import Program, to_program
+from .core.quota import Quota, to_quota
+from .core.result import Result
+from .core.state import State
+from .core.status import FINAL, RUNNING, Status
+from .engines.choice import check_engine
+from .engines.driver import Driver
+
+Calls = Mapping[str, HostCall | tuple[int, int]]
+
+
+class Machine:
+    """One run of a program. The caller supplies the steps and the input, and takes the output.
+
+    Of the quota it enforces `steps`, `stack`, `output` and `input`; the rest need a clock, and so
+    a `Host`. `calls` maps characters to `HostCall`s or to `(pops, pushes)`. The machine calls no
+    function itself: it stops with `needs_call`, and waits for `answer`.
+    """
+
+    __slots__ = ("_calls", "_driver", "_hosted", "_quota", "_state")
+
+    def __init__(
+        self,
+        program: Program | Data,
+        *,
+        quota: Quota | None = None,
+        seed: int | None = None,
+        engine: str = "auto",
+        calls: Calls | None = None,
+    ) -> None:
+        seed = int.from_bytes(os.urandom(8)) if seed is None else check_int("seed", seed, least=None)
+        self._adopt(State(to_program(program), seed & MASK), quota, engine, calls)
+
+    @classmethod
+    def restore(
+        cls,
+        data: bytes | bytearray | memoryview,
+        *,
+        quota: Quota | None = None,
+        engine: str = "auto",
+        calls: Calls | None = None,
+    ) -> Machine:
+        """Carry on from a snapshot. Raises `SnapshotError` if it is damaged or too new.
+
+        Steps, input and output already used count against `quota`. The snapshot remembers which
+        characters are calls; `calls` replaces them.
+        """
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise wrong_type("data", "the bytes of a snapshot", data)
+        machine = cls.__new__(cls)
+        machine._adopt(snapshot.load(bytes(data)), quota, engine, calls)
+        return machine
+
+    def _adopt(self, state: State, quota: Quota | None, engine: str, calls: Calls | None) -> None:
+        state.set_quota(to_quota(quota))
+        if calls is not None:
+            state.set_calls(to_signatures(calls))
+        self._state = state
+        self._quota = quota
+        self._calls = None if calls is None else dict(calls)
+        self._driver = Driver(state, check_engine(engine))
+        self._hosted = False
+
+    def _reconfigure(self, quota: Quota, calls: Calls | None, engine: str) -> None:
+        """Make ready to carry on in a host. What a quota stopped may now go further."""
+        state = self._state
+        if calls is not None:
+            state.set_calls(to_signatures(calls))
+        state.set_quota(quota)
+        if state.status is not Status.HALTED:
+            state.stop(RUNNING)
+        # A machine that named its engine keeps it.
+        self._driver.reset(engine if self._driver.engine == "auto" else self._driver.engine)
+
+    def run(self, steps: int) -> Status:
+        """Execute exactly `steps`, stopping early only to end or to wait."""
+        check_int("steps", steps)
+        self._check_free()
+        if steps:
+            self._advance(steps, None)
+        return self._state.status
+
+    def _advance(self, steps: int, deadline: float | None) -> None:
+        state = self._state
+        if state.status is not RUNNING:
+            if state.status in FINAL:
+                return
+            state.stop(RUNNING)  # the instruction that had to wait tries again
+        # Only a machine restored under a smaller quota can already be past one.
+        if len(state.stack) > state.stack_limit:
+            state.stop(Status.QUOTA_EXCEEDED, "stack")
+        else:
+            self._driver.advance(steps, deadline)
+
+    def _check_free(self) -> None:
+        if self._hosted:
+            raise ValueError("this machine is running in a Host; use its Process until that ends")
+
+    def feed(self, data: Data) -> None:
+        """Add input; text is taken as UTF-8. Raises `ValueError` after `feed_eof`."""
+        data = to_bytes("data", data)
+        self._check_free()
+        if data and self._state.input.ended:
+            raise ValueError("data cannot be fed after feed_eof(), which ended the input")
+        self._state.input.feed(data)
+
+    def feed_eof(self) -> None:
+        """End the input. What was fed can still be read."""
+        self._check_free()
+        self._state.input.ended = True
+
+    def take_output(self) -> bytes:
+        """Remove and return what has been written since the last call."""
+        self._check_free()
+        return self._state.take_output()
+
+    @property
+    def call(self) -> PendingCall | None:
+        """The call's character and arguments while the status is `needs_call`, else `None`."""
+        state = self._state
+        if state.status is not Status.NEEDS_CALL:
+            return None
+        op = state.cells[state.pc >> 3]
+        pops, _ = state.calls[op]
+        args = state.stack[max(len(state.stack) - pops, 0) :]
+        return PendingCall(chr(op), (0,) * (pops - len(args)) + tuple(args))
+
+    def answer(self, value: int | tuple[int, ...] | None = None) -> None:
+        """Complete the pending call, as one step: pop its arguments and push `value`.
+
+        Raises `TypeError` or `ValueError`, and changes nothing, if `value` does not suit the call.
+        """
+        self._check_free()
+        self._answer(value)
+
+    def _answer(self, value: object) -> None:
+        state = self._state
+        if state.status is not Status.NEEDS_CALL:
+            raise ValueError(f"there is no call to answer: the status is {state.status}, not needs_call")
+        op = state.cells[state.pc >> 3]
+        self._driver.answer(to_values(chr(op), value, state.calls[op][1]))
+
+    def snapshot(self) -> bytes:
+        """The whole state, with unread input and untaken output, for `Machine.restore`."""
+        return snapshot.dump(self._state)
+
+    @property
+    def status(self) -> Status:
+        return self._state.status
+
+    @property
+    def reason(self) -> str | None:
+        """Which quota or fault ended the run, or `None`."""
+        return self._state.reason
+
+    @property
+    def steps(self) -> int:
+        return self._state.steps
+
+    @property
+    def steps_by_engine(self) -> dict[str, int]:
+        """The steps that each engine has executed since this object was made."""
+        return self._driver.steps_by_engine()
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        """The stack, bottom first."""
+        return tuple(self._state.stack)
+
+    @property
+    def position(self) -> tuple[int, int]:
+        """`(x, y)` of the next cell, or of the one it ended on."""
+        return self._state.position
+
+    @property
+    def direction(self) -> tuple[int, int]:
+        """`(dx, dy)`: `(1, 0)` is right and `(0, 1)` is down."""
+        return VECTORS[counter.unpack(self._state.pc)[1]]
+
+    @property
+    def string_mode(self) -> bool:
+        return counter.unpack(self._state.pc)[2]
+
+    @property
+    def width(self) -> int:
+        return self._state.width
+
+    @property
+    def height(self) -> int:
+        return self._state.height
+
+    @property
+    def seed(self) -> int:
+        """The seed that replays this run."""
+        return self._state.seed
+
+    def cell(self, x: int, y: int) -> int:
+        """What `g` would read: the cell's value, or 0 outside the playfield."""
+        state = self._state
+        x, y = check_int("x", x, least=None), check_int("y", y, least=None)
+        return state.cells[y * state.width + x] if 0 <= x < state.width and 0 <= y < state.height else 0
+
+    def _result(
+        self,
+        status: Status,
+        reason: str | None,
+        output: bytes,
+        cpu_time: float,
+        error: BaseException | None = None,
+    ) -> Result:
+        state = self._state
+        return Result(
+            status=status,
+            reason=reason,
+            steps=state.steps,
+            output=output,
+            stack=tuple(state.stack),
+            position=state.position,
+            cpu_time=cpu_time,
+            seed=state.seed,
+            warnings=state.program.warnings,
+            error=error,
+        )
+
+    def __repr__(self) -> str:
+        return f"<Machine {self.status} at {self.position} after {self.steps} steps>"

@@ -1,0 +1,171 @@
+"""A machine's state as bytes. `docs/snapshots.md` describes the format, which must stay readable."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import struct
+import sys
+from array import array
+from dataclasses import asdict
+from typing import Any
+
+from .core import counter
+from .core.arithmetic import HIGHEST
+from .core.calls import to_signatures
+from .core.checks import check_choice, check_int, check_type
+from .core.dialect import CELL_CODES, Dialect
+from .core.errors import SnapshotError
+from .core.input import SATURATED, Stage
+from .core.instructions import DIRECTION_NAMES
+from .core.loader import Layout
+from .core.program import from_layout
+from .core.state import State
+from .core.status import Status
+
+MAGIC = b"asyncbef"
+VERSION = 1
+
+_PREFIX = struct.Struct("<8sI")
+# The lengths in bytes of the header, the playfield, the stack, the input and the output.
+_LENGTHS = struct.Struct("<5Q")
+_CHECKSUM_SIZE = 32
+_MAX_HEADER = 64 * 1024
+# Counts stay far enough from the 64-bit limit that no run can reach it.
+_MAX_COUNT = HIGHEST // 2
+
+
+def dump(state: State) -> bytes:
+    source = state.input
+    _, direction, quoting = counter.unpack(state.pc)
+    header = {
+        "dialect": asdict(state.dialect),
+        "width": state.width,
+        "height": state.height,
+        "warnings": state.program.warnings,
+        "position": state.position,
+        "direction": DIRECTION_NAMES[direction],
+        "string_mode": quoting,
+        "halted": state.status is Status.HALTED,
+        "steps": state.steps,
+        "seed": state.seed,
+        "random": state.random,
+        "calls": {chr(op): signature for op, signature in sorted(state.calls.items())},
+        "prompted": state.prompted,
+        "input_read": source.consumed,
+        "input_ended": source.ended,
+        "number": [source.stage, source.negative, source.magnitude],
+        "output_taken": state.output_taken,
+    }
+    sections = (
+        json.dumps(header, separators=(",", ":")).encode(),
+        _little_endian(state.cells).tobytes(),
+        _little_endian(array("q", state.stack)).tobytes(),
+        source.buffer[source.cursor :],
+        state.output,
+    )
+    body = b"".join((_PREFIX.pack(MAGIC, VERSION), _LENGTHS.pack(*map(len, sections)), *sections))
+    return body + hashlib.sha256(body).digest()
+
+
+def load(data: bytes) -> State:
+    header, *sections = _split(memoryview(data))
+    try:
+        return _build(json.loads(bytes(header)), *sections)
+    except KeyError as error:
+        raise _damaged(f"its header has no {error}") from None
+    except (TypeError, ValueError, RecursionError) as error:
+        raise _damaged(str(error)) from None
+
+
+def _damaged(cause: str) -> SnapshotError:
+    return SnapshotError(f"the snapshot is damaged: {cause}; restore from another copy")
+
+
+def _split(data: memoryview) -> list[memoryview]:
+    """Check the frame. Every later size comes from these views, so none can exceed the data."""
+    if not data or not MAGIC.startswith(data[: len(MAGIC)]):
+        raise SnapshotError("this is not an asyncbef snapshot; pass the bytes that snapshot() returned")
+    offset = _PREFIX.size + _LENGTHS.size
+    if len(data) >= _PREFIX.size and (version := _PREFIX.unpack_from(data)[1]) != VERSION:
+        if version < VERSION:
+            raise _damaged(f"there is no format version {version}")
+        raise SnapshotError(
+            f"the snapshot has format version {version}, newer than this release's {VERSION}; "
+            "upgrade asyncbef"
+        )
+    if len(data) < offset:
+        raise _damaged(f"it is truncated to {len(data)} bytes")
+    lengths = _LENGTHS.unpack_from(data, _PREFIX.size)
+    expected = offset + sum(lengths) + _CHECKSUM_SIZE
+    if len(data) != expected:
+        cause = "is truncated" if len(data) < expected else "has extra data"
+        raise _damaged(f"it {cause}, with {len(data):,} bytes where it declares {expected:,}")
+    if hashlib.sha256(data[:-_CHECKSUM_SIZE]).digest() != data[-_CHECKSUM_SIZE:]:
+        raise _damaged("its checksum does not match, so it has been altered")
+    if lengths[0] > _MAX_HEADER:
+        raise _damaged(f"its header is over {_MAX_HEADER:,} bytes")
+    sections = []
+    for length in lengths:
+        sections.append(data[offset : offset + length])
+        offset += length
+    return sections
+
+
+def _build(
+    header: dict[str, Any], playfield: memoryview, stack: memoryview, unread: memoryview, untaken: memoryview
+) -> State:
+    def count(name: str, value: object, most: int = _MAX_COUNT) -> int:
+        if (number := check_int(name, value)) > most:
+            raise ValueError(f"{name} is out of range")
+        return number
+
+    def flag(name: str) -> bool:
+        return check_type(name, header[name], bool)
+
+    dialect = Dialect(**header["dialect"])
+    width, height = (check_int(name, header[name], least=1) for name in ("width", "height"))
+    cells = _to_array(CELL_CODES[dialect.cell], playfield)
+    if len(cells) != width * height:
+        raise ValueError("its playfield is not of the size it declares")
+    warnings = tuple(check_type("a warning", text, str) for text in header["warnings"])
+    program = from_layout(dialect, Layout(width, height, cells, warnings))
+
+    state = State(program, count("seed", header["seed"], 2**64 - 1))
+    x, y = header["position"]
+    index = count("y", y, height - 1) * width + count("x", x, width - 1)
+    direction = DIRECTION_NAMES.index(check_choice("direction", header["direction"], DIRECTION_NAMES))
+    state.pc = counter.pack(index, direction, flag("string_mode"))
+    if flag("halted"):
+        state.stop(Status.HALTED)
+    state.stack = _to_array("q", stack).tolist()
+    state.steps = count("steps", header["steps"])
+    state.random = count("random", header["random"], 2**64 - 1)
+    state.set_calls(to_signatures({name: tuple(pair) for name, pair in dict(header["calls"]).items()}))
+    state.prompted = flag("prompted")
+    state.output += untaken
+    state.output_taken = count("output_taken", header["output_taken"])
+
+    source = state.input
+    source.feed(unread)
+    source.dropped = count("input_read", header["input_read"])
+    source.ended = flag("input_ended")
+    stage, negative, magnitude = header["number"]
+    source.stage = Stage(stage)
+    source.negative = check_type("the number's sign", negative, bool)
+    source.magnitude = count("the number's magnitude", magnitude, SATURATED)
+    return state
+
+
+def _to_array(code: str, data: memoryview) -> array[int]:
+    values = array(code)
+    values.frombytes(data)
+    return _little_endian(values)
+
+
+def _little_endian(values: array[int]) -> array[int]:
+    """Convert between this machine's byte order and the format's."""
+    if sys.byteorder == "big":
+        values = values[:]
+        values.byteswap()
+    return values
