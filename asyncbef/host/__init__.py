@@ -1,0 +1,1 @@
+"""Programs as tasks on an event loop."""

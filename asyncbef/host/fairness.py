@@ -1,0 +1,176 @@
+"""Whose turn is next: the group that has had least, then its member that has had least.
+
+Each competitor has a virtual time: the cost of its turns, divided by its weight. Costs are in turns.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from heapq import heapify, heappop, heappush
+from itertools import count
+from typing import Any, Generic, TypeVar
+
+# Programs woken by input go first, on credit that ordinary turns earn. So however often they
+# wake, they take at most a fifth of the time from the queue.
+_EXPRESS_EARNING = 0.25
+_EXPRESS_SAVINGS = 4.0
+# Express turns are paid back later, but only this many: an hour of small talk beside a crowd must
+# not cost a program its next day.
+_EXPRESS_DEBT = 8.0
+
+_serial = count()
+
+
+class Competitor:
+    __slots__ = ("entry", "order", "virtual_time", "weight")
+
+    def __init__(self, weight: float) -> None:
+        self.weight = weight
+        self.order = next(_serial)  # ties go to the oldest
+        self.virtual_time = 0.0
+        self.entry: list[Any] | None = None  # its place in a lane's heap, while it is queued
+
+
+C = TypeVar("C", bound=Competitor)
+
+
+class Lane(Generic[C]):
+    """Competitors in order of virtual time. Every operation is O(log n), amortised."""
+
+    __slots__ = ("_heap", "_weight", "clock", "size")
+
+    def __init__(self) -> None:
+        self._heap: list[list[Any]] = []
+        self._weight = 0.0
+        self.size = 0
+        self.clock = 0.0  # the virtual time of one that had had its exact share all along
+
+    def push(self, competitor: C, *, was_away: bool) -> None:
+        if was_away:  # time away earns no credit
+            competitor.virtual_time = max(competitor.virtual_time, self.clock)
+        competitor.entry = [competitor.virtual_time, competitor.order, next(_serial), competitor]
+        heappush(self._heap, competitor.entry)
+        self._weight += competitor.weight
+        self.size += 1
+
+    def remove(self, competitor: C) -> None:
+        if competitor.entry is None:
+            return
+        competitor.entry[-1] = None  # dead entries leave the heap later
+        competitor.entry = None
+        self.size -= 1
+        self._weight = self._weight - competitor.weight if self.size else 0.0
+        heap = self._heap
+        while heap and heap[0][-1] is None:
+            heappop(heap)
+        if len(heap) > 2 * self.size + 32:
+            heap[:] = [entry for entry in heap if entry[-1] is not None]
+            heapify(heap)
+
+    def first(self) -> C:
+        competitor: C = self._heap[0][-1]
+        return competitor
+
+    def charge(self, competitor: C, cost: float, *, express: bool) -> None:
+        """Account for a turn of one that is not queued."""
+        start = competitor.virtual_time
+        finish = start + cost / competitor.weight
+        clock = self.clock + cost / (self._weight + competitor.weight)
+        if express:
+            finish = min(finish, max(start, clock + _EXPRESS_DEBT / competitor.weight))
+        # The clock moves with every turn, or a stream of newcomers would always be ahead.
+        self.clock = clock if express else max(clock, start)
+        competitor.virtual_time = finish
+
+
+class Group(Competitor):
+    __slots__ = ("key", "lane", "members")
+
+    def __init__(self, key: Hashable) -> None:
+        super().__init__(1.0)
+        self.key = key
+        self.lane: Lane[Member] = Lane()
+        self.members = 0
+
+
+class Member(Competitor):
+    __slots__ = ("group",)
+
+    def __init__(self, weight: float) -> None:
+        super().__init__(weight)
+        self.group: Group | None = None
+
+
+class FairQueue:
+    def __init__(self) -> None:
+        self.groups: dict[Hashable, Group] = {}
+        self._root: Lane[Group | Member] = Lane()
+        # Woken members, who are in the lanes as well. Their groups take it in turns.
+        self._express: OrderedDict[Group | Member, OrderedDict[Member, None]] = OrderedDict()
+        self._express_credit = _EXPRESS_SAVINGS
+        self._in_express_turn = False
+
+    def enrol(self, member: Member, key: Hashable) -> None:
+        if key is not None:
+            if key not in self.groups:
+                self.groups[key] = Group(key)
+            member.group = self.groups[key]
+            member.group.members += 1
+
+    def retire(self, member: Member) -> None:
+        self.remove(member)
+        if (group := member.group) is not None:
+            group.members -= 1
+            if not group.members:
+                del self.groups[group.key]
+
+    def add(self, member: Member, *, was_away: bool, woken: bool) -> None:
+        group = member.group
+        if member.entry is None:
+            if group is not None:
+                group.lane.push(member, was_away=was_away)
+            if (top := group or member).entry is None:
+                self._root.push(top, was_away=was_away)
+        if woken:
+            self._express.setdefault(group or member, OrderedDict())[member] = None
+
+    def remove(self, member: Member) -> None:
+        group = member.group
+        top = group or member
+        if group is not None:
+            group.lane.remove(member)
+        if group is None or not group.lane.size:
+            self._root.remove(top)
+        if (woken := self._express.get(top)) is not None:
+            woken.pop(member, None)
+            if not woken:
+                del self._express[top]
+
+    def first(self) -> Member | None:
+        if self._express and self._express_credit > 0:
+            return next(iter(next(iter(self._express.values()))))
+        return self._first_in_lanes() if self._root.size else None
+
+    def _first_in_lanes(self) -> Member:
+        top = self._root.first()
+        return top.lane.first() if isinstance(top, Group) else top
+
+    def start_turn(self, member: Member) -> None:
+        self._in_express_turn = bool(self._express) and member is not self._first_in_lanes()
+        self.remove(member)
+        if member.group is not None and member.group in self._express:
+            self._express.move_to_end(member.group)
+
+    def end_turn(self, member: Member, cost: float) -> None:
+        express, group = self._in_express_turn, member.group
+        earned = -cost if express else cost * _EXPRESS_EARNING
+        self._express_credit = max(min(self._express_credit + earned, _EXPRESS_SAVINGS), -_EXPRESS_SAVINGS)
+        if group is None:
+            self._root.charge(member, cost, express=express)
+            return
+        group.lane.charge(member, cost, express=express)
+        self._root.remove(group)
+        self._root.charge(group, cost, express=express)
+        if group.lane.size:
+            self._root.push(group, was_away=False)

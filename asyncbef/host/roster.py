@@ -1,0 +1,46 @@
+"""A host's live jobs and their tasks."""
+
+from __future__ import annotations
+
+from collections import Counter
+from contextvars import Context, copy_context
+
+from anyio.abc import TaskGroup
+
+from ..core.result import Result
+from ..core.status import Status
+from .job import Job
+from .signal import Signal
+
+
+class Roster:
+    def __init__(self, tasks: TaskGroup) -> None:
+        self.tasks = tasks
+        # Until its task starts, each has the context variables of the code that spawned it.
+        self.jobs: dict[Job, Context | None] = {}
+        self.endings: Counter[Status] = Counter()
+        self._emptied = Signal()
+
+    def add(self, job: Job) -> None:
+        self.jobs[job] = copy_context()
+        job.launch(self)
+
+    def start(self, job: Job) -> None:
+        context, self.jobs[job] = self.jobs[job], None
+        assert context is not None
+        context.run(lambda: self.tasks.start_soon(job.main, name=job.name))
+
+    def ended(self, job: Job, result: Result) -> None:
+        del self.jobs[job]
+        self.endings[result.status] += 1
+        if not self.jobs:
+            self._emptied.notify()
+
+    def cancel(self) -> None:
+        # Last first, or each one's going would call the next to the gate and start its task.
+        for job in reversed(list(self.jobs)):
+            job.end(Status.CANCELLED)
+
+    async def wait_until_empty(self) -> None:
+        while self.jobs:
+            await self._emptied.next().wait()

@@ -1,0 +1,23 @@
+"""A reusable wake-up call."""
+
+import anyio
+
+
+class Signal:
+    """Waiters check their own condition in a loop. While nobody waits, this holds no event."""
+
+    __slots__ = ("_event",)
+
+    def __init__(self) -> None:
+        self._event: anyio.Event | None = None
+
+    def next(self) -> anyio.Event:
+        """The event that the next `notify` sets."""
+        if self._event is None:
+            self._event = anyio.Event()
+        return self._event
+
+    def notify(self) -> None:
+        if self._event is not None:
+            self._event.set()
+            self._event = None
