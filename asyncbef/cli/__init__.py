@@ -1,0 +1,5 @@
+"""The `asyncbef` command."""
+
+from .app import main
+
+__all__ = ["main"]

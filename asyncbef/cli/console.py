@@ -1,0 +1,62 @@
+"""The standard streams, used so that waiting on one never blocks the event loop."""
+
+import os
+import select
+import sys
+from collections.abc import AsyncIterator
+from contextlib import suppress
+
+import anyio
+
+EXIT_HALTED, EXIT_FAULTED, EXIT_USAGE, EXIT_QUOTA, EXIT_INTERRUPTED = 0, 1, 2, 3, 130
+
+_STDIN, _STDOUT = 0, 1
+_READ_SIZE = 64 * 1024
+# A pipe that reports room takes this much without blocking.
+_WRITE_SIZE = getattr(select, "PIPE_BUF", 512)
+
+
+def report(line: str) -> None:
+    if sys.stderr is not None:
+        with suppress(OSError):
+            print(line, file=sys.stderr, flush=True)
+
+
+def complain(message: str) -> None:
+    report(f"asyncbef: {message}")
+
+
+async def read_stdin() -> AsyncIterator[bytes]:
+    while sys.stdin is not None:
+        if sys.platform == "win32":  # where only sockets can be waited on
+            chunk = await anyio.to_thread.run_sync(os.read, _STDIN, _READ_SIZE, abandon_on_cancel=True)
+        else:
+            # Asking first keeps regular files, which are always ready, away from the loop's poller.
+            if not select.select([_STDIN], [], [], 0)[0]:
+                await anyio.wait_readable(_STDIN)
+            chunk = os.read(_STDIN, _READ_SIZE)
+        if not chunk:
+            return
+        yield chunk
+
+
+class Stdout:
+    def __init__(self) -> None:
+        self._lock = anyio.Lock(fast_acquire=True)
+        self._mid_line = False
+
+    async def send(self, data: bytes) -> None:
+        if sys.stdout is None:
+            raise BrokenPipeError("standard output is closed")
+        rest = memoryview(data)
+        async with self._lock:
+            while rest:
+                if sys.platform != "win32" and not select.select([], [_STDOUT], [], 0)[1]:
+                    await anyio.wait_writable(_STDOUT)
+                rest = rest[os.write(_STDOUT, rest[:_WRITE_SIZE]) :]
+        self._mid_line = not data.endswith(b"\n")
+
+    def end_line(self) -> None:
+        """On a terminal, keep what comes next off the program's last line."""
+        if self._mid_line and os.isatty(_STDOUT) and sys.stderr is not None and sys.stderr.isatty():
+            report("")
