@@ -1,0 +1,63 @@
+"""The benchmark runner: `python -m tests.benchmarks --help`."""
+
+import argparse
+import platform
+from pathlib import Path
+
+from tests.benchmarks import engines, hosting
+from tests.benchmarks.cases import file_case, listed_cases, own_cases
+
+SUITES = {
+    "engines": lambda args, cases: engines.compare_engines(cases, dict(args.peer), args.repeats),
+    "tiering": lambda args, cases: engines.compare_tiering(cases),
+    "overhead": lambda args, cases: engines.compare_hosted(cases),
+    "hosting": lambda args, cases: hosting.measure(),
+}
+
+
+def peer(text):
+    name, _, command = text.partition("=")
+    if not name or not command:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=COMMAND")
+    return name, command
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        "python -m tests.benchmarks", description="Check every output, and print ratios from one run."
+    )
+    parser.add_argument(
+        "programs", nargs="*", type=Path, help="programs that halt; default: the project's own"
+    )
+    parser.add_argument("--dialect", default="wide", help="of those programs; default: wide")
+    parser.add_argument("--cases", type=Path, help="a JSON list of cases, of which those marked bench run")
+    parser.add_argument(
+        "--only", action="append", default=[], help="take instead the cases whose name starts so"
+    )
+    parser.add_argument(
+        "--peer",
+        action="append",
+        default=[],
+        type=peer,
+        metavar="NAME=COMMAND",
+        help="another interpreter; the program's path is added to the command",
+    )
+    parser.add_argument("--suite", action="append", choices=[*SUITES, "all"], help="default: engines")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of which the best counts; default: 3")
+    args = parser.parse_args()
+
+    try:
+        cases = [file_case(path, args.dialect) for path in args.programs]
+        cases += listed_cases(args.cases, args.only) if args.cases else []
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    if args.only and not cases:
+        parser.error("--only matches no case of --cases")
+    cases = cases or own_cases()
+    print(f"{platform.python_implementation()} {platform.python_version()} on {platform.machine()}")
+    for name in SUITES if "all" in (args.suite or ()) else args.suite or ["engines"]:
+        SUITES[name](args, cases)
+
+
+if __name__ == "__main__":
+    main()

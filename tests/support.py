@@ -1,0 +1,55 @@
+"""Programs and helpers that several test modules use."""
+
+from pathlib import Path
+
+import anyio
+from anyio.lowlevel import checkpoint
+
+ROOT = Path(__file__).parent.parent
+ENGINES = ["interpreter", "compiled", "auto"]
+
+ECHO = "~:1+!#@_,"
+SPIN = "><"
+FLOOD = '>"x",v\n^    <'
+HELLO = '"olleh",,,,,@'
+
+
+def finish(machine, slice=100_000):
+    """Run a machine that needs no more input to its end, and return its output."""
+    output = b""
+    while True:
+        status = machine.run(slice)
+        output += machine.take_output()
+        assert status not in ("needs_input", "needs_call")
+        if status.done:
+            return output
+
+
+def observe(machine):
+    """All that a machine shows of itself. The snapshot covers the playfield, the input and `?`."""
+    return (
+        machine.status,
+        machine.reason,
+        machine.steps,
+        machine.stack,
+        machine.position,
+        machine.direction,
+        machine.string_mode,
+        machine.snapshot(),
+    )
+
+
+async def until(condition):
+    """Let the loop run until `condition()` holds. The time limit only turns a hang into a failure."""
+    with anyio.fail_after(30):
+        while not condition():
+            await checkpoint()
+
+
+async def passes(count):
+    for _ in range(count):
+        await checkpoint()
+
+
+def task_count():
+    return len(anyio.get_running_tasks())
