@@ -1,0 +1,125 @@
+import codecs
+import pickle
+import tracemalloc
+from pathlib import Path
+
+import pytest
+
+from asyncbef import Dialect, Machine, Program, SourceError
+
+CLEAN = 'v  \n>"ok",,@\n'
+
+
+def row(program, y=0, count=6):
+    machine = Machine(program)
+    return [machine.cell(x, y) for x in range(count)]
+
+
+@pytest.mark.parametrize("dialect", ["reference", "wide", "unicode", "compact"])
+@pytest.mark.parametrize(
+    "saved",
+    [
+        codecs.BOM_UTF8 + CLEAN.encode(),
+        "\ufeff" + CLEAN,
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.rstrip("\n"),
+        CLEAN.replace(" ", "\u00a0"),
+        CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        *(
+            (mark + CLEAN).encode(encoding)
+            for encoding in ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
+            for mark in ("\ufeff", "")
+        ),
+    ],
+    ids=repr,
+)
+def test_a_file_loads_the_same_however_it_was_saved(saved, dialect):
+    assert Program(saved, dialect) == Program(CLEAN, dialect)
+    assert Program(saved, dialect).warnings == ()
+
+
+def test_a_lone_cr_is_a_cell_in_a_file_with_lf():
+    assert row(Program("a\rb\n"), count=3) == [97, 13, 98]
+
+
+def test_a_stray_zero_byte_does_not_make_a_file_utf16():
+    assert row(Program(b"1\0.@"), count=4) == [49, 0, 46, 64]
+
+
+def test_bytes_that_are_not_utf8():
+    assert row(Program(b"\xe9\xa0\x80"), count=3) == [-23, -96, -128]
+    assert row(Program(b"\xe9\xa0\x80", "wide"), count=3) == [233, 160, 128]
+    assert row(Program(b"\xa0\x80\x81\xe9", "unicode"), count=4) == [32, 0x20AC, 0x81, 233]
+
+
+def test_broken_utf16_names_the_byte():
+    with pytest.raises(SourceError, match=r"UTF-16.*byte 6.*UTF-8"):
+        Program("12@".encode("utf-16")[:-1])
+
+
+@pytest.mark.parametrize(
+    ("source", "place", "words"),
+    [
+        ("@\n" + " " * 82 + "x\n" + "y" * 90, "line 2, column 83", "'wide'"),
+        ("@" + "\n" * 26 + "  x", "line 27, column 3", "'wide'"),
+        ("@\n 1\t2\t", "line 2, column 3", "spaces"),
+        ('@ "é" "ü"', "line 1, column 4", "'unicode'"),
+        ("@\n\u201chi\u201d", "line 2, column 1", 'plain "'),
+        (b"@\x93hi\x94", "line 1, column 2", 'plain "'),
+        ("  \n\n", "line 1, column 1", "never ends"),
+    ],
+)
+def test_one_warning_for_each_cause(source, place, words):
+    [warning] = Program(source).warnings
+    assert warning.startswith(place + ":")
+    assert words in warning
+
+
+def test_spaces_outside_the_playfield_are_no_loss():
+    assert Program("@" + " " * 200 + "\n " * 40).warnings == ()
+
+
+def test_growing_holds_the_source_and_never_shrinks():
+    program = Program("x" * 100 + "\n" * 30, "wide")
+    assert (program.width, program.height, program.warnings) == (100, 30, ())
+    assert (Program("@", "wide").width, Program("@", "wide").height) == (80, 25)
+    assert row(Program("ab", Dialect(width=1, grow=True, keep_newlines=True)), count=4) == [97, 98, 10, 0]
+
+
+@pytest.mark.parametrize(
+    ("source", "dialect"),
+    [("x" * 3000 + "\n" * 3000, "wide"), ("\n" * 500_000, "wide"), ("@", Dialect(width=10**9, height=10**9))],
+    ids=["area", "lines", "dialect"],
+)
+def test_a_huge_playfield_is_refused_before_it_is_allocated(source, dialect):
+    tracemalloc.start()
+    try:
+        with pytest.raises(SourceError, match="max_cells"):
+            Program(source, dialect)
+        assert tracemalloc.get_traced_memory()[1] < 2_000_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_source_over_16_mib_is_refused(tmp_path):
+    (path := tmp_path / "big.bf").write_bytes(b" " * (16 * 2**20 + 1))
+    with pytest.raises(SourceError, match="16 MiB"):
+        Program.from_file(path)
+
+
+def test_a_path_is_never_taken_for_source():
+    with pytest.raises(TypeError, match="from_file"):
+        Program(Path("hello.bf"))
+    with pytest.raises(TypeError, match="from_file"):
+        Machine(Path("hello.bf"))
+
+
+def test_a_program_is_an_immutable_value():
+    program = Program("\t1.@", "wide")
+    Machine(program, engine="compiled").run(10)
+    copy = pickle.loads(pickle.dumps(program))
+    assert (copy, hash(copy), copy.warnings) == (program, hash(program), program.warnings)
+    assert copy != Program("\t2.@", "wide")
+    with pytest.raises(AttributeError):
+        program.width = 3

@@ -1,0 +1,139 @@
+"""Random programs, run in step on the interpreter and on other engines.
+
+The test suite runs a seeded sample. For a long run with fresh seeds:
+
+    python -m tests.engines.differential --minutes 20
+"""
+
+import argparse
+import random
+import time
+from collections import Counter
+
+from asyncbef import Dialect, Machine, Program, Quota
+from tests.support import ENGINES, observe
+
+CALLS = {"A": (0, 1), "B": (2, 1), "C": (1, 0)}
+LOWEST = "2:*:*:*:*:*:2/*"
+PIECES = [
+    *"0123456789" * 2,
+    *"+-*/%`!:::\\\\$" * 2,
+    *'  ##gp.,,~&"ABx',
+    *(":*", ":*:*", "9*:*", "01-", "1+", "1-", "0\\-", "55+/", "55+%", "01-/", "01-%", ":2%", LOWEST),
+    *(":3%1g", ":5%:2%g", ":7%0p", "::4%\\3%p", '"ab"', "88*2*+"),
+]
+TURNS = [*"><^v_|?", "_", "|", ":#v_", ":#^_", "!#v_", "#<", ":2%|"]
+DIALECTS = [
+    {},
+    {"cell": "uint8"},
+    {"cell": "int64", "div_zero": "zero"},
+    {"cell": "int64", "div_zero": "zero"},
+    {"cell": "int64", "unicode": True},
+    {"div_zero": "fault"},
+    {"div_zero": "zero", "underflow": "fault"},
+]
+INPUTS = [b"7 ", b"-12\n", b"99999999999999999999", b"a", b"> ", b"\xe9", "é€".encode(), b"\0", b"v<^"]
+
+
+def random_program(rng):
+    width, height = rng.choice([3, 7, 12, 20, 40]), rng.randint(1, 6)
+    turning = rng.choice([0.03, 0.15, 0.35])
+
+    def piece():
+        roll = rng.random()
+        place = f"{rng.randrange(min(width, 10))}{rng.randrange(height)}"
+        if roll < turning:
+            return rng.choice(TURNS)
+        if roll < turning + 0.12:
+            value = rng.choice(["", ":", "84*", '"<"', '"v"', '"+"', "57*1-", ':9%"0"+', place + "g1+"])
+            return value + place + "p"
+        if roll < turning + 0.18:
+            return place + "g"
+        return "@" if roll > 0.998 else rng.choice(PIECES)
+
+    rows = []
+    for _ in range(height):
+        row = ""
+        while len(row) < width:
+            row += piece()
+        rows.append(row[:width])
+    return Program("\n".join(rows), Dialect(width=width, height=height, **rng.choice(DIALECTS)))
+
+
+def random_quota(rng):
+    def maybe(limits):
+        return rng.choice(limits) + rng.randrange(9) if rng.random() < 0.25 else None
+
+    return Quota(
+        steps=maybe([50, 700, 3000]),
+        stack=maybe([2, 20, 90, 400]),
+        output=maybe([0, 30, 300]),
+        input=maybe([0, 9]),
+    )
+
+
+def compare(rng, engines, slices=14):
+    """Check one random case, and return the steps that each engine ran.
+
+    Two runs with different seeds and input share the program, and so its compiled code.
+    """
+    program, quota = random_program(rng), random_quota(rng)
+    calls = CALLS if rng.random() < 0.2 else None
+    moves = rng.random() < 0.15
+
+    def start(engine, seed):
+        return Machine(program, quota=quota, seed=seed, engine=engine, calls=calls)
+
+    engine = rng.choice(engines)
+    pairs = [[start("interpreter", seed), start(engine, seed)] for seed in (1, rng.randrange(2**64))]
+    if engine == "auto":
+        pairs[0][1]._driver._cache.credit = pairs[0][1]._driver._cache.steps = 10**9  # as if it were hot
+    ended, used = set(), Counter()
+    for _ in range(slices):
+        which = rng.randrange(2)
+        expected, actual = pair = pairs[which]
+        steps = rng.choice([1, 7, 100, 400, 2000, 2000]) + rng.randrange(20)
+        data = b"".join(rng.choice(INPUTS) for _ in range(rng.choice([0, 1, 30])))[rng.randrange(2) :]
+        eof, take = rng.random() < 0.25, rng.random() < 0.7
+        for machine in pair:
+            if which not in ended:
+                machine.feed(data)
+            if eof:
+                machine.feed_eof()
+            goal = machine.steps + steps
+            while machine.run(goal - machine.steps) == "needs_call":
+                name, args = machine.call
+                machine.answer(sum(args) % 1000 if CALLS[name][1] else None)
+        if eof:
+            ended.add(which)
+        assert observe(actual) == observe(expected)
+        if take:
+            assert actual.take_output() == expected.take_output()
+        if moves and not actual.status.done and rng.random() < 0.3:
+            used.update(actual.steps_by_engine)
+            pair[1] = Machine.restore(actual.snapshot(), quota=quota, engine=rng.choice(engines))
+    for _, actual in pairs:
+        used.update(actual.steps_by_engine)
+    return used
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--minutes", type=float, default=1)
+    parser.add_argument("--seed", type=int, default=random.randrange(2**48), help="of the first case")
+    parser.add_argument("--engine", action="append", choices=ENGINES)
+    args = parser.parse_args()
+    engines = args.engine or [engine for engine in ENGINES if engine != "interpreter"]
+    end, seed, used = time.monotonic() + 60 * args.minutes, args.seed, Counter()
+    while time.monotonic() < end:
+        try:
+            used += compare(random.Random(seed), engines)
+        except BaseException:
+            print(f"failed at --seed {seed}")
+            raise
+        seed += 1
+    print(f"{seed - args.seed:,} cases from seed {args.seed} agree; steps by engine: {dict(used)}")
+
+
+if __name__ == "__main__":
+    main()

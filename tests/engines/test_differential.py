@@ -1,0 +1,29 @@
+import random
+from collections import Counter
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.engines.differential import compare
+
+
+@pytest.mark.parametrize(
+    ("engines", "cases", "least_share"),
+    [
+        (["compiled"], 400, {"compiled": 0.5}),
+        (["auto"], 150, {"compiled": 0.1}),
+    ],
+    ids=lambda value: "+".join(value) if isinstance(value, list) else "",
+)
+def test_engines_agree_with_the_interpreter(engines, cases, least_share):
+    used = Counter()
+
+    @settings(max_examples=cases)
+    @given(st.integers(0, 2**48))
+    def agree(seed):
+        used.update(compare(random.Random(seed), engines))
+
+    agree()
+    for engine, share in least_share.items():
+        assert used[engine] > share * used.total(), f"the cases hardly reach {engine} code"

@@ -1,0 +1,73 @@
+import anyio
+import pytest
+
+import asyncbef
+from asyncbef import Host, HostCall, Quota
+from tests.support import HELLO, until
+
+pytestmark = pytest.mark.anyio
+
+
+def asynchronous(function):
+    async def call(*args):
+        await anyio.lowlevel.checkpoint()
+        return function(*args)
+
+    return call
+
+
+both_kinds = pytest.mark.parametrize("kind", [lambda function: function, asynchronous], ids=["sync", "async"])
+
+
+@both_kinds
+async def test_a_call_is_one_step_with_arguments_in_push_order(engine, kind):
+    calls = {"D": HostCall(kind(lambda process, b, a: divmod(b, a)), pops=2, pushes=2)}
+    result = await asyncbef.run('94D.."D",@', calls=calls, engine=engine)
+    assert (result.text, result.steps) == ("1 2 D", 10)
+
+
+async def test_calls_in_a_hot_loop(engine):
+    seen = []
+    calls = {"L": HostCall(lambda process, n: seen.append(n), pops=1)}
+    await asyncbef.run(">1+:Lv\n^    <", calls=calls, engine=engine, quota=Quota(steps=60_000))
+    assert seen == list(range(1, 5001))
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    ("function", "error"),
+    [
+        (lambda process: 1 / 0, ZeroDivisionError),
+        (lambda process: None, ValueError),
+        (lambda process: (1, 2), ValueError),
+        (lambda process: 1.0, TypeError),
+        (lambda process: 2**63, ValueError),
+    ],
+)
+async def test_a_bad_call_faults_its_program(kind, function, error):
+    result = await asyncbef.run("1.2X@", calls={"X": HostCall(kind(function), pushes=1)})
+    assert (result.status, result.reason, result.steps) == ("faulted", "call", 3)
+    assert (result.text, result.stack, type(result.error)) == ("1 ", (2,), error)
+
+
+async def test_a_slow_call_holds_up_only_its_own_program_and_counts_as_wall_time():
+    calls = {"W": HostCall(lambda process: anyio.sleep_forever())}
+    async with Host() as host:
+        waiting = host.spawn("1.W", calls=calls, quota=Quota(idle_time=0))
+        await until(lambda: waiting.status == "needs_call")
+        assert (await host.run(HELLO)).ok
+        assert (await host.run("W", calls=calls, quota=Quota(wall_time=0.01))).reason == "wall_time"
+        assert (waiting.status, waiting.read_nowait()) == ("needs_call", b"1 ")
+        waiting.cancel()
+
+
+@both_kinds
+async def test_a_call_can_act_on_its_own_process(kind):
+    calls = {"K": HostCall(kind(lambda process: process.cancel())), "P": HostCall(kind(lambda p: p.pause()))}
+    async with Host() as host:
+        process = host.spawn("P1.K2.@", calls=calls)
+        await until(lambda: process.status == "paused" and process.steps == 1)
+        assert process.read_nowait() == b""
+        process.resume()
+        result = await process.communicate()
+    assert (result.status, result.text, result.steps) == ("cancelled", "1 ", 3)

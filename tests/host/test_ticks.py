@@ -1,0 +1,99 @@
+import random
+
+import anyio
+import pytest
+from anyio.lowlevel import checkpoint
+
+from asyncbef import Host, HostCall
+from tests.support import ECHO, ENGINES, FLOOD, HELLO, SPIN, passes, until
+
+pytestmark = pytest.mark.anyio
+
+
+async def test_programs_run_only_inside_tick(engine):
+    async with Host(ticked=True, engine=engine) as host:
+        spinner, greeter, flooder = host.spawn(SPIN), host.spawn(HELLO), host.spawn(FLOOD)
+        await passes(10)
+        assert spinner.steps == 0
+        await host.tick(9)
+        assert (spinner.steps, greeter.read_nowait()) == (9, b"he")
+        await host.tick(900_000)
+        assert (spinner.steps, greeter.status, flooder.status) == (900_009, "halted", "needs_output")
+    assert spinner.status == "cancelled"
+
+
+async def test_input_sent_before_a_tick_is_answered_in_it():
+    to_program, stdin = anyio.create_memory_object_stream(1)
+    stdout, from_program = anyio.create_memory_object_stream(9)
+    with to_program, stdin, stdout, from_program:
+        async with Host(ticked=True) as host:
+            piped = host.spawn(ECHO)
+            host.spawn(ECHO, stdin=piped.stdout, stdout=stdout)
+            streamed = host.spawn(ECHO, stdin=stdin)
+            await host.tick(1000)
+            for byte in b"a", b"b", b"c":
+                await piped.stdin.send(byte)
+                to_program.send_nowait(byte)
+                await host.tick(1000)
+                assert from_program.receive_nowait() == streamed.read_nowait() == byte
+
+
+async def test_paused_and_new_programs_sit_a_tick_out():
+    async with Host(ticked=True) as host:
+        children = []
+        host.spawn("S@", calls={"S": HostCall(lambda process: children.append(host.spawn(SPIN)))})
+        paused = host.spawn(SPIN)
+        paused.pause()
+        await host.tick(10)
+        assert (paused.steps, children[0].steps) == (0, 0)
+        paused.resume()
+        await host.tick(10)
+        assert (paused.steps, children[0].steps) == (10, 10)
+
+
+async def test_a_cancelled_tick_leaves_the_host_usable():
+    answer = anyio.Event()
+    async with Host(ticked=True) as host:
+        caller = host.spawn("W@", calls={"W": HostCall(lambda process: answer.wait())})
+        later = host.spawn(SPIN)
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(host.tick, 10)
+            await until(lambda: caller.status == "needs_call")
+            with pytest.raises(RuntimeError, match="already"):
+                await host.tick(10)
+            tasks.cancel_scope.cancel()
+        answer.set()
+        await host.tick(10)
+        assert (caller.status, later.steps) == ("halted", 10)
+
+
+async def test_tick_needs_a_ticked_host():
+    async with Host() as host:
+        with pytest.raises(RuntimeError, match="ticked=True"):
+            await host.tick(1)
+
+
+def test_a_game_is_the_same_on_every_back_end_and_engine():
+    async def game(engine, jitter):
+        log = []
+
+        async def move(process, where):
+            for _ in range(jitter.randrange(4)):
+                await checkpoint()
+            log.append((process.name, where, process.steps))
+
+        calls = {"M": HostCall(move, pops=1), "S": HostCall(lambda process: len(log) % 7, pushes=1)}
+        async with Host(ticked=True, engine=engine) as host:
+            for seed in range(4):
+                host.spawn("v>SMv\n>?2Mv\n >3Mv\n^   <", seed=seed, calls=calls)
+            for _ in range(20):
+                await host.tick(150)
+        return log
+
+    first, *others = [
+        anyio.run(game, engine, random.Random(backend + engine), backend=backend)
+        for backend in ("asyncio", "trio")
+        for engine in ENGINES
+    ]
+    assert len(first) > 500
+    assert all(other == first for other in others)

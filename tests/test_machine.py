@@ -1,0 +1,100 @@
+import pytest
+
+from asyncbef import HostCall, Machine, Quota
+from tests.support import ECHO, FLOOD, SPIN, finish
+
+
+def test_run_executes_exactly_the_steps_given(engine):
+    machine, total = Machine(">1+v\n^  <", engine=engine), 0
+    for steps in (0, 1, 7, 8, 9, 319, 320, 50_000, 3):
+        assert machine.run(steps) == "running"
+        total += steps
+        assert machine.steps == sum(machine.steps_by_engine.values()) == total
+
+
+def test_the_state_can_be_inspected():
+    machine = Machine('7v\n "\n a')
+    machine.run(4)
+    assert (machine.position, machine.direction, machine.string_mode) == ((1, 3), (0, 1), True)
+    assert (machine.stack, machine.cell(1, 2), machine.cell(-1, 0)) == ((7, 97), 97, 0)
+    assert (machine.width, machine.height) == (80, 25)
+
+
+def test_an_ended_machine_stays_as_it_is(engine):
+    machine = Machine("1@", engine=engine)
+    assert machine.run(5) == machine.run(5) == "halted"
+    assert (machine.steps, machine.position, machine.reason) == (2, (1, 0), None)
+
+
+def test_input_comes_a_piece_at_a_time(engine):
+    machine = Machine(ECHO, engine=engine)
+    for piece in "a", "", "béc":
+        machine.feed(piece)
+        assert machine.run(10_000) == "needs_input"
+        assert machine.take_output() == piece.encode()
+    machine.feed_eof()
+    assert machine.run(100) == "halted"
+    with pytest.raises(ValueError, match="feed_eof"):
+        machine.feed("late")
+
+
+def test_the_division_prompt_is_written_once(engine):
+    machine = Machine("70/.@", engine=engine)
+    assert machine.run(9) == machine.run(9) == "needs_input"
+    machine.feed("4")
+    assert machine.run(9) == "needs_input"
+    machine.feed("2 ")
+    assert finish(machine) == b"What do you want 7/0 to be? 42 "
+
+
+def test_untaken_output_stops_the_machine(engine):
+    machine = Machine(FLOOD, engine=engine)
+    assert machine.run(10**9) == "needs_output"
+    steps = machine.steps
+    assert (machine.run(10**9), machine.steps) == ("needs_output", steps)
+    assert machine.take_output() == b"x" * 65536
+    assert machine.run(100) == "running"
+
+
+def test_pushing_forever_ends_on_the_default_quota():
+    machine = Machine("1" * 80)
+    assert (machine.run(10**9), machine.reason, len(machine.stack)) == ("quota_exceeded", "stack", 2**20)
+
+
+def test_time_quotas_are_not_the_machines_business():
+    assert Machine(SPIN, quota=Quota(cpu_time=0, wall_time=0, rate=1)).run(1000) == "running"
+
+
+def test_the_seed_replays_a_run():
+    source = "v>1.v\n>?2.v\n >3.v\n^   <"
+    first = Machine(source, quota=Quota(steps=2000))
+    assert finish(first) == finish(Machine(source, quota=Quota(steps=2000), seed=first.seed - 2**64))
+    assert Machine(source).seed != first.seed
+
+
+def test_a_call_waits_for_its_answer(engine):
+    machine = Machine("912R..@", calls={"R": HostCall(print, pops=2, pushes=1)}, engine=engine)
+    assert machine.run(100) == machine.run(100) == "needs_call"
+    assert (machine.call, machine.steps, machine.stack) == (("R", (1, 2)), 3, (9, 1, 2))
+    for wrong in None, (1, 2), "3", 2**63:
+        with pytest.raises((TypeError, ValueError), match="'R'"):
+            machine.answer(wrong)
+    machine.answer(3)
+    assert (machine.call, machine.steps) == (None, 4)
+    with pytest.raises(ValueError, match="no call"):
+        machine.answer(3)
+    assert finish(machine) == b"3 9 "
+
+
+def test_a_call_obeys_the_stack_rules():
+    machine = Machine("5R", calls={"R": (3, 0)})
+    machine.run(2)
+    assert machine.call.args == (0, 0, 5)
+    machine = Machine("R", calls={"R": (0, 3)}, quota=Quota(stack=2))
+    assert (machine.run(1), machine.reason) == ("quota_exceeded", "stack")
+
+
+def test_code_compiled_without_a_call_is_not_used_with_it(engine):
+    source = ">1R$v\n^   <"
+    assert Machine(source, engine=engine).run(100_000) == "running"
+    assert Machine(source, engine=engine, calls={"R": (0, 0)}).run(100_000) == "needs_call"
