@@ -15,6 +15,9 @@ from .python.compiler import compile_python
 
 # The most steps in one round of the interpreter.
 _INTERPRETER_STRIDE = 512
+# Until it has run this many steps, a turn may overrun by so many seconds. A hiccup then does not
+# split a short reply in two.
+_FEW_STEPS, _GRACE = 1024, 0.0015
 # How far a named engine may overdraw the compile account: a few hundred milliseconds' worth.
 _OVERDRAFT = 12_000_000
 # `auto` compiles a place once it has found the program there this many times.
@@ -68,7 +71,7 @@ class Driver:
     def advance(self, steps: int, deadline: float | None = None) -> None:
         """Execute `steps`, or stop sooner to end, to wait, or once `perf_counter` passes `deadline`."""
         state, cache = self._state, self._cache
-        wanted = state.steps + steps
+        wanted, floor = state.steps + steps, state.steps + _FEW_STEPS
         goal = min(wanted, state.step_limit)
         while (before := state.steps) < goal:
             if self.engine == "interpreter":
@@ -77,7 +80,9 @@ class Driver:
                 self._round(goal - before)
                 cache.credit += state.steps - before
                 cache.steps += state.steps - before
-            if state.status is not RUNNING or (deadline is not None and perf_counter() >= deadline):
+            if state.status is not RUNNING:
+                return
+            if deadline is not None and perf_counter() >= deadline + (_GRACE if state.steps < floor else 0):
                 return
         if wanted > goal:
             state.stop(Status.QUOTA_EXCEEDED, "steps")
@@ -85,9 +90,7 @@ class Driver:
     def _round(self, budget: int) -> None:
         state = self._state
         if self._rest is None:
-            self._cache.runs += 1
-            brief = self._auto and self._cache.steps < _SHORT_RUN * self._cache.runs
-            self._rest = _SHORT_RUN // 2 if brief else 0
+            self._rest = self._first_rest()
         if self._rest > 0:
             self._rest -= self._interpret(min(budget, self._rest, _INTERPRETER_STRIDE))
             self._adrift = True
@@ -108,6 +111,14 @@ class Driver:
             self._gain, self._rest = 0, _INTERPRETER_STRIDE
         elif state.steps < goal:
             self._seek_entry(goal - state.steps)
+
+    def _first_rest(self) -> int:
+        """Spare a program whose runs are short the cost of linking, unless it has no writes to check."""
+        cache = self._cache
+        cache.runs += 1
+        free_to_link = not cache.volatility.kinds and (cache.credit >= 0 or bool(cache.units))
+        brief = cache.steps < _SHORT_RUN * cache.runs
+        return _SHORT_RUN // 2 if self._auto and brief and not free_to_link else 0
 
     def _interpret(self, budget: int) -> int:
         state = self._state

@@ -34,16 +34,16 @@ class Linker:
     def link(self, unit: Unit) -> bool:
         """Start using `unit`, or return False if it is wrong for this run."""
         state, volatility = self._state, self._cache.volatility
-        for cell in unit.changed_cells(state.cells):
-            volatility.mark(cell)
-        # Every constant store is to a volatile cell, so this also upholds the second rule.
-        if not volatility.kinds.keys().isdisjoint(unit.fixed):
-            self._cache.discard(unit)
-            return False
-
         if len(self._units) >= MAX_UNITS:
             self.unlink(self._units)
+        # Until a run writes, its playfield is the loaded one, for which all code is right.
         if unit.writes or state.writable:
+            for cell in unit.changed_cells(state.cells):
+                volatility.mark(cell)
+            # Every constant store is to a volatile cell, so this also upholds the second rule.
+            if not volatility.kinds.keys().isdisjoint(unit.fixed):
+                self._cache.discard(unit)
+                return False
             live = self._live_flags()
             self._unlink_covering([cell for cell in unit.stores if live[cell]])
             for cell in unit.fixed:

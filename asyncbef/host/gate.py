@@ -19,19 +19,20 @@ from .signal import Signal
 
 # The length of a time-based turn, in seconds.
 TURN = 0.0005
-# The passes that the loop is given to itself after an overlong turn, or to finish a quick errand.
-_SPARE_PASSES = 2
+# The passes of the loop that the gate waits for a program on a quick errand.
+_PATIENCE = 2
 
 
 class Ticket(Member):
     """What a gate knows of a program."""
 
-    __slots__ = ("bell", "last_turn")
+    __slots__ = ("bell", "last_turn", "retired")
 
     def __init__(self, weight: float) -> None:
         super().__init__(weight)
         self.bell = Signal()
         self.last_turn = -1
+        self.retired = False
 
     def call(self) -> None:
         """Rouse the program's task, which is waiting in `admit`."""
@@ -61,8 +62,8 @@ class Gate(ABC):
         """The program cannot run after all."""
 
     @abstractmethod
-    async def admit(self, ticket: Ticket, *, just_called: bool) -> tuple[int, float]:
-        """Wait for a turn, and return the most steps and seconds that it may take.
+    async def admit(self, ticket: Ticket, *, just_called: bool) -> tuple[int, float] | None:
+        """Wait for a turn, and return the most steps and seconds that it may take; or None, if retired.
 
         The loop gets a pass first, unless the caller's task was started by the call.
         """
@@ -80,7 +81,7 @@ class Gate(ABC):
     async def _wait_for_call(self, ticket: Ticket, just_called: bool) -> None:
         if self._called is ticket and not just_called:
             await checkpoint()
-        while self._called is not ticket:
+        while self._called is not ticket and not ticket.retired:
             await ticket.bell.next().wait()
 
     def _call(self, ticket: Ticket | None) -> None:
@@ -97,7 +98,7 @@ class FairGate(Gate):
         self.queue = FairQueue()
         self._timed = timed
         self._expected: Ticket | None = None
-        self._overran = False
+        self._patience = self._spare_passes = 0
 
     def enrol(self, ticket: Ticket, group: Hashable) -> None:
         self.queue.enrol(ticket, group)
@@ -120,17 +121,16 @@ class FairGate(Gate):
         if self._called is ticket:
             self._call_first()
 
-    async def admit(self, ticket: Ticket, *, just_called: bool) -> tuple[int, float]:
+    async def admit(self, ticket: Ticket, *, just_called: bool) -> tuple[int, float] | None:
         while True:
             await self._wait_for_call(ticket, just_called)
             just_called = False
-            # Without this wait, a program that prints could never have two turns running, whatever
-            # its weight, and a timer could meet several long turns before its task ran.
-            if self._overran or self._expected:
-                for _ in range(_SPARE_PASSES):
-                    if self._overran or self._expected:
-                        await checkpoint()
-                self._overran, self._expected = False, None
+            if ticket.retired:
+                return None
+            while self._spare_passes > 0 or (self._expected and self._patience > 0):
+                self._spare_passes -= 1
+                self._patience -= 1
+                await checkpoint()
             if self._called is not ticket:
                 continue
             # Someone with a better claim may have come since the call.
@@ -141,11 +141,14 @@ class FairGate(Gate):
 
     def end_turn(self, ticket: Ticket, steps: int, seconds: float) -> None:
         super().end_turn(ticket, steps, seconds)
-        self._overran = self._timed and seconds > 2 * TURN
+        # A timer needs two or three passes to reach its task, and must not meet a turn in each.
+        self._spare_passes = 0 if not self._timed or seconds < TURN / 2 else 1 if seconds < 2 * TURN else 2
         self.queue.end_turn(ticket, seconds / TURN if self._timed else 1.0)
 
     def release(self, ticket: Ticket, *, back_soon: bool) -> None:
-        self._expected = ticket if back_soon else None
+        # Without waiting for it, a program that prints could never have two turns running,
+        # whatever its weight.
+        self._expected, self._patience = ticket if back_soon else None, _PATIENCE
         self._call_first()
 
     def _call_first(self) -> None:

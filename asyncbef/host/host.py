@@ -19,6 +19,7 @@ from ..core.status import Status
 from ..engines.choice import check_engine
 from ..machine import Machine
 from .gate import FairGate
+from .job import Job
 from .prepare import check_yield_every, prepare
 from .process import Process
 from .roster import Roster
@@ -109,6 +110,23 @@ class Host:
         CPU is divided evenly between groups, then by weight.
         """
         roster = self._check_open()
+        job, process = self._enrol(roster, program, stdin, stdout, quota, seed, name, group, weight, calls)
+        roster.add(job)
+        return process
+
+    def _enrol(
+        self,
+        roster: Roster,
+        program: Program | Machine | Data,
+        stdin: object,
+        stdout: object,
+        quota: Quota | None,
+        seed: int | None,
+        name: str | None,
+        group: Hashable,
+        weight: float,
+        calls: Mapping[str, HostCall] | None,
+    ) -> tuple[Job, Process]:
         if not _LEAST_WEIGHT <= check_number("weight", weight, positive=True) <= _MOST_WEIGHT:
             raise ValueError(f"weight must be from {_LEAST_WEIGHT} to {_MOST_WEIGHT}, not {weight}")
         if name is not None:
@@ -138,8 +156,7 @@ class Host:
         self._spawned += 1
         job.name = f"program-{self._spawned}" if name is None else name
         self._gate.enrol(job, group)
-        roster.add(job)
-        return process
+        return job, process
 
     async def run(
         self,
@@ -157,15 +174,9 @@ class Host:
 
         The output is limited to 64 MiB where the quota sets no limit.
         """
-        data = to_bytes("input", input)
-        job = self.spawn(
-            program, stdin=data, quota=quota, seed=seed, name=name, group=group, weight=weight, calls=calls
-        )._job
-        job.collect()
-        try:
-            return await job.wait()
-        finally:
-            job.end(Status.CANCELLED)
+        roster, data = self._check_open(), to_bytes("input", input)
+        job, _ = self._enrol(roster, program, data, None, quota, seed, name, group, weight, calls)
+        return await roster.run(job)
 
     async def tick(self, steps: int) -> None:
         """Give each program up to `steps`, in spawn order. Needs `ticked=True`."""

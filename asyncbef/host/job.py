@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from contextlib import nullcontext
 from inspect import isawaitable
 from time import perf_counter
 from typing import Any, Protocol
@@ -18,11 +19,13 @@ from ..core.result import Result
 from ..core.state import PIPE_SIZE
 from ..core.status import FINAL, RUNNING, Status
 from ..machine import Machine
+from .deadlines import Deadlines
 from .gate import Gate, Ticket
 from .signal import Signal
 from .streams import Sink, Source
 
 logger = logging.getLogger("asyncbef")
+_WAITING = frozenset({Status.NEEDS_INPUT, Status.NEEDS_OUTPUT})
 
 
 class Owner(Protocol):
@@ -37,14 +40,13 @@ class Job(Ticket):
 
     __slots__ = (
         "_away",
-        "_deadline_reason",
+        "_collecting",
+        "_deadlines",
         "_gate",
         "_owner",
         "_pacer",
-        "_scope",
+        "_task_alive",
         "_turn_steps",
-        "_wall_deadline",
-        "collecting",
         "cpu_time",
         "finished",
         "functions",
@@ -62,7 +64,6 @@ class Job(Ticket):
         "source",
         "started",
         "state",
-        "task_alive",
         "writable",
     )
 
@@ -78,7 +79,7 @@ class Job(Ticket):
         self.sink: Sink | None = None
         self.result: Result | None = None
         self.cpu_time = 0.0
-        self.started = self.task_alive = self.paused = self.collecting = self.reader_gone = False
+        self.started = self._task_alive = self.paused = self._collecting = self.reader_gone = False
         self.in_call = self.in_stream = False
         self.readable, self.writable, self.finished = Signal(), Signal(), Signal()
 
@@ -86,20 +87,36 @@ class Job(Ticket):
         self._owner: Owner | None = None
         self._turn_steps = turn_steps or HIGHEST
         self._away = False  # the task is somewhere other than at the gate
-        self._scope: anyio.CancelScope | None = None
+        self._deadlines: Deadlines | None = None
         self._pacer = None if quota.rate is None else Pacer(quota.rate, anyio.current_time())
-        self._wall_deadline = math.inf if quota.wall_time is None else anyio.current_time() + quota.wall_time
-        self._deadline_reason = "wall_time"
 
-    def launch(self, owner: Owner | None) -> None:
-        """Queue for a first turn. With no owner, the caller awaits `main` itself."""
-        self.machine._hosted = True
-        self._owner = owner
+    def launch(self, owner: Owner) -> None:
+        """Queue for a first turn, to be taken in a task of the owner's."""
+        self._prepare(owner)
         # A task starts at its first turn, so a crowd of spawns does not fill one pass of the loop.
         # A deadline needs the task now.
-        if owner is None or self.quota.wall_time is not None:
+        if self.quota.wall_time is not None:
             self._start()
         self._gate.join(self, woken=False)
+
+    async def run(self, owner: Owner | None) -> Result:
+        """Run to the end in the caller's task, gathering the output for the result."""
+        self._prepare(owner)
+        self._collecting = self.started = True
+        self.state.collect_output()
+        self._gate.join(self, woken=False)
+        await self._live(just_called=False)
+        assert self.result is not None
+        return self.result
+
+    def _prepare(self, owner: Owner | None) -> None:
+        self.machine._hosted = True
+        self._owner = owner
+        # A program that only ever waits at the gate, with no time limit, needs no cancel scope.
+        quota = self.quota
+        timed = quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None
+        if timed or self.source or self.sink or self.functions:
+            self._deadlines = Deadlines(quota)
 
     def call(self) -> None:
         if self.started:
@@ -108,9 +125,9 @@ class Job(Ticket):
             self._start()
 
     def _start(self) -> None:
-        self.started = self.task_alive = True
-        if self._owner is not None:
-            self._owner.start(self)
+        assert self._owner is not None
+        self.started = self._task_alive = True
+        self._owner.start(self)
 
     @property
     def status(self) -> Status:
@@ -121,11 +138,6 @@ class Job(Ticket):
         status = self.state.status
         # A machine that has ended may still have its last output to send.
         return Status.NEEDS_OUTPUT if status in FINAL or (self.in_stream and status is RUNNING) else status
-
-    def collect(self) -> None:
-        """Gather the output for the result."""
-        self.collecting = True
-        self.state.collect_output()
 
     def input_arrived(self) -> None:
         if self.state.status is Status.NEEDS_INPUT or not self.started:
@@ -149,20 +161,17 @@ class Job(Ticket):
 
     def _settle(self, *, woken: bool) -> None:
         """Queue at the gate if the program can run, and time its wait if it cannot."""
-        status = self.state.status
-        if status is RUNNING and not (self._away or self.paused):
+        waiting = self.state.status in _WAITING
+        if not (waiting or self._away or self.paused):
             self._gate.join(self, woken=woken)
-        if self.quota.idle_time is not None and self._scope and not self._scope.cancel_called:
-            idle = not self.paused and (self.in_stream or status in (Status.NEEDS_INPUT, Status.NEEDS_OUTPUT))
-            idle_deadline = anyio.current_time() + self.quota.idle_time if idle else math.inf
-            self._deadline_reason = "idle_time" if idle_deadline < self._wall_deadline else "wall_time"
-            self._scope.deadline = min(idle_deadline, self._wall_deadline)
+        if self._deadlines is not None:
+            self._deadlines.set_idle((waiting or self.in_stream) and not self.paused)
 
     def end(self, status: Status, reason: str | None = None, error: BaseException | None = None) -> None:
         """Fix the result, if there is none yet. The task unwinds soon after."""
         if self.result is not None:
             return
-        output = self.state.take_output() if self.collecting else b""
+        output = self.state.take_output() if self._collecting else b""
         self.result = result = self.machine._result(status, reason, output, self.cpu_time, error)
         self.machine._hosted = False
         self._gate.retire(self)
@@ -173,42 +182,45 @@ class Job(Ticket):
         self.readable.notify()
         self.writable.notify()
         self.finished.notify()
-        if self._scope is not None:
-            self._scope.cancel()
+        # At the gate the bell is enough, and far cheaper than a cancellation.
+        self.retired = True
+        self.bell.notify()
+        if self._away and self._deadlines is not None:
+            self._deadlines.scope.cancel()
 
     async def wait(self) -> Result:
-        while self.result is None or self.task_alive:
+        while self.result is None or self._task_alive:
             await self.finished.next().wait()
         return self.result
 
     async def main(self) -> None:
-        ending: tuple[Status, str | None] = Status.CANCELLED, None
-        hosted = self._owner is not None
+        """The body of the task that the owner starts."""
         try:
-            if self.result is None:
-                with anyio.CancelScope(deadline=self._wall_deadline) as self._scope:
-                    await self._work()
-                ending = Status.QUOTA_EXCEEDED, self._deadline_reason
-                if not self._scope.cancelled_caught:
-                    ending = self.state.status, self.state.reason
+            await self._live(just_called=self.quota.wall_time is None)
         except anyio.get_cancelled_exc_class():
             # Under asyncio a stream or a call can raise this unasked, and a task group would
             # answer by cancelling every other program.
-            if not hosted or anyio.current_effective_deadline() == -math.inf:
+            if anyio.current_effective_deadline() == -math.inf:
                 raise
+
+    async def _live(self, *, just_called: bool) -> None:
+        deadlines = self._deadlines
+        try:
+            with nullcontext() if deadlines is None else deadlines.scope:
+                await self._work(just_called)
+            if deadlines is not None:
+                self.end(Status.QUOTA_EXCEEDED, deadlines.reason)
         finally:
-            self._scope = self.source = self.sink = None
-            self.task_alive = False
-            self.end(*ending)
+            self._deadlines = self.source = self.sink = None
+            self._task_alive = False
+            self.end(Status.CANCELLED)
             self.finished.notify()
 
-    async def _work(self) -> None:
+    async def _work(self, just_called: bool) -> None:
         state = self.state
-        just_called = self._owner is not None and self.quota.wall_time is None
-        while True:
-            steps, seconds = await self._gate.admit(self, just_called=just_called)
-            just_called = False
-            self._away = True
+        while turn := await self._gate.admit(self, just_called=just_called):
+            steps, seconds = turn
+            just_called, self._away = False, True
             answer = self._take_turn(min(steps, self._turn_steps), seconds)
             calling = answer is not None
             sending = self.sink is not None and bool(state.output)
@@ -220,7 +232,9 @@ class Job(Ticket):
             self._gate.release(self, back_soon=calling or (sending and state.status is RUNNING))
             if errand:
                 await self._run_errands(answer)
-            if self.result is not None or state.status in FINAL:
+            if state.status in FINAL:
+                self._away = False
+                self.end(state.status, state.reason)
                 return
 
     def _take_turn(self, steps: int, seconds: float) -> Awaitable[object] | None:
@@ -230,8 +244,8 @@ class Job(Ticket):
             steps = min(steps, self._pacer.available(anyio.current_time()))
         if quota.cpu_time is not None:
             seconds = min(seconds, quota.cpu_time - self.cpu_time)
-        if quota.wall_time is not None:
-            seconds = min(seconds, self._wall_deadline - anyio.current_time())
+        if quota.wall_time is not None and self._deadlines is not None:
+            seconds = min(seconds, self._deadlines.wall - anyio.current_time())
         answer = None
         first, started = state.steps, perf_counter()
         deadline, last = started + seconds, first + steps

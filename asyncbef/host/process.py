@@ -87,7 +87,7 @@ class Process:
         finally:
             state.limit_output(limit, PIPE_SIZE)
         if state.output:
-            result = job.result = replace(result, output=result.output + state.take_output())
+            job.result = replace(result, output=result.output + state.take_output())
         return job.result or result
 
     def read_nowait(self) -> bytes:

@@ -25,6 +25,10 @@ class Roster:
         self.jobs[job] = copy_context()
         job.launch(self)
 
+    async def run(self, job: Job) -> Result:
+        self.jobs[job] = None
+        return await job.run(self)
+
     def start(self, job: Job) -> None:
         context, self.jobs[job] = self.jobs[job], None
         assert context is not None

@@ -50,7 +50,4 @@ async def run(
         yield_every=yield_every,
     )
     job.name = "program"
-    job.collect()
-    job.launch(None)
-    await job.main()
-    return await job.wait()
+    return await job.run(None)

@@ -41,8 +41,10 @@ class TickGate(Gate):
             self._called = None
         self._changed.notify()
 
-    async def admit(self, ticket: Ticket, *, just_called: bool) -> tuple[int, float]:
+    async def admit(self, ticket: Ticket, *, just_called: bool) -> tuple[int, float] | None:
         await self._wait_for_call(ticket, just_called)
+        if ticket.retired:
+            return None
         self._ready[cast(Job, ticket)] = False
         # A long allowance is spent over several turns in a row, so that the loop stays responsive.
         return self._allowance, TURN

@@ -84,7 +84,7 @@ def file_case(path, dialect):
 
 
 def listed_cases(path, names):
-    """From a JSON list of cases: those whose names start with one of `names`, or else those marked `bench`."""
+    """From a JSON list of cases: those that start with one of `names`, or else those marked `bench`."""
     for entry in json.loads(path.read_text()):
         if "file" in entry and (entry["name"].startswith(tuple(names)) if names else entry.get("bench")):
             expect, dialect = entry["expect"], entry["dialect"]

@@ -2,6 +2,7 @@
 
 import gc
 import time
+from statistics import median
 
 import anyio
 
@@ -20,19 +21,32 @@ async def steps_per_second(host, seconds):
     return (host.stats().steps - steps) / elapsed
 
 
+async def crowd_over_one(host, crowd, one, rounds):
+    """The two take turns at being paused, so that drift in the machine's speed cancels out."""
+    ratios = []
+    for _ in range(rounds):
+        speeds = []
+        for resting, running in (crowd, [one]), ([one], crowd):
+            for process in resting:
+                process.pause()
+            for process in running:
+                process.resume()
+            await anyio.sleep(0.05)
+            speeds.append(await steps_per_second(host, 0.4))
+        ratios.append(speeds[1] / speeds[0])
+    return f"{median(ratios):.0%}"
+
+
 async def beside_a_crowd():
     program = Program(BUSY)
     async with Host() as host:
-        alone = host.spawn(program)
+        one = host.spawn(program)
         await anyio.sleep(1)  # for its code to be compiled
-        one = await steps_per_second(host, 2)
-        alone.cancel()
-
         crowd = [host.spawn(program) for _ in range(CROWD)]
-        starting = await steps_per_second(host, 2)
+        starting = await crowd_over_one(host, crowd, one, 7)
         while not crowd[-1].steps:
             await anyio.sleep(0.1)
-        settled = await steps_per_second(host, 3)
+        settled = await crowd_over_one(host, crowd, one, 7)
         lateness = await timer_lateness(after(3))
 
         echo, trips = host.spawn(ECHO), []
@@ -48,8 +62,8 @@ async def beside_a_crowd():
     return {
         "1 ms timer's lateness beside 10,000 busy programs, p99": milliseconds(p99(lateness)),
         "round trip to an echo program beside them, p99": milliseconds(p99(trips)),
-        "their steps a second over one program's, in their first turns": f"{starting / one:.0%}",
-        "the same, in later turns": f"{settled / one:.0%}",
+        "their steps a second over one program's, in their first turns": starting,
+        "the same, in later turns": settled,
         "cancelling them and ending their tasks": milliseconds(time.perf_counter() - start),
     }
 

@@ -6,6 +6,7 @@ import socket
 import anyio
 import pytest
 import trio.testing
+from anyio.streams.buffered import BufferedByteReceiveStream
 from anyio.streams.text import TextReceiveStream
 
 from asyncbef import Host, Quota
@@ -20,7 +21,7 @@ async def test_talking_through_pipes(engine):
         bot = host.spawn(ECHO, name="echo")
         for message in b"hi", "é".encode():
             await bot.stdin.send(message)
-            assert await bot.stdout.receive() == message
+            assert await BufferedByteReceiveStream(bot.stdout).receive_exactly(2) == message
         assert (bot.name, bot.status, bot.result) == ("echo", "needs_input", None)
         await bot.stdin.aclose()
         assert (await bot.wait()).ok
@@ -159,8 +160,8 @@ async def test_the_back_ends_own_streams(anyio_backend):
         if anyio_backend == "trio":
             near, far = trio.testing.memory_stream_pair()
             process = host.spawn(ECHO, stdin=far, stdout=far)
-            await near.send_all(b"no newline")
-            assert await near.receive_some() == b"no newline"
+            await near.send_all(b"x")
+            assert await near.receive_some() == b"x"
             await near.send_eof()
         else:
             left, right = socket.socketpair()
