@@ -15,6 +15,7 @@ from .host.process import Process
 from .host.single import run
 from .host.stats import HostStats
 from .machine import Machine
+from .net.server import serve
 
 __all__ = [
     "BefungeError",
@@ -34,6 +35,7 @@ __all__ = [
     "Status",
     "run",
     "run_sync",
+    "serve",
 ]
 
 _logging.getLogger(__name__).addHandler(_logging.NullHandler())

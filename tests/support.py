@@ -1,11 +1,14 @@
 """Programs and helpers that several test modules use."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import anyio
 from anyio.lowlevel import checkpoint
 
 ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "asyncbef"]
 ENGINES = ["interpreter", "compiled", "auto"]
 
 ECHO = "~:1+!#@_,"
@@ -53,3 +56,9 @@ async def passes(count):
 
 def task_count():
     return len(anyio.get_running_tasks())
+
+
+def asyncbef(*args, **options):
+    options.setdefault("input", None if "stdin" in options else b"")
+    done = subprocess.run([*COMMAND, *map(str, args)], capture_output=True, timeout=60, **options)
+    return done.returncode, done.stdout, done.stderr.decode()

@@ -19,3 +19,7 @@ class HostFullError(BefungeError):
 
 class EngineError(BefungeError, ValueError):
     """The engine asked for cannot run in this installation."""
+
+
+def install_hint(feature: str, extra: str) -> str:
+    return f"{feature} needs the '{extra}' extra: in asyncbef's source folder, run pip install \".[{extra}]\""

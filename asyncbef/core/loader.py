@@ -62,6 +62,6 @@ def _to_cells(row: bytes | str, code: str) -> array[int]:
 def _check_size(width: int, height: int, max_cells: int) -> None:
     if width * height > max_cells:
         raise SourceError(
-            f"a {width}x{height} playfield has {width * height:,} cells, over the limit of "
-            f"{max_cells:,}; make the program smaller or raise max_cells"
+            f"the playfield needs at least {width}x{height} = {width * height:,} cells, over the limit "
+            f"of {max_cells:,}; make the program smaller or raise max_cells"
         )

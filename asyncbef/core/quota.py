@@ -1,6 +1,6 @@
 """Limits on one run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from .checks import check_int, check_number, check_type
 
@@ -35,7 +35,17 @@ class Quota:
 
 
 DEFAULT_QUOTA = Quota()
+QUOTA_FIELDS = tuple(field.name for field in fields(Quota))
 
 
 def to_quota(quota: object, default: Quota = DEFAULT_QUOTA) -> Quota:
     return default if quota is None else check_type("quota", quota, Quota)
+
+
+def stricter(first: Quota, second: Quota) -> Quota:
+    """The lower of the two in every field."""
+    limits = {}
+    for name in QUOTA_FIELDS:
+        given = [limit for limit in (getattr(first, name), getattr(second, name)) if limit is not None]
+        limits[name] = min(given, default=None)
+    return Quota(**limits)

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import cast
 
-from anyio.lowlevel import checkpoint
+from anyio.lowlevel import RunVar, checkpoint
 
 from ..core.arithmetic import HIGHEST
 from .fairness import FairQueue, Member
@@ -153,3 +153,16 @@ class FairGate(Gate):
 
     def _call_first(self) -> None:
         self._call(cast("Ticket | None", self.queue.first()))
+
+
+_loop_gates: RunVar[dict[bool, FairGate]] = RunVar("asyncbef_gates")
+
+
+def loop_gate(timed: bool) -> FairGate:
+    """The gate for programs on this event loop that have no host, so that a thousand are as polite as one.
+
+    Turns counted in steps cannot be weighed against timed ones, so each kind has its own.
+    """
+    if (gates := _loop_gates.get(None)) is None:
+        _loop_gates.set(gates := {kind: FairGate(kind) for kind in (True, False)})
+    return gates[timed]

@@ -18,7 +18,7 @@ from ..core.result import Result
 from ..core.status import Status
 from ..engines.choice import check_engine
 from ..machine import Machine
-from .gate import FairGate
+from .gate import FairGate, loop_gate
 from .job import Job
 from .prepare import check_yield_every, prepare
 from .process import Process
@@ -55,11 +55,12 @@ class Host:
         self._roster: Roster | None = None
         self._open = False
         self._spawned = 0
+        self._endings: Counter[Status] = Counter()
 
     async def __aenter__(self) -> Self:
-        if self._roster is not None:
-            raise RuntimeError("a Host can be entered only once; make a new one")
-        self._roster = Roster(await anyio.create_task_group().__aenter__())
+        if self._open:
+            raise RuntimeError("this Host is already open; share it, or make another")
+        self._roster = Roster(await anyio.create_task_group().__aenter__(), self._endings)
         self._open = True
         return self
 
@@ -187,11 +188,6 @@ class Host:
         await self._gate.tick(steps)
 
     @property
-    def quota(self) -> Quota:
-        """The default quota for this host's programs."""
-        return self._quota
-
-    @property
     def processes(self) -> tuple[Process, ...]:
         """The live programs, in spawn order."""
         return tuple(cast(Process, job.process) for job in (self._roster.jobs if self._roster else ()))
@@ -202,9 +198,14 @@ class Host:
             self._roster.cancel()
 
     def stats(self) -> HostStats:
-        counts: Counter[Status] = Counter()
-        if self._roster is not None:
-            counts = self._roster.endings + Counter(job.status for job in self._roster.jobs)
+        counts = self._endings + Counter(process.status for process in self.processes)
         gate = self._gate
         statuses = {status: counts[status] for status in Status}
         return HostStats(statuses=statuses, steps=gate.steps, turns=gate.turns, cpu_time=gate.cpu_time)
+
+
+def brief_host(*, engine: str, yield_every: int | None) -> Host:
+    """A host for one request. All such hosts on an event loop take their turns at one gate."""
+    host = Host(engine=engine, yield_every=yield_every)
+    host._gate = loop_gate(timed=yield_every is None)
+    return host

@@ -177,7 +177,9 @@ class Job(Ticket):
         self._gate.retire(self)
         if self._owner is not None:
             self._owner.ended(self, result)
-        logger.log(logging.INFO if error else logging.DEBUG, "%s: %s", self.name, result, exc_info=error)
+        # A call that fails is the application's own bug; all else is a program's everyday life.
+        level = logging.INFO if reason == "call" else logging.DEBUG
+        logger.log(level, "%s: %s", self.name, result, exc_info=error)
         self.process = self._owner = None
         self.readable.notify()
         self.writable.notify()

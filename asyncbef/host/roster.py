@@ -14,11 +14,11 @@ from .signal import Signal
 
 
 class Roster:
-    def __init__(self, tasks: TaskGroup) -> None:
+    def __init__(self, tasks: TaskGroup, endings: Counter[Status]) -> None:
         self.tasks = tasks
         # Until its task starts, each has the context variables of the code that spawned it.
         self.jobs: dict[Job, Context | None] = {}
-        self.endings: Counter[Status] = Counter()
+        self._endings = endings
         self._emptied = Signal()
 
     def add(self, job: Job) -> None:
@@ -36,7 +36,7 @@ class Roster:
 
     def ended(self, job: Job, result: Result) -> None:
         del self.jobs[job]
-        self.endings[result.status] += 1
+        self._endings[result.status] += 1
         if not self.jobs:
             self._emptied.notify()
 

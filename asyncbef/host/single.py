@@ -4,19 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from anyio.lowlevel import RunVar
-
 from ..core.calls import HostCall
 from ..core.checks import Data, to_bytes
 from ..core.program import Program
 from ..core.quota import DEFAULT_QUOTA, Quota
 from ..core.result import Result
-from .gate import FairGate
+from .gate import loop_gate
 from .prepare import check_yield_every, prepare
-
-# All the calls on one event loop share a gate, so a thousand of them are as polite as one.
-# Turns counted in steps cannot be weighed against timed ones, so they have a gate of their own.
-_gates: RunVar[dict[bool, FairGate]] = RunVar("asyncbef_gates")
 
 
 async def run(
@@ -33,12 +27,9 @@ async def run(
 
     The output is limited to 64 MiB where the quota sets no limit.
     """
-    if (gates := _gates.get(None)) is None:
-        _gates.set(gates := {timed: FairGate(timed) for timed in (True, False)})
-    gate = gates[check_yield_every(yield_every) is None]
     job, _ = prepare(
         program,
-        gate,
+        loop_gate(timed=check_yield_every(yield_every) is None),
         stdin=to_bytes("input", input),
         stdout=None,
         quota=quota,

@@ -166,16 +166,16 @@ async def test_time_quotas_end_every_kind_of_wait(field):
     assert {process.result.reason for process in processes} == {field}
 
 
-async def test_a_host_is_used_once_and_only_while_open():
+async def test_a_host_is_used_only_while_open():
     host = Host()
-    with pytest.raises(RuntimeError, match="async with"):
-        host.spawn(HELLO)
-    async with host:
-        pass
-    with pytest.raises(RuntimeError, match="async with"):
-        host.spawn(HELLO)
-    with pytest.raises(RuntimeError, match="once"):
-        await host.__aenter__()
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match="async with"):
+            host.spawn(HELLO)
+        async with host:
+            host.spawn(HELLO)
+            with pytest.raises(RuntimeError, match="already open"):
+                await host.__aenter__()
+    assert host.stats().statuses["halted"] == 2
 
 
 async def test_max_programs_counts_the_live_ones():

@@ -1,0 +1,1 @@
+"""Programs behind sockets, HTTP and WebSocket. Clients are taken to be hostile."""

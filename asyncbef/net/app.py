@@ -1,0 +1,78 @@
+"""The ASGI application."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse
+from starlette.routing import Route, WebSocketRoute
+
+from ..core.checks import check_int, check_type, wrong_type
+from ..core.dialect import Dialect, to_dialect
+from ..core.quota import Quota, stricter, to_quota
+from ..engines.choice import check_engine
+from ..host.host import Host
+from ..host.prepare import check_yield_every
+from .http import answer_post
+from .policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
+from .request import Rules
+from .service import Service
+from .websocket import answer_socket
+
+
+def create_app(
+    *,
+    host: Host | None = None,
+    quota: Quota | None = None,
+    max_programs: int = WEB_MAX_PROGRAMS,
+    max_body: int = WEB_MAX_BODY,
+    max_cells: int = WEB_MAX_CELLS,
+    allowed_origins: Iterable[str] = (),
+    dialect: Dialect | str = "reference",
+    seed: int | None = None,
+    engine: str = "auto",
+    yield_every: int | None = None,
+) -> Starlette:
+    """An application with `POST /run` and `/ws`, to serve as it is or to mount in another.
+
+    `host` is the application's own `Host`, which it opens in its lifespan; without one, `engine`
+    and `yield_every` apply. Clients can only lower `quota`. With none, programs get finite
+    defaults, lowered by the quota of `host`. `dialect` and `seed` are for requests that give none.
+    `allowed_origins` lists the other web origins whose pages may use `/ws`; `"*"` is all.
+    """
+    default = WEB_QUOTA if host is None else stricter(WEB_QUOTA, check_type("host", host, Host)._quota)
+    if isinstance(allowed_origins, str) or not isinstance(allowed_origins, Iterable):
+        raise wrong_type("allowed_origins", "a list of origins", allowed_origins)
+    origins = {
+        check_type("each of allowed_origins", origin, str).lower().rstrip("/") for origin in allowed_origins
+    }
+    rules = Rules(
+        quota=to_quota(quota, default),
+        dialect=to_dialect(dialect),
+        seed=None if seed is None else check_int("seed", seed, least=None),
+        max_body=check_int("max_body", max_body, least=1),
+        max_cells=check_int("max_cells", max_cells, least=1),
+        client_time=WEB_CLIENT_TIME,
+    )
+    service = Service(
+        rules,
+        host,
+        check_int("max_programs", max_programs),
+        check_engine(engine),
+        check_yield_every(yield_every),
+    )
+    routes = [
+        Route("/run", partial(answer_post, service), methods=["POST"], name="run"),
+        WebSocketRoute("/ws", partial(answer_socket, service, origins), name="ws"),
+    ]
+    return Starlette(routes=routes, exception_handlers={HTTPException: _wrong_route})
+
+
+async def _wrong_route(request: Request, error: Exception) -> JSONResponse:
+    assert isinstance(error, HTTPException)
+    message = f'{error.detail}: POST {{"source": ...}} to /run, or open a WebSocket at /ws'
+    return JSONResponse({"error": message}, error.status_code, error.headers)

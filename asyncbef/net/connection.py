@@ -1,0 +1,66 @@
+"""The care that one connection needs at its start and its end."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import anyio
+from anyio.abc import ByteStream, SocketAttribute
+from anyio.streams.tls import TLSListener, TLSStream
+
+# How long a client may go on sending after its program has ended, in seconds.
+LINGER = 5.0
+HANDSHAKE_TIME = 10.0
+
+# `ssl.SSLError` and `TimeoutError` are kinds of `OSError`.
+STREAM_ERRORS = (OSError, anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream)
+
+
+def identify(stream: ByteStream) -> tuple[str, str]:
+    """The client's address, and a name for the log."""
+    with suppress(OSError):  # it may have gone already
+        address = stream.extra(SocketAttribute.remote_address, None)
+        if isinstance(address, tuple):
+            return address[0], join_address(address[0], address[1])
+    return "", "client"
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def read_only_on_demand(stream: ByteStream) -> None:
+    """On asyncio, anyio buffers all that an accepted socket sends until a receive first has to wait.
+
+    A program that never reads would let its client fill the memory, and there is no public switch.
+    """
+    if (transport := getattr(stream, "_transport", None)) is not None:
+        transport.pause_reading()
+
+
+async def start_tls(stream: ByteStream, tls: TLSListener) -> TLSStream:
+    with anyio.fail_after(min(tls.handshake_timeout, HANDSHAKE_TIME)):
+        return await TLSStream.wrap(
+            stream, server_side=True, ssl_context=tls.ssl_context, standard_compatible=tls.standard_compatible
+        )
+
+
+async def say_goodbye(stream: ByteStream, transport: ByteStream) -> None:
+    """End the output, then discard input until the client closes.
+
+    Closing a socket that has unread input resets the connection, which drops output in flight.
+    """
+    with anyio.move_on_after(LINGER), suppress(*STREAM_ERRORS, NotImplementedError):
+        if isinstance(stream, TLSStream):
+            # OpenSSL refuses to send its closing message while it holds unread data.
+            with anyio.move_on_after(0), suppress(*STREAM_ERRORS):
+                await _discard(stream)
+            with suppress(*STREAM_ERRORS):
+                await stream.unwrap()
+        await transport.send_eof()
+        await _discard(transport)
+
+
+async def _discard(stream: ByteStream) -> None:
+    async for _ in stream:
+        pass

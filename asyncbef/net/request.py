@@ -1,0 +1,112 @@
+"""What a web client may ask for, and what it is told."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ..core.checks import check_int, to_bytes
+from ..core.dialect import Dialect, to_dialect
+from ..core.errors import SourceError
+from ..core.program import Program
+from ..core.quota import QUOTA_FIELDS, Quota, stricter
+from ..core.result import Result
+
+_REQUEST_FIELDS = ("source", "input", "dialect", "seed", "quota")
+_DIALECT_FIELDS = tuple(field.name for field in fields(Dialect))
+
+
+class Refusal(Exception):
+    """A request that will not be run, with the HTTP status that says why."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+@dataclass(frozen=True)
+class Rules:
+    quota: Quota
+    dialect: Dialect
+    seed: int | None
+    max_body: int
+    max_cells: int
+    client_time: float
+
+    def check_size(self, size: int) -> None:
+        if size > self.max_body:
+            raise Refusal(413, f"the message is too large; send at most {self.max_body:,} bytes")
+
+
+@dataclass(frozen=True)
+class Order:
+    program: Program
+    input: bytes
+    quota: Quota
+    seed: int | None
+
+
+def read_order(body: str | bytes, rules: Rules) -> Order:
+    request = read_object(body, _REQUEST_FIELDS)
+    if "source" not in request:
+        raise Refusal(400, 'the request has no "source"; put the text of the program there')
+    source, data = text_field(request, "source"), text_field(request, "input")
+    try:
+        dialect = request.get("dialect", rules.dialect)
+        if isinstance(dialect, dict):
+            dialect = Dialect(**_check_object("dialect", dialect, _DIALECT_FIELDS))
+        asked = Quota(**{"stack": None, **_check_object("quota", request.get("quota", {}), QUOTA_FIELDS)})
+        seed = check_int("seed", request["seed"], least=None) if "seed" in request else rules.seed
+        program = Program(source, to_dialect(dialect), max_cells=rules.max_cells)
+    except SourceError as error:
+        raise Refusal(413, str(error).replace(" or raise max_cells", "")) from None
+    except (TypeError, ValueError) as error:
+        raise Refusal(400, str(error)) from None
+    return Order(program, data, stricter(rules.quota, asked), seed)
+
+
+def read_object(body: str | bytes, allowed: Collection[str]) -> dict[str, Any]:
+    """Parse a JSON object. A field that is null counts as left out."""
+    try:
+        message = json.loads(body)
+    except RecursionError:
+        raise Refusal(400, "the JSON is nested too deeply; send one flat object") from None
+    except ValueError as error:
+        raise Refusal(400, f"the message is not valid JSON: {error}") from None
+    return {
+        key: value
+        for key, value in _check_object("the message", message, allowed).items()
+        if value is not None
+    }
+
+
+def text_field(message: dict[str, Any], name: str) -> bytes:
+    if not isinstance(text := message.get(name, ""), str):
+        raise Refusal(400, f"{name} must be a string, not {type(text).__name__}")
+    try:
+        return to_bytes(name, text)
+    except ValueError as error:
+        raise Refusal(400, str(error)) from None
+
+
+def _check_object(name: str, value: object, allowed: Collection[str]) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise Refusal(400, f"{name} must be a JSON object, not {type(value).__name__}")
+    for key in value:
+        if key not in allowed:
+            raise Refusal(
+                400, f"{name} has an unknown field {key!r:.60}; the fields are {', '.join(allowed)}"
+            )
+    return value
+
+
+def describe(result: Result) -> dict[str, Any]:
+    return {
+        "status": result.status,
+        "reason": result.reason,
+        "steps": result.steps,
+        "output": result.text,
+        "warnings": result.warnings,
+    }

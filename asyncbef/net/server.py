@@ -1,0 +1,111 @@
+"""`serve`: one fresh instance of a program for each connection."""
+
+from __future__ import annotations
+
+from contextlib import AsyncExitStack, suppress
+from functools import partial
+from typing import Any
+
+import anyio
+from anyio.abc import ByteStream, Listener
+from anyio.streams.tls import TLSListener
+
+from ..core.checks import Data, check_int, check_type
+from ..core.errors import HostFullError
+from ..core.program import Program, to_program
+from ..core.quota import Quota, stricter, to_quota
+from ..host.host import Host
+from .connection import STREAM_ERRORS, identify, read_only_on_demand, say_goodbye, start_tls
+from .listeners import accept_until_closed, take_apart
+from .policy import SOCKET_QUOTA, client_group, logger
+
+
+async def serve(
+    listener: Listener[Any],
+    program: Program | Data,
+    *,
+    host: Host | None = None,
+    quota: Quota | None = None,
+    max_connections: int = 1000,
+    seed: int | None = None,
+) -> None:
+    """Run one fresh instance of `program` for each connection, with the socket as its channels.
+
+    It takes any anyio listener (TCP, Unix, TLS) and runs until cancelled. Closing the listener
+    stops it gently: it returns when the connections have ended. With no `quota`, programs get
+    finite defaults, lowered by the quota of `host`.
+    """
+    check_type("listener", listener, Listener)  # type: ignore[type-abstract]
+    check_int("max_connections", max_connections, least=1)
+    if seed is not None:
+        check_int("seed", seed, least=None)
+    if host is not None:
+        check_type("host", host, Host)._check_open()
+    program = to_program(program)
+    quota = to_quota(quota, SOCKET_QUOTA if host is None else stricter(SOCKET_QUOTA, host._quota))
+
+    async with AsyncExitStack() as stack:
+        server = _Server(
+            host or await stack.enter_async_context(Host()), program, quota, max_connections, seed
+        )
+        tasks = await stack.enter_async_context(anyio.create_task_group())
+        for plain, tls in take_apart(listener):
+            tasks.start_soon(accept_until_closed, plain, partial(server.handle, tls), tasks)
+
+
+class _Server:
+    def __init__(self, host: Host, program: Program, quota: Quota, most: int, seed: int | None) -> None:
+        self._host, self._program, self._quota, self._most, self._seed = host, program, quota, most, seed
+        self._active = self._lingering = 0
+
+    async def handle(self, tls: TLSListener | None, transport: ByteStream) -> None:
+        try:
+            read_only_on_demand(transport)
+            address, name = identify(transport)
+            if self._active >= self._most:
+                logger.info("%s: refused, with %d connections open", name, self._active)
+                return
+            self._active += 1
+            try:
+                stream = await self._converse(transport, tls, address, name)
+            finally:
+                self._active -= 1
+            # A connection that is closing takes no newcomer's place, and has a bound of its own.
+            if stream is not None and self._lingering < self._most:
+                self._lingering += 1
+                try:
+                    await say_goodbye(stream, transport)
+                finally:
+                    self._lingering -= 1
+        finally:
+            with suppress(*STREAM_ERRORS):
+                await anyio.aclose_forcefully(transport)
+
+    async def _converse(
+        self, transport: ByteStream, tls: TLSListener | None, address: str, name: str
+    ) -> ByteStream | None:
+        """Run the program. Return the stream if the client may still want its last bytes."""
+        try:
+            stream = transport if tls is None else await start_tls(transport, tls)
+        except STREAM_ERRORS as error:
+            logger.info("%s: the TLS handshake failed: %s", name, str(error) or type(error).__name__)
+            return None
+        try:
+            process = self._host.spawn(
+                self._program,
+                stdin=stream,
+                stdout=stream,
+                quota=self._quota,
+                seed=self._seed,
+                name=name,
+                group=client_group(address),
+            )
+        except HostFullError as error:
+            logger.info("%s: refused: %s", name, error)
+            return None
+        try:
+            result = await process.wait()
+        finally:
+            process.cancel()
+            logger.info("%s: %s", name, process.result)
+        return None if result.reason == "io" else stream

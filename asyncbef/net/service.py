@@ -1,0 +1,63 @@
+"""Admitting a web client's program to a host."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from starlette.requests import HTTPConnection
+
+from ..core.errors import HostFullError
+from ..host.host import Host, brief_host
+from ..host.process import Process
+from ..host.streams import Sink
+from .policy import client_group, logger
+from .request import Order, Refusal, Rules
+
+
+@dataclass
+class Service:
+    rules: Rules
+    host: Host | None
+    max_programs: int
+    engine: str
+    yield_every: int | None
+    running: int = 0
+
+    @asynccontextmanager
+    async def run(self, order: Order, client: HTTPConnection, stdout: Sink | None) -> AsyncIterator[Process]:
+        """Spawn the program, and cancel it on leaving. No lifespan is needed, as a mounted app has none."""
+        if self.running >= self.max_programs:
+            raise _busy()
+        address = client.client.host if client.client else ""
+        self.running += 1
+        try:
+            async with AsyncExitStack() as stack:
+                if (host := self.host) is None:
+                    host = brief_host(engine=self.engine, yield_every=self.yield_every)
+                    await stack.enter_async_context(host)
+                elif not host._open:
+                    raise Refusal(503, "the server's Host is not open; it is starting or stopping")
+                try:
+                    process = host.spawn(
+                        order.program,
+                        stdout=stdout,
+                        quota=order.quota,
+                        seed=order.seed,
+                        name=address or "client",
+                        group=client_group(address),
+                    )
+                except HostFullError:
+                    raise _busy() from None
+                try:
+                    yield process
+                finally:
+                    process.cancel()
+                    logger.info("%s: %s", process.name, process.result)
+        finally:
+            self.running -= 1
+
+
+def _busy() -> Refusal:
+    return Refusal(503, "the server is running as many programs as it can; try again shortly")

@@ -1,0 +1,246 @@
+"""`serve`, over real loopback sockets."""
+
+import errno
+import logging
+import socket
+import ssl
+import struct
+import tempfile
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+import anyio
+import pytest
+import trustme
+from anyio.abc import SocketAttribute
+from anyio.streams.tls import TLSListener
+
+from asyncbef import Host, Quota, serve
+from asyncbef.net import connection, listeners
+from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
+
+pytestmark = pytest.mark.anyio
+
+
+@pytest.fixture(scope="module")
+def contexts():
+    authority = trustme.CA()
+    server, client = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), ssl.create_default_context()
+    authority.issue_cert("127.0.0.1").configure_cert(server)
+    authority.configure_trust(client)
+    return server, client
+
+
+@pytest.fixture
+def log(caplog):
+    caplog.set_level(logging.INFO, "asyncbef")
+    return caplog
+
+
+@asynccontextmanager
+async def serving(program, tls=None, **options):
+    """Gives a function that connects."""
+    async with await anyio.create_tcp_listener(local_host="127.0.0.1") as listener:
+        port = listener.extra(SocketAttribute.local_port)
+        with anyio.fail_after(60):
+            async with anyio.create_task_group() as tasks:
+                outer = TLSListener(listener, tls) if tls else listener
+                tasks.start_soon(partial(serve, outer, program, **options))
+                yield partial(anyio.connect_tcp, "127.0.0.1", port)
+                tasks.cancel_scope.cancel()
+
+
+async def read_all(stream):
+    return b"".join([chunk async for chunk in stream])
+
+
+async def echoes(stream):
+    await stream.send(b"x")
+    return await stream.receive() == b"x"
+
+
+async def is_refused(connect):
+    with suppress(anyio.BrokenResourceError):
+        async with await connect() as stream:
+            return await read_all(stream) == b""
+    return True
+
+
+async def reset(stream):
+    stream.extra(SocketAttribute.raw_socket).setsockopt(
+        socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+    )
+    await stream.aclose()
+
+
+async def test_each_connection_gets_a_fresh_instance(log):
+    async with serving("&99g+:99p.@") as connect:
+        for _ in range(2):
+            async with await connect() as stream:
+                await stream.send(b"10\n")
+                assert await read_all(stream) == b"42 "
+    assert len(log.messages) == 2
+    assert all(line.startswith("127.0.0.1:") and "halted" in line for line in log.messages)
+
+
+async def test_half_close_is_end_of_input_and_all_the_output_arrives():
+    data = bytes(range(255)) * 400
+
+    async def send():
+        await stream.send(data)
+        await stream.send_eof()
+
+    async with serving(ECHO) as connect, await connect() as stream, anyio.create_task_group() as tasks:
+        tasks.start_soon(send)
+        assert await read_all(stream) == data
+
+
+@pytest.mark.parametrize("secure", [False, True])
+async def test_the_last_bytes_arrive_though_input_is_unread(log, contexts, secure):
+    server, client = contexts if secure else (None, None)
+    async with serving("~$" + '>"x",v\n  ^    <', tls=server, quota=Quota(output=50_000)) as connect:
+        stream = await connect(ssl_context=client)
+        await stream.send(bytes(100_000))
+        await until(lambda: log.messages)
+        await stream.send(b"more")
+        await passes(20)
+        assert await read_all(stream) == b"x" * 50_000
+        await anyio.aclose_forcefully(stream)
+
+
+async def test_unix_sockets():
+    with tempfile.TemporaryDirectory() as folder:  # pytest's own can be too long for a socket's path
+        async with (
+            anyio.create_task_group() as tasks,
+            await anyio.create_unix_listener(f"{folder}/s") as listener,
+        ):
+            tasks.start_soon(serve, listener, ECHO)
+            async with await anyio.connect_unix(f"{folder}/s") as stream:
+                await stream.send(b"local")
+                await stream.send_eof()
+                assert await read_all(stream) == b"local"
+            tasks.cancel_scope.cancel()
+
+
+async def test_failed_and_stalled_handshakes_cost_only_themselves(log, contexts, monkeypatch):
+    server, client = contexts
+    async with serving(ECHO, tls=server) as connect, await connect(ssl_context=client) as good:
+        monkeypatch.setattr(connection, "HANDSHAKE_TIME", 0.05)
+        for greeting in b"GET / HTTP/1.1\r\n\r\n", b"\x16":
+            async with await connect() as bad:
+                await bad.send(greeting)
+                with suppress(anyio.BrokenResourceError):
+                    await read_all(bad)
+        assert await echoes(good)
+    assert sum("TLS handshake failed" in line for line in log.messages) == 2
+
+
+async def test_a_handshake_in_progress_counts_as_a_connection(contexts):
+    async with serving(ECHO, tls=contexts[0], max_connections=1) as connect, await connect():
+        assert await is_refused(connect)
+
+
+@pytest.mark.parametrize("program", [ECHO, FLOOD])
+async def test_a_reset_costs_only_that_connection(log, program):
+    async with serving(program) as connect, await connect() as survivor:
+        victim = await connect()
+        assert await echoes(victim) or program == FLOOD
+        await reset(victim)
+        await until(lambda: log.messages)
+        assert "io fault" in log.messages[0]
+        await survivor.send(b"x")
+        assert (await survivor.receive())[:1] == b"x"
+
+
+@pytest.mark.parametrize(
+    "program", [ECHO, ">9:*:*:*:*::::::::.........v\n^" + " " * 26 + "<"], ids=["writes", "reads"]
+)
+async def test_a_client_that_never(log, program, monkeypatch):
+    monkeypatch.setattr(connection, "LINGER", 0.01)
+    async with serving(program, quota=Quota(idle_time=0.05)) as connect:
+        await passes(5)
+        before = task_count()
+        async with await connect():
+            await until(lambda: log.messages and task_count() == before)
+    assert "idle_time" in log.messages[0]
+
+
+async def test_a_flood_to_a_program_that_never_reads_meets_back_pressure():
+    sent = 0
+    async with serving(SPIN) as connect, await connect() as stream:
+        while sent < 200_000_000:
+            with anyio.move_on_after(0.3) as stuck:
+                await stream.send(bytes(1_000_000))
+            if stuck.cancelled_caught:
+                break
+            sent += 1_000_000
+        await reset(stream)
+    assert sent < 50_000_000  # what the kernel's buffers hold
+
+
+async def test_a_newcomer_past_the_limit_is_refused_at_once(log):
+    async with serving(ECHO, max_connections=1) as connect, await connect() as first:
+        assert await echoes(first)
+        assert await is_refused(connect)
+        await first.send_eof()
+        assert await read_all(first) == b""
+        async with await connect() as third:
+            assert await echoes(third)
+    assert "refused" in log.messages[0]
+
+
+async def test_with_the_applications_host():
+    async with Host(max_programs=2, quota=Quota(cpu_time=5)) as host:
+        async with serving(ECHO, host=host) as connect, await connect() as one, await connect() as two:
+            assert await echoes(one)
+            assert await echoes(two)
+            assert await is_refused(connect)
+            first, second = (process._job for process in host.processes)
+            assert first.group is second.group is not None
+            assert (first.quota.cpu_time, first.quota.idle_time, first.quota.stack) == (5, 60, 65_536)
+        assert host.processes == ()
+
+
+async def test_closing_the_listener_lets_connections_finish():
+    listener = await anyio.create_tcp_listener(local_host="127.0.0.1")
+    with anyio.fail_after(60):
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(serve, listener, ECHO)
+            async with await anyio.connect_tcp(
+                "127.0.0.1", listener.extra(SocketAttribute.local_port)
+            ) as stream:
+                assert await echoes(stream)
+                await listener.aclose()
+                assert await echoes(stream)
+
+
+async def test_a_failed_accept_is_tried_again(log, monkeypatch):
+    monkeypatch.setattr(listeners, "_RETRY_DELAY", 0)
+    async with await anyio.create_tcp_listener(local_host="127.0.0.1") as listener:
+        [plain] = listener.listeners
+        accept, failures = plain.accept, [OSError(errno.EMFILE, "Too many open files")] * 3
+
+        async def flaky_accept():
+            if failures:
+                raise failures.pop()
+            return await accept()
+
+        plain.accept = flaky_accept
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(serve, listener, HELLO)
+            async with await anyio.connect_tcp(
+                "127.0.0.1", listener.extra(SocketAttribute.local_port)
+            ) as stream:
+                assert await read_all(stream) == b"hello"
+            tasks.cancel_scope.cancel()
+    assert sum("Too many open files" in line for line in log.messages) == 1
+
+
+async def test_bad_arguments():
+    with pytest.raises(TypeError, match="listener"):
+        await serve(9393, ECHO)
+    async with await anyio.create_tcp_listener(local_host="127.0.0.1") as listener:
+        with pytest.raises(ValueError, match="max_connections"):
+            await serve(listener, ECHO, max_connections=0)
+        with pytest.raises(RuntimeError, match="not open"):
+            await serve(listener, ECHO, host=Host())
