@@ -7,6 +7,8 @@ import click
 
 from .console import EXIT_INTERRUPTED, EXIT_USAGE, complain
 from .run import run
+from .serve import serve
+from .web import web
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -19,7 +21,8 @@ def app() -> None:
     """
 
 
-app.add_command(run)
+for command in run, serve, web:
+    app.add_command(command)
 
 
 def main() -> NoReturn:

@@ -1,33 +1,8 @@
 import signal
-import subprocess
-import sys
-from subprocess import PIPE
 
 import pytest
 
-from tests.support import ECHO, FLOOD, SPIN
-
-COMMAND = [sys.executable, "-m", "asyncbef"]
-
-
-def asyncbef(*args, **options):
-    options.setdefault("input", None if "stdin" in options else b"")
-    done = subprocess.run([*COMMAND, *map(str, args)], capture_output=True, timeout=60, **options)
-    return done.returncode, done.stdout, done.stderr.decode()
-
-
-@pytest.fixture
-def start():
-    children = []
-
-    def start(*args):
-        children.append(subprocess.Popen([*COMMAND, *map(str, args)], stdin=PIPE, stdout=PIPE, stderr=PIPE))
-        return children[-1]
-
-    yield start
-    for child in children:
-        with child:
-            child.kill()
+from tests.support import ECHO, FLOOD, SPIN, asyncbef
 
 
 def test_bytes_pass_through_unchanged(tmp_path):

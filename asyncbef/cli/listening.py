@@ -1,0 +1,92 @@
+"""What the two server commands share: their address, their socket and their log."""
+
+from __future__ import annotations
+
+import errno
+import logging
+import os
+import socket
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import click
+
+from ..net.connection import join_address
+from ..net.policy import logger
+from .options import F
+
+# The seconds that running programs get after SIGTERM or Ctrl-C.
+GRACE = 2
+_BACKLOG = 2048
+
+
+def address_options(command: F) -> F:
+    port = click.option(
+        "--port",
+        type=click.IntRange(0, 65535),
+        default=9393,
+        show_default=True,
+        metavar="N",
+        help="0 picks one.",
+    )
+    host = click.option(
+        "--host", default="127.0.0.1", show_default=True, metavar="ADDRESS", help="The address to listen on."
+    )
+    return host(port(command))
+
+
+@contextmanager
+def tcp_socket(host: str, port: int) -> Iterator[tuple[socket.socket, str]]:
+    """A listening socket, and the address to announce."""
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        # Where a name has both kinds of address, clients are likelier to try IPv4.
+        family, *_, address = min(found, key=lambda info: info[0] != socket.AF_INET)
+        listener = socket.create_server(address, family=family, backlog=_BACKLOG)
+    except (OSError, UnicodeError) as error:
+        number = getattr(error, "errno", None)
+        if number == errno.EADDRINUSE:
+            problem = "the port is in use; stop what uses it, or pick another with --port"
+        elif number == errno.EACCES:
+            problem = "permission denied; pick a --port above 1023"
+        else:
+            problem = "it is not an address of this machine; check --host"
+        raise click.ClickException(f"cannot listen on {join_address(host, port)}: {problem}") from None
+    with listener:
+        yield listener, join_address(*listener.getsockname()[:2])
+
+
+@contextmanager
+def unix_socket(path: str) -> Iterator[tuple[socket.socket, str]]:
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            _remove_if_stale(path)
+            listener.bind(path)
+        except OSError as error:
+            problem = "it is in use" if error.errno == errno.EADDRINUSE else error.strerror or error
+            raise click.ClickException(
+                f"cannot listen on {path}: {problem}; pick another --unix path"
+            ) from None
+        try:
+            listener.listen(_BACKLOG)
+            yield listener, path
+        finally:
+            with suppress(OSError):
+                os.unlink(path)
+
+
+def _remove_if_stale(path: str) -> None:
+    """Remove a socket that a dead server left, but never a live one, nor any other file."""
+    if os.path.exists(path) and stat.S_ISSOCK(os.stat(path).st_mode):
+        with socket.socket(socket.AF_UNIX) as probe:
+            probe.setblocking(False)
+            if probe.connect_ex(path) == errno.ECONNREFUSED:
+                os.unlink(path)
+
+
+def log_connections() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)

@@ -1,0 +1,85 @@
+"""`asyncbef web`."""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+import click
+
+from ..core.errors import install_hint
+from ..net.policy import WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
+from .console import EXIT_HALTED, EXIT_INTERRUPTED, report
+from .listening import GRACE, address_options, log_connections, tcp_socket
+from .options import F, build_quota, shared_options
+
+
+def _bound(flag: str, default: int, metavar: str, text: str) -> Callable[[F], F]:
+    return click.option(
+        flag, type=click.IntRange(min=1), default=default, show_default=True, metavar=metavar, help=text
+    )
+
+
+@click.command()
+@address_options
+@_bound("--max-programs", WEB_MAX_PROGRAMS, "N", "Answer 503 while this many are running.")
+@_bound("--max-body", WEB_MAX_BODY, "BYTES", "The largest request or message.")
+@_bound("--max-cells", WEB_MAX_CELLS, "N", "The largest playfield.")
+@click.option(
+    "--allow-origin", multiple=True, metavar="ORIGIN", help="Let this site's pages use /ws. Repeatable."
+)
+@shared_options(WEB_QUOTA)
+def web(
+    host: str,
+    port: int,
+    max_programs: int,
+    max_body: int,
+    max_cells: int,
+    allow_origin: tuple[str, ...],
+    dialect: str,
+    engine: str,
+    seed: int | None,
+    yield_every: int | None,
+    **limits: Any,
+) -> int:
+    """Run the programs that clients send, over HTTP and WebSocket.
+
+    \b
+    Try:  curl -d '{"source": "67*.@"}' http://127.0.0.1:9393/run
+    """
+    if not all(map(find_spec, ("starlette", "uvicorn", "websockets"))):
+        raise click.ClickException(install_hint("the web command", "web"))
+    import uvicorn
+
+    from ..net.app import create_app
+
+    app = create_app(
+        quota=build_quota(WEB_QUOTA, limits),
+        max_programs=max_programs,
+        max_body=max_body,
+        max_cells=max_cells,
+        allowed_origins=allow_origin,
+        dialect=dialect,
+        seed=seed,
+        engine=engine,
+        yield_every=yield_every,
+    )
+    config = uvicorn.Config(
+        app, log_level="warning", lifespan="off", ws_max_size=max_body, timeout_graceful_shutdown=GRACE
+    )
+    server, received = uvicorn.Server(config), []
+
+    def stop(number: int, frame: object) -> None:
+        """uvicorn takes these signals while it runs, and raises them again when it has shut down."""
+        received.append(number)
+        server.should_exit = True
+
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, stop)
+    log_connections()
+    with tcp_socket(host, port) as (listening, address):
+        report(f"listening on {address}")
+        server.run([listening])
+    return EXIT_INTERRUPTED if signal.SIGINT in received else EXIT_HALTED

@@ -1,0 +1,130 @@
+"""`serve` on loopback, under a bounded load from another process."""
+
+import gc
+import os
+import random
+import resource
+import selectors
+import socket
+import struct
+import time
+from contextlib import ExitStack, asynccontextmanager, suppress
+from functools import partial
+from statistics import median
+
+import anyio
+from anyio.abc import SocketAttribute
+
+import asyncbef
+from tests.benchmarks.report import in_fresh_process, on_each_backend, resident_bytes
+from tests.support import ECHO, task_count
+
+CLIENTS = 1000
+MESSAGE_SIZE = 16
+
+
+def allow_many_descriptors():
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4 * CLIENTS)), hard))
+
+
+def echo_load(port, warm_up=1.0, seconds=2.0):
+    """Round trips a second, from many clients that each check every byte."""
+    rng, trips, waiting = random.Random(1), 0, {}
+
+    def send(client):
+        # Not 255, which the program would take for the end of input.
+        waiting[client] = rng.randbytes(MESSAGE_SIZE).replace(b"\xff", b"\0")
+        client.sendall(waiting[client])
+
+    with ExitStack() as stack:
+        selector = stack.enter_context(selectors.DefaultSelector())
+        for _ in range(CLIENTS):
+            client = stack.enter_context(socket.create_connection(("127.0.0.1", port), timeout=30))
+            selector.register(client, selectors.EVENT_READ)
+            send(client)
+        start = time.perf_counter() + warm_up
+        while waiting:
+            if not (ready := selector.select(30)):
+                raise SystemExit("bytes were lost")
+            for key, _ in ready:
+                client = key.fileobj
+                if not (data := client.recv(100)) or not waiting[client].startswith(data):
+                    raise SystemExit("the echo is wrong")
+                waiting[client] = waiting[client][len(data) :]
+                if not waiting[client]:
+                    del waiting[client]
+                    if (now := time.perf_counter()) < start + seconds:
+                        trips += now > start
+                        send(client)
+    return trips / seconds
+
+
+def churn(port, count):
+    for number in range(count):
+        with socket.create_connection(("127.0.0.1", port), timeout=30) as client:
+            client.sendall(b"x")
+            if client.recv(9) != b"x":
+                raise SystemExit("the echo is wrong")
+            if number % 10 == 0:
+                client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+
+async def bare_echo(listener):
+    async def echo(stream):
+        async with stream:
+            with suppress(anyio.BrokenResourceError):
+                async for chunk in stream:
+                    await stream.send(chunk)
+
+    await listener.serve(echo)
+
+
+@asynccontextmanager
+async def loaded(server):
+    """Gives an async function that runs a load against `server`."""
+    allow_many_descriptors()
+    async with (
+        await anyio.create_tcp_listener(local_host="127.0.0.1") as listener,
+        anyio.create_task_group() as tasks,
+    ):
+        tasks.start_soon(server, listener)
+        port = listener.extra(SocketAttribute.local_port)
+        yield lambda load, *args: anyio.to_thread.run_sync(in_fresh_process, load, port, *args)
+        tasks.cancel_scope.cancel()
+
+
+async def echo_rate(rounds=3):
+    rates = []
+    for server in [bare_echo, partial(asyncbef.serve, program=ECHO)] * rounds:
+        async with loaded(server) as apply:
+            rates.append(await apply(echo_load))
+    bare, served = rates[::2], rates[1::2]
+    ratio = median(ours / theirs for ours, theirs in zip(served, bare, strict=True))
+    return {
+        f"round trips a second, {CLIENTS:,} clients, {MESSAGE_SIZE} bytes each": f"{median(served):,.0f}",
+        "the same, of a bare anyio echo server": f"{median(bare):,.0f}",
+        "ratio": f"{ratio:.2f}",
+    }
+
+
+async def leaks():
+    async def usage():
+        await anyio.sleep(0.5)
+        gc.collect()
+        return len(os.listdir("/proc/self/fd")), task_count(), resident_bytes()
+
+    async with loaded(partial(asyncbef.serve, program=ECHO)) as apply:
+        await apply(churn, 1_000)
+        before = await usage()
+        await apply(churn, 20_000)
+        descriptors, tasks, memory = (now - then for now, then in zip(await usage(), before, strict=True))
+    return {
+        "after 20,000 connections, a tenth of them reset: change in descriptors": f"{descriptors:+}",
+        "change in tasks": f"{tasks:+}",
+        "change in resident memory": f"{memory / 1e6:+.1f} MB",
+    }
+
+
+def measure():
+    on_each_backend("Network", [echo_rate, leaks])

@@ -1,0 +1,121 @@
+import resource
+import signal
+import socket
+import ssl
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import httpx
+import pytest
+import trustme
+
+from tests.support import ROOT, asyncbef
+
+ECHO_FILE = ROOT / "examples/programs/echo.bf"
+
+
+def address_of(server):
+    line = server.stderr.readline().decode()
+    assert line.startswith("listening on 127.0.0.1:")
+    return "127.0.0.1", int(line.rpartition(":")[2])
+
+
+def echoes(client):
+    client.sendall(b"x")
+    return client.recv(9) == b"x"
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 0), (signal.SIGINT, 130)])
+def test_a_signal_allows_a_grace_period(start, number, status):
+    server = start("serve", ECHO_FILE, "--port", 0)
+    address = address_of(server)
+    with socket.create_connection(address) as brief, socket.create_connection(address) as stayer:
+        assert echoes(brief)
+        assert echoes(stayer)
+        server.send_signal(number)
+        assert echoes(brief)
+        brief.shutdown(socket.SHUT_WR)
+        assert (brief.recv(9), stayer.recv(9)) == (b"", b"")
+    assert server.wait(30) == status
+    halted, cancelled = server.stderr.read().decode().splitlines()
+    assert "halted" in halted
+    assert "cancelled" in cancelled
+    assert server.stdout.read() == b""
+
+
+def test_tls(start, tmp_path):
+    authority, context = trustme.CA(), ssl.create_default_context()
+    certificate = authority.issue_cert("127.0.0.1")
+    certificate.cert_chain_pems[0].write_to_path(tmp_path / "cert")
+    certificate.private_key_pem.write_to_path(tmp_path / "key")
+    authority.configure_trust(context)
+    server = start("serve", ECHO_FILE, "--port", 0, "--cert", tmp_path / "cert", "--key", tmp_path / "key")
+    with context.wrap_socket(
+        socket.create_connection(address_of(server)), server_hostname="127.0.0.1"
+    ) as client:
+        assert echoes(client)
+
+
+def test_a_unix_path_is_taken_over_only_from_a_dead_server(start):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "s")
+        with socket.socket(socket.AF_UNIX) as dead:
+            dead.bind(str(path))
+        server = start("serve", ECHO_FILE, "--unix", path)
+        assert server.stderr.readline().decode() == f"listening on {path}\n"
+        status, _, errors = asyncbef("serve", ECHO_FILE, "--unix", path)
+        assert (status, "in use" in errors) == (2, True)
+        with socket.socket(socket.AF_UNIX) as client:
+            client.connect(str(path))
+            assert echoes(client)
+        server.terminate()
+        assert (server.wait(30), path.exists()) == (0, False)
+
+
+def test_running_out_of_descriptors_does_not_end_the_server(start):
+    server = start(
+        "serve",
+        ECHO_FILE,
+        "--port",
+        0,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (32, 32)),
+    )
+    address = address_of(server)
+    with ExitStack() as stack:
+        first, *others, last = (stack.enter_context(socket.create_connection(address)) for _ in range(40))
+        assert b"Too many open files" in server.stderr.readline()
+        assert echoes(first)
+        for client in others:
+            client.close()
+        assert echoes(last)
+
+
+@pytest.mark.parametrize("command", [["serve", ECHO_FILE], ["web"]], ids=["serve", "web"])
+def test_a_port_in_use_gets_one_line(command):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        status, _, errors = asyncbef(*command, "--port", taken.getsockname()[1])
+    [line] = errors.splitlines()
+    assert (status, "in use" in line, "--port" in line) == (2, True, True)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [(["--key", "k"], "--cert"), (["--cert", "none"], "No such"), (["--cert", ECHO_FILE], "PEM")],
+)
+def test_bad_tls_options_get_one_line(options, words):
+    status, _, errors = asyncbef("serve", ECHO_FILE, "--port", 0, *options)
+    [line] = errors.splitlines()
+    assert (status, words in line) == (2, True)
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 0), (signal.SIGINT, 130)])
+def test_web(start, number, status):
+    server = start("web", "--port", 0, "--max-steps", 50)
+    url = "http://{}:{}/run".format(*address_of(server))
+    answer = httpx.post(url, json={"source": "7.><"}, trust_env=False, timeout=30).json()
+    assert (answer["output"], answer["steps"]) == ("7 ", 50)
+    server.send_signal(number)
+    assert server.wait(30) == status
+    [line] = server.stderr.read().decode().splitlines()
+    assert "steps quota" in line
