@@ -136,6 +136,8 @@ class FairQueue:
             self._express.setdefault(group or member, OrderedDict())[member] = None
 
     def remove(self, member: Member) -> None:
+        if member.entry is None:
+            return
         group = member.group
         top = group or member
         if group is not None:

@@ -1,4 +1,4 @@
-"""The gate admits one turn per pass of the event loop.
+"""The gate admits one turn's worth of work per pass of the event loop.
 
 If each busy task only awaited a checkpoint, the loop would run all of them between two looks at its
 timers and sockets. Here all but one sleep. The gate is never held across a wait: a turn is
@@ -7,8 +7,10 @@ synchronous, and a task that is called but leaves instead passes the call on.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from time import perf_counter
 from typing import cast
 
 from anyio.lowlevel import RunVar, checkpoint
@@ -23,20 +25,25 @@ TURN = 0.0005
 _PATIENCE = 2
 
 
-class Ticket(Member):
+class Ticket(Member, ABC):
     """What a gate knows of a program."""
 
-    __slots__ = ("bell", "last_turn", "retired")
+    __slots__ = ("bell", "last_turn", "portable", "wanted")
 
     def __init__(self, weight: float) -> None:
         super().__init__(weight)
         self.bell = Signal()
         self.last_turn = -1
-        self.retired = False
+        self.portable = False  # its turn may be taken in another program's task
+        self.wanted = False  # its task is needed elsewhere, and must come away from the gate
 
+    @abstractmethod
     def call(self) -> None:
-        """Rouse the program's task, which is waiting in `admit`."""
-        self.bell.notify()
+        """Rouse the program's task, which is waiting in `attend`."""
+
+    @abstractmethod
+    def take_turn(self, steps: int, seconds: float) -> bool:
+        """Run within both limits. Return True if it is off on a quick errand, such as sending output."""
 
 
 class Gate(ABC):
@@ -62,10 +69,10 @@ class Gate(ABC):
         """The program cannot run after all."""
 
     @abstractmethod
-    async def admit(self, ticket: Ticket, *, just_called: bool) -> tuple[int, float] | None:
-        """Wait for a turn, and return the most steps and seconds that it may take; or None, if retired.
+    async def attend(self, ticket: Ticket, *, new_task: bool) -> None:
+        """Wait for a turn and take it; or return as soon as the ticket is `wanted`.
 
-        The loop gets a pass first, unless the caller's task was started by the call.
+        The loop gets a pass before the turn, which a task that has just started has given it.
         """
 
     def end_turn(self, ticket: Ticket, steps: int, seconds: float) -> None:
@@ -74,14 +81,10 @@ class Gate(ABC):
         self.cpu_time += seconds
         ticket.last_turn = self.turns
 
-    @abstractmethod
-    def release(self, ticket: Ticket, *, back_soon: bool) -> None:
-        """Pass the gate on. A program is `back_soon` if it only has output to send or a call to await."""
-
-    async def _wait_for_call(self, ticket: Ticket, just_called: bool) -> None:
-        if self._called is ticket and not just_called:
+    async def _wait_for_call(self, ticket: Ticket, new_task: bool) -> None:
+        if self._called is ticket and not new_task:
             await checkpoint()
-        while self._called is not ticket and not ticket.retired:
+        while self._called is not ticket and not ticket.wanted:
             await ticket.bell.next().wait()
 
     def _call(self, ticket: Ticket | None) -> None:
@@ -97,6 +100,7 @@ class FairGate(Gate):
         super().__init__()
         self.queue = FairQueue()
         self._timed = timed
+        self._serving = False
         self._expected: Ticket | None = None
         self._patience = self._spare_passes = 0
 
@@ -121,38 +125,55 @@ class FairGate(Gate):
         if self._called is ticket:
             self._call_first()
 
-    async def admit(self, ticket: Ticket, *, just_called: bool) -> tuple[int, float] | None:
+    async def attend(self, ticket: Ticket, *, new_task: bool) -> None:
         while True:
-            await self._wait_for_call(ticket, just_called)
-            just_called = False
-            if ticket.retired:
-                return None
+            await self._wait_for_call(ticket, new_task)
+            new_task = False
+            if ticket.wanted:
+                return
             while self._spare_passes > 0 or (self._expected and self._patience > 0):
                 self._spare_passes -= 1
                 self._patience -= 1
                 await checkpoint()
-            if self._called is not ticket:
-                continue
-            # Someone with a better claim may have come since the call.
-            if self.queue.first() is ticket:
+            if self._called is ticket:
+                # Someone with a better claim may have come since the call.
+                if self.queue.first() is ticket:
+                    self._serve(ticket)
+                    return
+                self._call_first()
+
+    def _serve(self, ticket: Ticket | None) -> None:
+        """Take a turn and, while turns are short, those that follow: a pass for each would cost more."""
+        started, self._serving = perf_counter(), True
+        try:
+            while ticket is not None:
                 self.queue.start_turn(ticket)
-                return HIGHEST, TURN if self._timed else float("inf")
+                back_soon = ticket.take_turn(HIGHEST, TURN if self._timed else math.inf)
+                # Without waiting for it, a program that prints could never have two turns running,
+                # whatever its weight.
+                self._expected, self._patience = ticket if back_soon else None, _PATIENCE
+                spent = perf_counter() - started
+                if not self._timed or back_soon or spent > TURN * 0.8:
+                    break
+                ticket = self._first()
+                if ticket is not None and not ticket.portable:
+                    break
+            # A timer needs two or three passes to reach its task, and must not meet a turn in each.
+            self._spare_passes = 0 if not self._timed or spent < TURN / 2 else 1 if spent < 2 * TURN else 2
+        finally:
+            self._serving = False
             self._call_first()
 
     def end_turn(self, ticket: Ticket, steps: int, seconds: float) -> None:
         super().end_turn(ticket, steps, seconds)
-        # A timer needs two or three passes to reach its task, and must not meet a turn in each.
-        self._spare_passes = 0 if not self._timed or seconds < TURN / 2 else 1 if seconds < 2 * TURN else 2
         self.queue.end_turn(ticket, seconds / TURN if self._timed else 1.0)
 
-    def release(self, ticket: Ticket, *, back_soon: bool) -> None:
-        # Without waiting for it, a program that prints could never have two turns running,
-        # whatever its weight.
-        self._expected, self._patience = ticket if back_soon else None, _PATIENCE
-        self._call_first()
+    def _first(self) -> Ticket | None:
+        return cast("Ticket | None", self.queue.first())
 
     def _call_first(self) -> None:
-        self._call(cast("Ticket | None", self.queue.first()))
+        if not self._serving:
+            self._call(self._first())
 
 
 _loop_gates: RunVar[dict[bool, FairGate]] = RunVar("asyncbef_gates")

@@ -9,6 +9,7 @@ from anyio.abc import TaskGroup
 
 from ..core.result import Result
 from ..core.status import Status
+from .idle import IdleWatch
 from .job import Job
 from .signal import Signal
 
@@ -20,6 +21,7 @@ class Roster:
         self.jobs: dict[Job, Context | None] = {}
         self._endings = endings
         self._emptied = Signal()
+        self._idle = IdleWatch(tasks)
 
     def add(self, job: Job) -> None:
         self.jobs[job] = copy_context()
@@ -34,11 +36,20 @@ class Roster:
         assert context is not None
         context.run(lambda: self.tasks.start_soon(job.main, name=job.name))
 
+    def set_idle(self, job: Job, limit: float, idle: bool) -> None:
+        if idle:
+            self._idle.start(job, limit)
+        else:
+            self._idle.stop(job, limit)
+
     def ended(self, job: Job, result: Result) -> None:
+        if job.quota.idle_time is not None:
+            self._idle.stop(job, job.quota.idle_time)
         del self.jobs[job]
         self._endings[result.status] += 1
         if not self.jobs:
             self._emptied.notify()
+            self._idle.dismiss()
 
     def cancel(self) -> None:
         # Last first, or each one's going would call the next to the gate and start its task.

@@ -32,7 +32,7 @@ def to_source(stdin: Any) -> Source:
             chunk: Data = await anext(chunks)
         except StopAsyncIteration:
             return None
-        return to_bytes("each chunk of stdin", chunk)
+        return chunk if isinstance(chunk, bytes) else to_bytes("each chunk of stdin", chunk)
 
     return iterate
 
@@ -50,7 +50,7 @@ def to_sink(stdout: Any) -> Sink:
         raise wrong_type("stdout", "None, a send stream, a StreamWriter or an async function", stdout)
 
     async def call(data: bytes) -> None:
-        if isawaitable(outcome := send(data)):
+        if (outcome := send(data)) is not None and isawaitable(outcome):
             await outcome
 
     return call

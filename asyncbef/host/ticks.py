@@ -41,22 +41,19 @@ class TickGate(Gate):
             self._called = None
         self._changed.notify()
 
-    async def admit(self, ticket: Ticket, *, just_called: bool) -> tuple[int, float] | None:
-        await self._wait_for_call(ticket, just_called)
-        if ticket.retired:
-            return None
-        self._ready[cast(Job, ticket)] = False
-        # A long allowance is spent over several turns in a row, so that the loop stays responsive.
-        return self._allowance, TURN
+    async def attend(self, ticket: Ticket, *, new_task: bool) -> None:
+        await self._wait_for_call(ticket, new_task)
+        if not ticket.wanted:
+            self._ready[cast(Job, ticket)] = False
+            # A long allowance is spent over several turns in a row, so that the loop stays responsive.
+            ticket.take_turn(self._allowance, TURN)
+            self._called = None
+            self._changed.notify()
 
     def end_turn(self, ticket: Ticket, steps: int, seconds: float) -> None:
         super().end_turn(ticket, steps, seconds)
         self._allowance -= steps
         self._quiet_passes = 0
-
-    def release(self, ticket: Ticket, *, back_soon: bool) -> None:
-        self._called = None
-        self._changed.notify()
 
     async def tick(self, steps: int) -> None:
         if self._ticking:
@@ -80,7 +77,7 @@ class TickGate(Gate):
             if job.in_stream and self._quiet_passes < _PATIENCE:
                 self._quiet_passes += 1
                 await checkpoint()
-            elif job.in_call and not job.in_stream:
+            elif job.answer is not None and not job.in_stream:
                 # Going on to the next program would make the order of calls depend on timing.
                 await self._changed.next().wait()
             elif self._ready[job] and self._allowance > 0:

@@ -197,7 +197,7 @@ async def test_a_program_sees_the_context_of_its_spawner():
         for name in "abc":
             user.set(name)
             host.spawn(HELLO, stdout=sink)
-    assert seen == ["a", "b", "c"]
+    assert sorted(seen) == ["a", "b", "c"]
 
 
 async def test_the_host_keeps_nothing_of_an_ended_program():

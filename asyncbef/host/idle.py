@@ -1,0 +1,63 @@
+"""`Quota.idle_time`, for all of a host's programs.
+
+A program starts and ends a wait for every message, and a timer for each would cost more than its
+turn. Waits with the same limit expire in the order they began, so a queue for each limit and one
+sleeping task do instead.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import OrderedDict
+
+import anyio
+from anyio.abc import TaskGroup
+from anyio.lowlevel import checkpoint
+
+from ..core.status import Status
+from .job import Job
+
+
+class IdleWatch:
+    def __init__(self, tasks: TaskGroup) -> None:
+        self._tasks = tasks
+        self._waits: dict[float, OrderedDict[Job, float]] = {}
+        self._due = math.inf
+        self._alarm: anyio.CancelScope | None = None  # None while there is no task
+
+    def start(self, job: Job, limit: float) -> None:
+        """Time a wait from now."""
+        if (waits := self._waits.get(limit)) is None:
+            waits = self._waits[limit] = OrderedDict()
+        waits[job] = deadline = anyio.current_time() + limit
+        waits.move_to_end(job)
+        if deadline < self._due:
+            self._due = deadline
+            if self._alarm is None:
+                self._alarm = anyio.CancelScope()
+                self._tasks.start_soon(self._watch, name="asyncbef idle watch")
+            self._alarm.deadline = deadline
+
+    def stop(self, job: Job, limit: float) -> None:
+        if (waits := self._waits.get(limit)) is not None:
+            waits.pop(job, None)
+            if not waits:
+                del self._waits[limit]
+
+    def dismiss(self) -> None:
+        """Let the task end now, if nothing waits."""
+        if self._alarm is not None:
+            self._alarm.cancel()
+
+    async def _watch(self) -> None:
+        while self._alarm is not None:
+            with self._alarm:
+                await anyio.sleep_forever()
+            for limit in list(self._waits):
+                while (waits := self._waits.get(limit)) and next(
+                    iter(waits.values())
+                ) <= anyio.current_time():
+                    next(iter(waits)).end(Status.QUOTA_EXCEEDED, "idle_time")
+                    await checkpoint()
+            self._due = min((next(iter(waits.values())) for waits in self._waits.values()), default=math.inf)
+            self._alarm = None if self._due == math.inf else anyio.CancelScope(deadline=self._due)
