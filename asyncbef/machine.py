@@ -173,7 +173,7 @@ class Machine:
     @property
     def steps_by_engine(self) -> dict[str, int]:
         """The steps that each engine has executed since this object was made."""
-        return self._driver.steps_by_engine()
+        return dict(self._driver.tally)
 
     @property
     def stack(self) -> tuple[int, ...]:

@@ -55,7 +55,7 @@ class _Walk:
     def finish(self) -> Block:
         block, volatility = self.block, self.frontend.volatility
         loaded, sample = self.frontend.loaded, self.frontend.sample
-        passed: set[int] = set()
+        passed = {self.label.pc}
         kind = self.label.kind
         while True:
             index = self.index
@@ -63,7 +63,11 @@ class _Walk:
                 op, kind = kind, ir.PLAIN
                 known = False
             elif index in volatility.kinds or sample[index] != loaded[index]:
-                self._switch_on_cell()
+                # The look at the cell is a block of its own, so each arm has one way in.
+                if block.steps:
+                    block.default = Label(self.pc)
+                else:
+                    self._switch_on_cell()
                 return block
             else:
                 op, known = loaded[index], True
@@ -87,16 +91,15 @@ class _Walk:
                 return block
 
     def _should_end(self, passed: set[int]) -> bool:
-        block, pc = self.block, self.pc
+        block = self.block
         if self.landmark:
             # Ending at a landmark where possible gives labels that the interpreter can find.
-            self.landmark = False
+            self.landmark, pc = False, self.pc
             if pc in passed or block.steps > ir.MAX_BLOCK_STEPS // 2:
                 return True
             passed.add(pc)
         return (
-            pc == self.label.pc
-            or block.steps >= ir.MAX_BLOCK_STEPS
+            block.steps >= ir.MAX_BLOCK_STEPS
             or len(self.ops) >= ir.MAX_BLOCK_OPS
             or len(self.stack) >= ir.MAX_BLOCK_HEIGHT
         )

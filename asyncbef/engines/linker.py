@@ -17,18 +17,20 @@ from collections.abc import Iterable
 from ..core.arithmetic import HIGHEST
 from ..core.state import State
 from .cache import MAX_UNITS, CodeCache
+from .native.unit import NativeUnit
 from .python.compiler import Function, PythonUnit
 from .unit import Unit
 
 
 class Linker:
-    __slots__ = ("_cache", "_state", "_units", "functions", "stride")
+    __slots__ = ("_cache", "_state", "_units", "functions", "regions", "stride")
 
     def __init__(self, state: State, cache: CodeCache) -> None:
         self._state = state
         self._cache = cache
         self._units: list[Unit] = []
         self.functions: dict[int, Function] = {}
+        self.regions: dict[int, NativeUnit] = {}
         self.stride = HIGHEST  # the least of the Python units'
 
     def link(self, unit: Unit) -> bool:
@@ -53,13 +55,24 @@ class Linker:
         if isinstance(unit, PythonUnit):
             self.functions[unit.entry] = unit.function
             self.stride = min(self.stride, unit.stride)
+        elif isinstance(unit, NativeUnit):
+            self.regions.update(dict.fromkeys(unit.entries, unit))
+            # A Python loop inside the region would never come out at one of its entries.
+            self.unlink(
+                old for old in self._units if isinstance(old, PythonUnit) and old.entry in unit.covered
+            )
         return True
+
+    def is_in_region(self, pc: int) -> bool:
+        return any(pc in unit.covered for unit in self._units if isinstance(unit, NativeUnit))
 
     def unlink(self, units: Iterable[Unit]) -> None:
         for unit in list(units):
             self._units.remove(unit)
             if isinstance(unit, PythonUnit):
                 del self.functions[unit.entry]
+            else:
+                self.regions = {entry: other for entry, other in self.regions.items() if other is not unit}
 
     def absorb_writes(self) -> None:
         """Drop the code that the interpreter's writes have made wrong."""

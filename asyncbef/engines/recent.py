@@ -32,5 +32,7 @@ class Recent:
                     oldest.evict()
 
     def touch(self, member: Evictable) -> None:
-        with suppress(KeyError):
+        try:  # noqa: SIM105 (`suppress` is several times slower, and native code is touched on every call)
             self._members.move_to_end(id(member))
+        except KeyError:
+            pass

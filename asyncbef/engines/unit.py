@@ -8,19 +8,15 @@ from operator import itemgetter
 
 from . import ir
 
-# How long compiled code may run, at its slowest, between two looks at the clock.
-_STRIDE_NANOSECONDS = 600_000
-
 
 class Unit:
-    """Immutable, so that any number of runs, on any threads, can share it."""
+    """Any number of runs, on any threads, share one."""
 
-    def __init__(self, blocks: Collection[ir.Block], loaded: array[int], nanoseconds_per_step: float) -> None:
+    def __init__(self, blocks: Collection[ir.Block], loaded: array[int]) -> None:
         self.fixed = tuple({cell for block in blocks for cell in block.fixed})
         self.stores = tuple({cell for block in blocks for cell in block.stores})
         self.switches = dict(block.switch for block in blocks if block.switch)
         self.writes = any(isinstance(op, ir.Store | ir.Put) for block in blocks for op in block.ops)
-        self.stride = max(int(_STRIDE_NANOSECONDS / nanoseconds_per_step), 4 * ir.MAX_REACH)
         self._loaded = loaded
 
     def changed_cells(self, cells: array[int]) -> list[int]:

@@ -156,6 +156,7 @@ class Host:
         )
         self._spawned += 1
         job.name = f"program-{self._spawned}" if name is None else name
+        job.machine._driver.owner = group
         self._gate.enrol(job, group)
         return job, process
 

@@ -18,7 +18,8 @@ Function = Callable[[int, list[int], "array[int]", State], tuple[int, int]]
 
 _GLOBALS = {"__builtins__": {"len": len}, "wrap": wrap, "divide": divide, "remainder": remainder}
 
-# Generous times for generated code, in nanoseconds. They set how often it comes up for air.
+# In nanoseconds: how long code may run between two looks at the clock, and generous times for its parts.
+_STRIDE = 600_000
 _LEAVING = 150
 _PLAIN_OP = 50
 _SLOW_OPS = {ir.WriteNumber: 200, ir.Random: 200, ir.Put: 120, ir.Read: 100}
@@ -31,7 +32,8 @@ _COST_PER_CHARACTER = 10
 
 class PythonUnit(Unit):
     def __init__(self, root: Node, loaded: array[int], function: Function) -> None:
-        super().__init__([node.block for node in root.walk()], loaded, _slowest_pace(root, _LEAVING))
+        super().__init__([node.block for node in root.walk()], loaded)
+        self.stride = max(int(_STRIDE / _slowest_pace(root, _LEAVING)), 4 * ir.MAX_REACH)
         self.entry = root.path[0].pc
         self.function = function
 

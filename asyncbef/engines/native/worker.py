@@ -1,0 +1,137 @@
+"""The one background thread on which `auto` imports LLVM and compiles."""
+
+from __future__ import annotations
+
+import atexit
+import logging
+import os
+import threading
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable, Hashable
+from functools import cache
+from importlib.util import find_spec
+from types import ModuleType
+
+logger = logging.getLogger("asyncbef")
+
+MAX_QUEUED = 64
+MAX_QUEUED_PER_OWNER = 4
+# In seconds: how long the GIL is lent, and how often. Importing is mostly Python code, and happens once.
+_LOAN, _LOAN_WHILE_IMPORTING = (0.00005, 0.0005), (0.0004, 0.0001)
+
+# Called on the worker's thread, with the `llvm` module.
+Task = Callable[[ModuleType], None]
+
+
+@cache
+def is_installed() -> bool:
+    return find_spec("llvmlite") is not None
+
+
+def load_llvm() -> ModuleType:
+    """Import LLVM, which is slow, and check that its code can run here."""
+    from . import llvm
+
+    llvm.check_usable()
+    return llvm
+
+
+class Worker:
+    """Owners take it in turns, so one's stream of new programs cannot keep another's waiting."""
+
+    def __init__(self) -> None:
+        self.usable = True
+        self._llvm: ModuleType | None = None
+        self._lent = 0.0
+        self._reset()
+
+    def _reset(self) -> None:
+        self.in_llvm = threading.RLock()
+        self._lock = threading.Lock()
+        self._queues: OrderedDict[Hashable, deque[Task]] = OrderedDict()
+        self._queued = 0
+        self._thread: threading.Thread | None = None
+
+    def lend_gil(self) -> None:
+        """Let the worker run for a moment of the caller's turn, if it has not had one lately.
+
+        It needs the GIL briefly between its calls into LLVM. An event loop lets go of the GIL too
+        often for CPython to force a switch, and too briefly for another thread to wake and take it.
+        """
+        pause, interval = _LOAN if self._llvm else _LOAN_WHILE_IMPORTING
+        if self._thread is not None and time.perf_counter() - self._lent >= interval:
+            time.sleep(pause)
+            self._lent = time.perf_counter()
+
+    def has_room(self, owner: Hashable) -> bool:
+        waiting = len(self._queues.get(owner, ()))
+        # Half of the queue is kept for owners with nothing in it.
+        limit = MAX_QUEUED // 2 if waiting else MAX_QUEUED
+        return self.usable and waiting < MAX_QUEUED_PER_OWNER and self._queued < limit and is_installed()
+
+    def submit(self, owner: Hashable, task: Task) -> bool:
+        with self._lock:
+            if not self.has_room(owner):
+                return False
+            self._queues.setdefault(owner, deque()).append(task)
+            self._queued += 1
+        self.start()
+        return True
+
+    def start(self) -> None:
+        """Start the thread, which loads LLVM if need be and ends when it has no more to do."""
+        with self._lock:
+            if self._thread is None and (self._queued or self._llvm is None):
+                self._thread = threading.Thread(target=self._work, name="asyncbef compiler", daemon=True)
+                try:
+                    self._thread.start()
+                except RuntimeError as error:
+                    self._thread = None
+                    self._give_up(error)
+
+    def join(self) -> None:
+        while (thread := self._thread) is not None:
+            thread.join()
+
+    def _next(self) -> Task | None:
+        with self._lock:
+            if not self.usable or not self._queues:
+                self._thread = None
+                return None
+            owner, tasks = self._queues.popitem(last=False)
+            if len(tasks) > 1:
+                self._queues[owner] = tasks
+            self._queued -= 1
+            return tasks.popleft()
+
+    def _work(self) -> None:
+        try:
+            with self.in_llvm:
+                llvm = self._llvm = self._llvm or load_llvm()
+        except Exception as error:
+            self._give_up(error)
+        while (task := self._next()) is not None:
+            try:
+                with self.in_llvm:
+                    task(llvm)
+            except Exception:
+                logger.warning("a program could not be compiled, and carries on in Python", exc_info=True)
+
+    def _give_up(self, error: Exception) -> None:
+        self.usable = False
+        logger.warning("native code cannot be used here, so programs run in Python: %s", error)
+
+    def close(self) -> None:
+        self.usable = False
+
+
+worker = Worker()
+atexit.register(worker.close)
+if hasattr(os, "register_at_fork"):
+    # A child would inherit llvmlite's lock held by a thread that it does not have.
+    os.register_at_fork(
+        before=lambda: worker.in_llvm.acquire(),
+        after_in_parent=lambda: worker.in_llvm.release(),
+        after_in_child=worker._reset,
+    )
