@@ -2,14 +2,17 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import anyio
+import pytest
 from anyio.lowlevel import checkpoint
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "asyncbef"]
-ENGINES = ["interpreter", "compiled", "auto"]
+ENGINES = ["interpreter", "compiled", "auto"] + ["native"] * bool(find_spec("llvmlite"))
+needs_native = pytest.mark.skipif("native" not in ENGINES, reason="the native extra is not installed")
 
 ECHO = "~:1+!#@_,"
 SPIN = "><"

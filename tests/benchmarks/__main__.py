@@ -4,7 +4,7 @@ import argparse
 import platform
 from pathlib import Path
 
-from tests.benchmarks import engines, hosting, network
+from tests.benchmarks import compiling, engines, hosting, network
 from tests.benchmarks.cases import file_case, listed_cases, own_cases
 
 SUITES = {
@@ -13,6 +13,7 @@ SUITES = {
     "overhead": lambda args, cases: engines.compare_hosted(cases),
     "hosting": lambda args, cases: hosting.measure(),
     "network": lambda args, cases: network.measure(),
+    "compiling": lambda args, cases: compiling.measure(),
 }
 
 

@@ -87,12 +87,15 @@ def compare(rng, engines, slices=14):
     engine = rng.choice(engines)
     pairs = [[start("interpreter", seed), start(engine, seed)] for seed in (1, rng.randrange(2**64))]
     if engine == "auto":
-        pairs[0][1]._driver._cache.credit = pairs[0][1]._driver._cache.steps = 10**9  # as if it were hot
+        cache = pairs[0][1]._driver._cache
+        cache.credit = cache.steps = 10**9  # as if it were hot
+        if "native" in engines:  # and had been given some native code, as it would be in time
+            start("native", 2).run(rng.randrange(3000))
     ended, used = set(), Counter()
     for _ in range(slices):
         which = rng.randrange(2)
         expected, actual = pair = pairs[which]
-        steps = rng.choice([1, 7, 100, 400, 2000, 2000]) + rng.randrange(20)
+        steps = rng.choice([1, 7, 100, 400, 2000, 2000, 9000]) + rng.randrange(20)
         data = b"".join(rng.choice(INPUTS) for _ in range(rng.choice([0, 1, 30])))[rng.randrange(2) :]
         eof, take = rng.random() < 0.25, rng.random() < 0.7
         for machine in pair:

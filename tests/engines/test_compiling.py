@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from asyncbef import Dialect, Machine, Program, Quota, run_sync
-from asyncbef.engines import cache, driver
+from asyncbef.engines import cache, dispatch
 from asyncbef.engines.python import compiler
 from tests.support import ENGINES, ROOT, finish, observe
 
@@ -25,7 +25,7 @@ def compiles(monkeypatch):
         entries.append(entry)
         return compiler.compile_python(frontend, entry)
 
-    monkeypatch.setattr(driver, "compile_python", counting)
+    monkeypatch.setattr(dispatch, "compile_python", counting)
     return entries
 
 
@@ -71,7 +71,7 @@ def test_auto_interprets_cold_code_and_compiles_hot_code(compiles):
     machine.run(5_000)
     assert not compiles
     machine.run(500_000)
-    assert machine.steps_by_engine["compiled"] > 400_000
+    assert machine.steps_by_engine["interpreter"] < 100_000
 
 
 def test_a_cell_rewritten_on_every_pass_is_read_at_run_time(compiles):

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.engines.differential import compare
+from tests.support import needs_native
 
 
 @pytest.mark.parametrize(
@@ -13,6 +14,10 @@ from tests.engines.differential import compare
     [
         (["compiled"], 400, {"compiled": 0.5}),
         (["auto"], 150, {"compiled": 0.1}),
+        pytest.param(["native"], 120, {"native": 0.5}, marks=needs_native),
+        pytest.param(
+            ["native", "compiled", "auto"], 120, {"native": 0.1, "compiled": 0.1}, marks=needs_native
+        ),
     ],
     ids=lambda value: "+".join(value) if isinstance(value, list) else "",
 )
