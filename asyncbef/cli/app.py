@@ -6,6 +6,7 @@ from typing import NoReturn
 import click
 
 from .console import EXIT_INTERRUPTED, EXIT_USAGE, complain
+from .debug import debug
 from .run import run
 from .serve import serve
 from .web import web
@@ -21,7 +22,7 @@ def app() -> None:
     """
 
 
-for command in run, serve, web:
+for command in run, serve, web, debug:
     app.add_command(command)
 
 

@@ -1,0 +1,223 @@
+"""The debugger's screen and keys."""
+
+from __future__ import annotations
+
+import time
+from typing import ClassVar
+
+from rich.text import Text
+from textual.app import App, ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, VerticalScroll
+from textual.widgets import Input, Static
+
+from ..core.program import Program
+from .glyphs import KINDS, glyph, plain
+from .playfield import ARROWS, BREAKPOINT, CHANGED, Playfield
+from .session import Session
+
+SPEEDS = (1, 2, 5, 10, 20, 50, 100, 500, 2_000, 10_000, 100_000)
+_FRAME = 1 / 30
+_SHOWN_VALUES, _SHOWN_LINES = 50, 200
+_KEYS = (
+    ("s", "step"),
+    ("u", "back"),
+    ("r", "run"),
+    ("+/-", "speed"),
+    ("c", "flat out"),
+    ("b", "break"),
+    ("i", "input"),
+    ("x", "restart"),
+    ("q", "quit"),
+)
+
+
+class Debugger(App[None]):
+    ENABLE_COMMAND_PALETTE = False
+    CSS = """
+    * { scrollbar-size: 1 1; }
+    #status, #legend, #keys { height: 1; text-wrap: nowrap; text-overflow: ellipsis; }
+    #status, #keys { background: $panel; }
+    /* With no bar at its side, all 80 columns of a classic playfield fit. */
+    Playfield { height: 1fr; overflow: auto auto; scrollbar-size-vertical: 0; }
+    #panes { height: 30%; min-height: 6; }
+    VerticalScroll { border: round $primary; }
+    #stack-pane { width: 28; }
+    Input, Input:focus { border: none; height: 1; padding: 0 1; }
+    """
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("s,space", "step"),
+        Binding("u,backspace", "step_back"),
+        Binding("r", "run(False)"),
+        Binding("c", "run(True)"),
+        Binding("plus,equals_sign", "speed(1)"),
+        Binding("minus", "speed(-1)"),
+        Binding("b", "breakpoint"),
+        Binding("i", "type"),
+        Binding("escape", "look"),
+        Binding("ctrl+d", "end_input", priority=True),
+        Binding("x", "restart"),
+        Binding("q", "quit"),
+        Binding("ctrl+c", "interrupt", priority=True),
+    ]
+
+    def __init__(self, session: Session, program: Program, name: str, speed: float | None = None) -> None:
+        super().__init__()
+        self.session, self.speed = session, speed or SPEEDS[3]
+        self.running = self.flat_out = False
+        self._unicode, self._file = program.dialect.unicode, name
+        self._shown_output: bytes | None = None
+        self._owed = self._last_frame = 0.0
+        self.playfield = Playfield(session, self._unicode)
+        self._input = Input(
+            placeholder="input: i to type, Enter to send the line, Ctrl-D to end it, Esc to go back"
+        )
+        self._texts = {
+            name: Static(id=name, markup=False) for name in ("status", "legend", "output", "stack")
+        }
+        self._output_pane = VerticalScroll(self._texts["output"], can_focus=False)
+        self._stack_pane = VerticalScroll(self._texts["stack"], id="stack-pane", can_focus=False)
+        for warning in program.warnings:
+            self.notify(warning, severity="warning", timeout=10, markup=False)
+
+    def compose(self) -> ComposeResult:
+        yield self._texts["status"]
+        yield self.playfield
+        yield self._texts["legend"]
+        yield Horizontal(self._output_pane, self._stack_pane, id="panes")
+        yield self._input
+        yield Static(
+            Text(" ").join(Text.assemble((key, "bold #fd971f"), f" {does}") for key, does in _KEYS), id="keys"
+        )
+
+    def on_mount(self) -> None:
+        self._output_pane.border_title = Text(f"output of {plain(self._file)}")
+        self.playfield.focus()
+        self._timer = self.set_interval(_FRAME, self.frame, pause=True)
+        self._draw()
+
+    def action_step(self) -> None:
+        self._set_running(False)
+        self.session.step()
+        self._follow()
+
+    def action_step_back(self) -> None:
+        self._set_running(False)
+        self.session.step_back()
+        self._follow()
+
+    def action_restart(self) -> None:
+        self._set_running(False)
+        self.session.restart()
+        self._follow()
+
+    def action_run(self, flat_out: bool) -> None:
+        self._set_running(not (self.running and self.flat_out == flat_out))
+        self.flat_out = flat_out
+        self._draw()
+
+    def action_speed(self, way: int) -> None:
+        further = [speed for speed in SPEEDS[::way] if (speed - self.speed) * way > 0]
+        self.speed = further[0] if further else self.speed
+        self._draw()
+
+    def action_breakpoint(self) -> None:
+        self.session.breakpoints ^= {self.playfield.cursor}
+        self._draw()
+
+    def action_type(self) -> None:
+        self._input.focus()
+
+    def action_look(self) -> None:
+        self.playfield.focus()
+
+    def action_end_input(self) -> None:
+        self.session.type(self._input.value.encode(errors="replace"))
+        self._send(None)
+
+    def action_interrupt(self) -> None:
+        self.exit(return_code=130)
+
+    def on_input_submitted(self, event: Input.Submitted) -> None:
+        if self.session.input_ended:
+            self.notify("The input has been ended. Press x to restart.", severity="warning")
+        self._send(event.value.encode(errors="replace") + b"\n")
+
+    def on_playfield_cursor_moved(self) -> None:
+        self._draw()
+
+    def _send(self, data: bytes | None) -> None:
+        self.session.type(data)
+        self._input.clear()
+        self.playfield.focus()
+        self._set_running(self.running)
+        self._draw()
+
+    def _set_running(self, running: bool) -> None:
+        self.running, self._owed, self._last_frame = running, 1.0, time.monotonic()
+        if running:
+            self._timer.resume()
+        else:
+            self._timer.pause()
+
+    def frame(self) -> None:
+        """Run what the time since the last frame has earned."""
+        if not self.running:
+            return
+        now = time.monotonic()
+        self._owed += min(now - self._last_frame, 1) * self.speed
+        steps, self._owed, self._last_frame = int(self._owed), self._owed % 1, now
+        at_breakpoint = self.session.run(None if self.flat_out else steps, _FRAME * 0.8)
+        if at_breakpoint or self.session.machine.status.done:
+            self._set_running(False)
+        elif self.session.waiting:
+            self._timer.pause()  # until a line is sent
+        self._follow()
+
+    def _follow(self) -> None:
+        if self.session.waiting:
+            self._input.focus()
+        self.playfield.show(self.session.machine.position)
+        self._draw()
+
+    def _draw(self) -> None:
+        session, texts = self.session, self._texts
+        texts["status"].update(self._status())
+        texts["legend"].update(self._legend())
+        stack = session.machine.stack
+        self._stack_pane.border_title = f"stack: {len(stack):,}, top first"
+        values = stack[: -_SHOWN_VALUES - 1 : -1]
+        texts["stack"].update("\n".join(f"{value:>20}  {self._character(value)}" for value in values))
+        if session.output != self._shown_output:
+            self._shown_output = session.output
+            lines = session.output.decode(errors="replace").split("\n")[-_SHOWN_LINES:]
+            texts["output"].update(Text(plain("\n".join(lines)[-8000:]), overflow="fold"))
+            self._output_pane.scroll_end(animate=False)
+        self.playfield.refresh()
+
+    def _character(self, value: int) -> str:
+        return glyph(value, self._unicode) if value > 32 else ""
+
+    def _status(self) -> str:
+        session, machine = self.session, self.session.machine
+        if machine.status.done:
+            state = machine.status + (f": {machine.reason}" if machine.reason else "")
+        elif session.waiting:
+            state = "waiting for input"
+        elif self.running:
+            state = "running flat out" if self.flat_out else "running"
+        else:
+            state = "at a breakpoint" if machine.position in session.breakpoints else "paused"
+        counter = f"{machine.position} {ARROWS[machine.direction]}" + " in a string" * machine.string_mode
+        return f" {state} │ step {machine.steps:,} │ {counter} │ {self.speed:,g} steps/s"
+
+    def _legend(self) -> Text:
+        x, y = self.playfield.cursor
+        return Text(" ").join(
+            [
+                Text(f" ({x}, {y}) = {self.session.machine.cell(x, y)} │"),
+                *(Text(kind, colour) for kind, (_, colour) in KINDS.items()),
+                Text("changed", CHANGED),
+                Text("break", BREAKPOINT),
+            ]
+        )

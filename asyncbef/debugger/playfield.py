@@ -1,0 +1,82 @@
+"""The playfield widget. It draws only the cells in view, so any size costs the same."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+from rich.segment import Segment
+from rich.style import Style
+from textual import events
+from textual.binding import Binding, BindingType
+from textual.geometry import Region, Size, Spacing
+from textual.message import Message
+from textual.scroll_view import ScrollView
+from textual.strip import Strip
+
+from .glyphs import colour, glyph
+from .session import Session
+
+COUNTER = Style(color="#000000", bgcolor="#a6e22e", bold=True)
+BREAKPOINT = Style(color="#ffffff", bgcolor="#c0203a")
+CHANGED = Style(bgcolor="#2b4a8b")
+CURSOR = Style(underline=True, bgcolor="#5a5a5a")
+ARROWS = {(1, 0): "→", (-1, 0): "←", (0, -1): "↑", (0, 1): "↓"}
+
+
+class Playfield(ScrollView, can_focus=True):
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("left", "move(-1, 0)", show=False),
+        Binding("right", "move(1, 0)", show=False),
+        Binding("up", "move(0, -1)", show=False),
+        Binding("down", "move(0, 1)", show=False),
+        Binding("pageup", "move(0, -10)", show=False),
+        Binding("pagedown", "move(0, 10)", show=False),
+    ]
+
+    class CursorMoved(Message):
+        pass
+
+    def __init__(self, session: Session, unicode: bool) -> None:
+        super().__init__()
+        self._session, self._unicode = session, unicode
+        self.cursor = (0, 0)
+        self.virtual_size = Size(session.machine.width, session.machine.height)
+
+    def show(self, place: tuple[int, int]) -> None:
+        self.scroll_to_region(Region(*place, 1, 1).grow(Spacing(1, 4, 1, 4)), animate=False, immediate=True)
+        self.refresh()
+
+    def action_move(self, dx: int, dy: int) -> None:
+        self._place_cursor(self.cursor[0] + dx, self.cursor[1] + dy)
+
+    def on_click(self, event: events.Click) -> None:
+        if (offset := event.get_content_offset(self)) is not None:
+            self._place_cursor(*(offset + self.scroll_offset))
+
+    def _place_cursor(self, x: int, y: int) -> None:
+        width, height = self.virtual_size
+        self.cursor = max(0, min(x, width - 1)), max(0, min(y, height - 1))
+        self.show(self.cursor)
+        self.post_message(self.CursorMoved())
+
+    def render_line(self, y: int) -> Strip:
+        left, top = self.scroll_offset
+        width, height = self.virtual_size
+        columns = range(left, min(left + self.size.width, width)) if top + y < height else ()
+        strip = Strip([self._cell(x, top + y) for x in columns])
+        return strip.simplify().extend_cell_length(self.size.width, self.rich_style)
+
+    def _cell(self, x: int, y: int) -> Segment:
+        session, place = self._session, (x, y)
+        value = session.machine.cell(x, y)
+        char, style = glyph(value, self._unicode), self.rich_style + Style(color=colour(value))
+        if place == self.cursor:
+            style += CURSOR
+        if session.changed(x, y):
+            style += CHANGED
+        if place in session.breakpoints:
+            style += BREAKPOINT
+        if place == session.machine.position:
+            style += COUNTER
+            char = ARROWS[session.machine.direction] if char == " " else char
+        return Segment(char, style)

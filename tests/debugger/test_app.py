@@ -1,0 +1,101 @@
+from contextlib import asynccontextmanager
+
+import pytest
+
+from asyncbef import Program, Quota
+from asyncbef.debugger.app import Debugger
+from asyncbef.debugger.playfield import BREAKPOINT, CHANGED, COUNTER
+from asyncbef.debugger.session import Session
+from tests.support import ECHO, until
+
+pytestmark = [pytest.mark.anyio, pytest.mark.parametrize("anyio_backend", ["asyncio"])]  # as Textual needs
+
+
+@asynccontextmanager
+async def debugging(source, dialect="reference"):
+    program = Program(source, dialect)
+    app = Debugger(Session(program, quota=Quota(), seed=1, engine="auto"), program, "[b]test.bf")
+    async with app.run_test(size=(80, 24)) as pilot:
+        yield app, pilot
+
+
+async def screen(pilot):
+    await pilot.pause()
+    await pilot.pause()
+    return [strip.text for strip in pilot.app.screen._compositor.render_strips()]
+
+
+def background(app, x, y):
+    return next(iter(app.playfield.render_line(y).crop(x, x + 1))).style.bgcolor
+
+
+async def test_it_fits_and_shows_the_state():
+    async with debugging('"A"51p' + " " * 73 + "Z") as (app, pilot):
+        await pilot.press(*"sss")
+        lines = await screen(pilot)
+        assert "paused │ step 3 │ (3, 0) →" in lines[0]
+        assert lines[1] == '"A"51p' + " " * 73 + "Z"
+        assert any("65  A" in line for line in lines)
+        assert any("[b]test.bf" in line for line in lines)
+        assert lines[23].rstrip().endswith("q quit")
+        assert background(app, 3, 0) == COUNTER.bgcolor
+
+        await pilot.press(*"sss")
+        assert background(app, 5, 1) == CHANGED.bgcolor
+        await pilot.press("u")
+        assert background(app, 5, 1) != CHANGED.bgcolor
+        await pilot.press("x")
+        assert "step 0" in (await screen(pilot))[0]
+
+
+async def test_running_flat_out_to_a_breakpoint():
+    async with debugging(">1+v\n^  <") as (app, pilot):
+        await pilot.click(app.playfield, offset=(1, 1))
+        await pilot.press("right", "b")
+        assert background(app, 2, 1) == BREAKPOINT.bgcolor
+        await pilot.press("c")
+        await until(lambda: not app.running)
+        assert "at a breakpoint │ step 5 │ (2, 1) ←" in (await screen(pilot))[0]
+
+
+async def test_an_endless_program_can_be_stopped():
+    async with debugging("><") as (app, pilot):
+        for key in "rc":
+            steps = app.session.machine.steps
+            await pilot.press(key)
+            await until(lambda steps=steps: app.session.machine.steps > steps)
+            await pilot.press(key)
+            assert not app.running
+        await pilot.press("plus", "plus", "minus")
+        assert "20 steps/s" in (await screen(pilot))[0]
+
+
+async def test_typing_input():
+    async with debugging(ECHO) as (app, pilot):
+        await pilot.press("c")
+        await until(lambda: app.session.waiting)
+        assert "waiting for input" in (await screen(pilot))[0]
+        await pilot.press(*"sq", "enter")
+        await until(lambda: app.session.waiting)
+        await pilot.press("x", "ctrl+d")
+        await until(lambda: not app.running)
+        assert (app.session.machine.status, app.session.output) == ("halted", b"sq\nx")
+
+
+async def test_the_end_of_the_output_stays_in_view():
+    source = '"d">:.52*,1-:v\n   ^         _"]/[]der["39*>:#,_@'
+    async with debugging(source) as (app, pilot):
+        await pilot.press("c")
+        await until(lambda: not app.running)
+        lines = await screen(pilot)
+        assert "halted" in lines[0]
+        assert any("␛[red][/]" in line for line in lines)
+        assert not any("\x1b" in line for line in lines)
+
+
+async def test_a_large_playfield_scrolls_with_the_counter():
+    source = " " * 300 + "v" + "\n" * 100 + " " * 300 + ">1234@\x07"
+    async with debugging(source, "wide") as (app, pilot):
+        await pilot.press("c")
+        await until(lambda: not app.running)
+        assert any(">1234@·" in line for line in await screen(pilot))
