@@ -21,6 +21,9 @@ from .signal import Signal
 
 # The length of a time-based turn, in seconds.
 TURN = 0.0005
+# About what the loop spends around a program's turns, in seconds. Were it free, a crowd of tiny
+# turns would take far more than its share.
+_SPAWN_COST, _TURN_COST, ERRAND_COST = 60e-6, 15e-6, 50e-6
 # The passes of the loop that the gate waits for a program on a quick errand.
 _PATIENCE = 2
 
@@ -28,12 +31,13 @@ _PATIENCE = 2
 class Ticket(Member, ABC):
     """What a gate knows of a program."""
 
-    __slots__ = ("bell", "last_turn", "portable", "wanted")
+    __slots__ = ("bell", "last_turn", "owed", "portable", "wanted")
 
     def __init__(self, weight: float) -> None:
         super().__init__(weight)
         self.bell = Signal()
         self.last_turn = -1
+        self.owed = _SPAWN_COST  # seconds spent on its behalf outside its turns, to be paid with the next
         self.portable = False  # its turn may be taken in another program's task
         self.wanted = False  # its task is needed elsewhere, and must come away from the gate
 
@@ -50,6 +54,7 @@ class Gate(ABC):
     def __init__(self) -> None:
         self.turns = self.steps = 0
         self.cpu_time = 0.0
+        self.allowance: int | None = None  # in a ticked host, the steps left to the program being served
         self._called: Ticket | None = None
 
     @abstractmethod
@@ -166,7 +171,8 @@ class FairGate(Gate):
 
     def end_turn(self, ticket: Ticket, steps: int, seconds: float) -> None:
         super().end_turn(ticket, steps, seconds)
-        self.queue.end_turn(ticket, seconds / TURN if self._timed else 1.0)
+        self.queue.end_turn(ticket, (seconds + ticket.owed) / TURN if self._timed else 1.0)
+        ticket.owed = _TURN_COST
 
     def _first(self) -> Ticket | None:
         return cast("Ticket | None", self.queue.first())

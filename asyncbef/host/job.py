@@ -19,7 +19,7 @@ from ..core.state import PIPE_SIZE
 from ..core.status import FINAL, RUNNING, Status
 from ..machine import Machine
 from .errands import drop_answer, has_errands, run_errands
-from .gate import Gate, Ticket
+from .gate import ERRAND_COST, Gate, Ticket
 from .signal import Signal
 from .streams import Sink, Source
 from .turn import spend_turn
@@ -44,6 +44,7 @@ class Job(Ticket):
     __slots__ = (
         "_away",
         "_collecting",
+        "_error",
         "_owner",
         "_scope",
         "_started",
@@ -51,6 +52,7 @@ class Job(Ticket):
         "_turn_steps",
         "answer",
         "cpu_time",
+        "executing",
         "finished",
         "functions",
         "gate",
@@ -93,6 +95,8 @@ class Job(Ticket):
         self._scope: anyio.CancelScope | None = None
         self._turn_steps = turn_steps or HIGHEST
         self._started = self._task_alive = self._collecting = False
+        self.executing = False  # its turn or its async host call is running at this moment
+        self._error: BaseException | None = None
         self._away = False  # in a turn or on its errands, and so not to be queued
 
     def launch(self, owner: Owner) -> None:
@@ -138,8 +142,8 @@ class Job(Ticket):
         try:
             await self._live(new_task=True)
         except anyio.get_cancelled_exc_class():
-            # Under asyncio a stream or a call can raise this unasked, and a task group would
-            # answer by cancelling every other program.
+            # An asyncio task can be cancelled on its own, and its group would answer by cancelling
+            # every other program.
             if anyio.current_effective_deadline() == -math.inf:
                 raise
 
@@ -154,16 +158,17 @@ class Job(Ticket):
                         self._come_back(woken=await run_errands(self))
             self.end(Status.QUOTA_EXCEEDED, "wall_time")  # or else there is a result already
         finally:
-            drop_answer(self.answer)
-            self._scope = self.source = self.sink = self.answer = None
+            drop_answer(self)
+            self._scope = self.source = self.sink = None
             self._task_alive = False
             self.end(Status.CANCELLED)
             self.finished.notify()
 
     def take_turn(self, steps: int, seconds: float) -> bool:
         state = self.state
-        self._away = True
+        self._away = self.executing = True
         self.answer = spend_turn(self, min(steps, self._turn_steps), seconds)
+        self.executing = False
         if state.output:
             self.readable.notify()
             if self.reader_gone and state.status not in FINAL:
@@ -173,6 +178,7 @@ class Job(Ticket):
 
         if self.result is None and has_errands(self):
             self.wanted = True
+            self.owed += ERRAND_COST
             self.call()
             return self.answer is not None or (state.status is RUNNING and self.pacer is None)
         self._come_back(woken=False)
@@ -182,7 +188,7 @@ class Job(Ticket):
     def _come_back(self, *, woken: bool) -> None:
         self._away = False
         if self.state.status in FINAL:
-            self.end(self.state.status, self.state.reason)
+            self.end(self.state.status, self.state.reason, self._error)
         elif self.result is None:
             self._settle(woken=woken)
 
@@ -232,11 +238,26 @@ class Job(Ticket):
         # A machine that has ended may still have its last output to send.
         return Status.NEEDS_OUTPUT if status in FINAL or (self.in_stream and status is RUNNING) else status
 
+    def fail_call(self, error: BaseException) -> None:
+        """Stop the machine. The job ends once its output so far has been sent."""
+        self._error = error
+        self.state.stop(Status.FAULTED, "call")
+
+    def cancel(self) -> None:
+        # When it comes from the program's own host call, what the program has written is still sent.
+        if self.executing and (self.answer is None or (self.sink is not None and self.state.output)):
+            self.state.stop(Status.CANCELLED)
+        else:
+            self.end(Status.CANCELLED)
+
     def end(self, status: Status, reason: str | None = None, error: BaseException | None = None) -> None:
         """Fix the result, if there is none yet. The task unwinds soon after."""
         if self.result is not None:
             return
-        output = self.state.take_output() if self._collecting else b""
+        output = b""
+        if self._collecting:
+            output = self.state.take_output()
+            self.state.set_quota(self.quota)  # a machine that is carried on gathers no more
         self.result = result = self.machine._result(status, reason, output, self.cpu_time, error)
         self.machine._hosted = False
         self.gate.retire(self)

@@ -96,7 +96,7 @@ class Process:
 
     def cancel(self) -> None:
         """End the program now. Does nothing to one that has ended."""
-        self._job.end(Status.CANCELLED)
+        self._job.cancel()
 
     def pause(self) -> None:
         """Give the program no turns until `resume`. Its `wall_time` runs on; its `idle_time` does not."""

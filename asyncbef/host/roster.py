@@ -54,7 +54,7 @@ class Roster:
     def cancel(self) -> None:
         # Last first, or each one's going would call the next to the gate and start its task.
         for job in reversed(list(self.jobs)):
-            job.end(Status.CANCELLED)
+            job.cancel()
 
     async def wait_until_empty(self) -> None:
         while self.jobs:

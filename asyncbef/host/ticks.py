@@ -21,7 +21,7 @@ class TickGate(Gate):
         self._ticking = False
         self._changed = Signal()
         self._ready: dict[Job, bool] = {}
-        self._allowance = 0
+        self.allowance: int = 0
         self._quiet_passes = 0
 
     def enrol(self, ticket: Ticket, group: Hashable) -> None:
@@ -46,13 +46,13 @@ class TickGate(Gate):
         if not ticket.wanted:
             self._ready[cast(Job, ticket)] = False
             # A long allowance is spent over several turns in a row, so that the loop stays responsive.
-            ticket.take_turn(self._allowance, TURN)
+            ticket.take_turn(self.allowance, TURN)
             self._called = None
             self._changed.notify()
 
     def end_turn(self, ticket: Ticket, steps: int, seconds: float) -> None:
         super().end_turn(ticket, steps, seconds)
-        self._allowance -= steps
+        self.allowance -= steps
         self._quiet_passes = 0
 
     async def tick(self, steps: int) -> None:
@@ -72,7 +72,7 @@ class TickGate(Gate):
             await self._changed.next().wait()
 
     async def _serve(self, job: Job, steps: int) -> None:
-        self._allowance = steps
+        self.allowance = steps
         while job.result is None:
             if job.in_stream and self._quiet_passes < _PATIENCE:
                 self._quiet_passes += 1
@@ -80,7 +80,7 @@ class TickGate(Gate):
             elif job.answer is not None and not job.in_stream:
                 # Going on to the next program would make the order of calls depend on timing.
                 await self._changed.next().wait()
-            elif self._ready[job] and self._allowance > 0:
+            elif self._ready[job] and self.allowance > 0:
                 self._call(job)
                 while self._called is job:
                     await self._changed.next().wait()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import anyio
 
-from ..core.status import FINAL, Status
+from ..core.status import FINAL, RUNNING, Status
 
 if TYPE_CHECKING:
     from .job import Job
@@ -32,13 +32,9 @@ def spend_turn(job: Job, steps: int, seconds: float) -> Awaitable[object] | None
         if state.status is not _NEEDS_CALL:
             break
         answer = _make_call(job)
-        if (
-            answer is not None
-            or job.result
-            or job.paused
-            or state.steps >= last
-            or perf_counter() >= deadline
-        ):
+        if answer is not None or state.status is not RUNNING or job.paused:
+            break
+        if state.steps >= last or perf_counter() >= deadline:
             break
 
     seconds = perf_counter() - started
@@ -59,8 +55,8 @@ def _make_call(job: Job) -> Awaitable[object] | None:
         answer = job.functions[call.name](job.process, *call.args)
         if isawaitable(answer):
             return answer
-        if job.result is None:  # the function may have cancelled its caller
+        if job.state.status is _NEEDS_CALL:  # the function may have cancelled its caller
             job.machine._answer(answer)
     except Exception as error:
-        job.end(Status.FAULTED, "call", error)
+        job.fail_call(error)
     return None

@@ -2,7 +2,7 @@ import anyio
 import pytest
 
 import asyncbef
-from asyncbef import Host, HostCall, Quota
+from asyncbef import Host, HostCall, Process, Quota
 from tests.support import HELLO, until
 
 pytestmark = pytest.mark.anyio
@@ -71,3 +71,28 @@ async def test_a_call_can_act_on_its_own_process(kind):
         process.resume()
         result = await process.communicate()
     assert (result.status, result.text, result.steps) == ("cancelled", "1 ", 3)
+
+
+@both_kinds
+@pytest.mark.parametrize("ticked", [False, True])
+@pytest.mark.parametrize(
+    ("function", "status"), [(lambda process: 1 / 0, "faulted"), (Process.cancel, "cancelled")]
+)
+async def test_output_before_a_fatal_call_is_sent(kind, function, status, ticked):
+    sent = []
+    async with Host(ticked=ticked) as host:
+        process = host.spawn(
+            '"iH",,X@', stdout=asynchronous(sent.append), calls={"X": HostCall(kind(function))}
+        )
+        if ticked:
+            await host.tick(99)
+    assert (process.status, b"".join(sent)) == (status, b"Hi")
+
+
+async def test_computing_in_an_async_call_counts_as_cpu_time():
+    async def compute(process):
+        await anyio.lowlevel.checkpoint()
+        sum(range(200_000))
+
+    quota = Quota(cpu_time=0.02, steps=80 * 100)
+    assert (await asyncbef.run("X", calls={"X": HostCall(compute)}, quota=quota)).reason == "cpu_time"

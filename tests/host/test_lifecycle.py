@@ -106,13 +106,23 @@ async def test_asyncio_timeout_and_task_cancel(asyncio_only, where):
     assert (await asyncbef.run(HELLO)).ok
 
 
-async def test_a_stray_cancelled_error_ends_one_program(asyncio_only):
-    async def sink(data):
+async def test_a_stray_cancelled_error_faults_one_program(asyncio_only):
+    async def stray(argument):
         raise asyncio.CancelledError
 
+    assert (await asyncbef.run("X", calls={"X": asyncbef.HostCall(stray)})).reason == "call"
     async with Host() as host:
         other = host.spawn(ECHO)
-        assert (await host.spawn(HELLO, stdout=sink).wait()).status == "cancelled"
+        assert (await host.spawn(HELLO, stdout=stray).wait()).reason == "io"
+        assert (await other.communicate("ok")).text == "ok"
+
+
+async def test_cancelling_one_programs_task_spares_the_others(asyncio_only):
+    async with Host() as host:
+        victim, other = host.spawn(SPIN, name="victim"), host.spawn(ECHO)
+        await until(lambda: victim.steps)
+        next(task for task in asyncio.all_tasks() if task.get_name() == "victim").cancel()
+        assert (await victim.wait()).status == "cancelled"
         assert (await other.communicate("ok")).text == "ok"
 
 

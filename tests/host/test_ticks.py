@@ -38,6 +38,21 @@ async def test_input_sent_before_a_tick_is_answered_in_it():
                 assert from_program.receive_nowait() == streamed.read_nowait() == byte
 
 
+async def test_a_stalled_stream_cannot_cut_a_tick_short_or_reorder_calls():
+    log = []
+
+    async def note(process):
+        await checkpoint()
+        log.append(process.name)
+
+    calls = {"X": HostCall(note)}
+    async with Host(ticked=True) as host:
+        first = host.spawn("1.X", name="a", calls=calls, stdout=lambda data: anyio.sleep_forever())
+        host.spawn("X@", name="b", calls=calls)
+        await host.tick(8000)
+        assert (first.steps, log) == (8000, ["a"] * 100 + ["b"])
+
+
 async def test_paused_and_new_programs_sit_a_tick_out():
     async with Host(ticked=True) as host:
         children = []
