@@ -54,6 +54,8 @@ def tcp_socket(host: str, port: int) -> Iterator[tuple[socket.socket, str]]:
             problem = "it is not an address of this machine; check --host"
         raise click.ClickException(f"cannot listen on {join_address(host, port)}: {problem}") from None
     with listener:
+        # Connections inherit this. asyncio does not set it on those of a socket that it was handed.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         yield listener, join_address(*listener.getsockname()[:2])
 
 
@@ -78,11 +80,14 @@ def unix_socket(path: str) -> Iterator[tuple[socket.socket, str]]:
 
 def _remove_if_stale(path: str) -> None:
     """Remove a socket that a dead server left, but never a live one, nor any other file."""
-    if os.path.exists(path) and stat.S_ISSOCK(os.stat(path).st_mode):
-        with socket.socket(socket.AF_UNIX) as probe:
-            probe.setblocking(False)
-            if probe.connect_ex(path) == errno.ECONNREFUSED:
-                os.unlink(path)
+    if not os.path.exists(path):
+        return
+    if not stat.S_ISSOCK(os.stat(path).st_mode):
+        raise FileExistsError("a file that is not a socket is there")
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        if probe.connect_ex(path) == errno.ECONNREFUSED:
+            os.unlink(path)
 
 
 def log_connections() -> None:

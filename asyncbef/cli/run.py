@@ -9,7 +9,6 @@ from typing import Any
 import anyio
 import click
 
-from ..core.program import Program
 from ..core.quota import DEFAULT_QUOTA, Quota
 from ..core.result import Result
 from ..core.status import Status
@@ -32,12 +31,12 @@ class _Run:
 
 @click.command()
 @click.argument("files", nargs=-1, metavar="FILE...")
-@click.option("-e", "source", metavar="SOURCE", help="Run this source instead of a file.")
+@click.option("-e", "sources", multiple=True, metavar="SOURCE", help="Run this source instead of a file.")
 @click.option("--stats", is_flag=True, help="Print steps, time and engine on standard error.")
 @shared_options(DEFAULT_QUOTA)
 def run(
     files: tuple[str, ...],
-    source: str | None,
+    sources: tuple[str, ...],
     stats: bool,
     dialect: str,
     engine: str,
@@ -52,9 +51,9 @@ def run(
 
     Exit status: 0 halted, 1 faulted, 2 bad usage or unreadable file, 3 quota, 130 interrupted.
     """
-    if bool(files) == (source is not None):
-        raise click.UsageError("Give either a FILE or -e SOURCE.")
-    programs: list[tuple[str, Program]] = [] if source is None else [("-e", load_source(source, dialect))]
+    if len(sources) != (0 if files else 1):
+        raise click.UsageError("Give either a FILE or -e SOURCE, and -e only once.")
+    programs = [("-e", load_source(source, dialect)) for source in sources]
     programs += [(name, load_file(path, dialect)) for name, path in zip(_names(files), files, strict=True)]
     runs = [_Run(name, Machine(program, seed=seed, engine=engine)) for name, program in programs]
     anyio.run(_run_all, runs, build_quota(DEFAULT_QUOTA, limits), yield_every)

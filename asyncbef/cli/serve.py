@@ -79,11 +79,10 @@ def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:
     try:
         context.load_cert_chain(cert, key)
     except OSError as error:
-        problem = (
-            "they are not a certificate and its key" if isinstance(error, ssl.SSLError) else error.strerror
-        )
+        problem = "no certificate with a matching key" if isinstance(error, ssl.SSLError) else error.strerror
+        files = cert if key is None else f"{cert} and {key}"
         raise click.ClickException(
-            f"cannot load {cert} and {key or 'the key in it'}: {problem}; give --cert and --key as PEM files"
+            f"cannot load {files}: {problem}; give --cert and --key as PEM files"
         ) from None
     return context
 

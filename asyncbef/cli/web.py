@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
@@ -10,9 +9,9 @@ from typing import Any
 import click
 
 from ..core.errors import install_hint
+from ..host.host import Host
 from ..net.policy import WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
-from .console import EXIT_HALTED, EXIT_INTERRUPTED, report
-from .listening import GRACE, address_options, log_connections, tcp_socket
+from .listening import address_options, log_connections, tcp_socket
 from .options import F, build_quota, shared_options
 
 
@@ -51,11 +50,12 @@ def web(
     """
     if not all(map(find_spec, ("starlette", "uvicorn", "websockets"))):
         raise click.ClickException(install_hint("the web command", "web"))
-    import uvicorn
-
     from ..net.app import create_app
+    from .webserver import serve_app
 
+    programs = Host(engine=engine, yield_every=yield_every)
     app = create_app(
+        host=programs,
         quota=build_quota(WEB_QUOTA, limits),
         max_programs=max_programs,
         max_body=max_body,
@@ -63,23 +63,7 @@ def web(
         allowed_origins=allow_origin,
         dialect=dialect,
         seed=seed,
-        engine=engine,
-        yield_every=yield_every,
     )
-    config = uvicorn.Config(
-        app, log_level="warning", lifespan="off", ws_max_size=max_body, timeout_graceful_shutdown=GRACE
-    )
-    server, received = uvicorn.Server(config), []
-
-    def stop(number: int, frame: object) -> None:
-        """uvicorn takes these signals while it runs, and raises them again when it has shut down."""
-        received.append(number)
-        server.should_exit = True
-
-    for number in signal.SIGINT, signal.SIGTERM:
-        signal.signal(number, stop)
     log_connections()
     with tcp_socket(host, port) as (listening, address):
-        report(f"listening on {address}")
-        server.run([listening])
-    return EXIT_INTERRUPTED if signal.SIGINT in received else EXIT_HALTED
+        return serve_app(app, programs, listening, address, max_body=max_body, max_programs=max_programs)

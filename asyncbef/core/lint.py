@@ -47,7 +47,9 @@ def _first_cut(text: str, rows: Sequence[bytes | str], width: int, height: int) 
         if len(row) > width:
             rest = row[width:]
             if kept := len(rest.lstrip(b" ") if isinstance(rest, bytes) else rest.lstrip(" ")):
-                return f"line {number}, column {len(row) - kept + 1}"
+                before = row[: len(row) - kept]
+                characters = before.decode(errors="ignore") if isinstance(before, bytes) else before
+                return f"line {number}, column {len(characters) + 1}"
     if text.count("\n") >= height:
         below = len(text) - len(text.split("\n", height)[height])
         if match := _VISIBLE.search(text, below):

@@ -17,7 +17,7 @@ from ..core.quota import Quota, stricter, to_quota
 from ..engines.choice import check_engine
 from ..host.host import Host
 from ..host.prepare import check_yield_every
-from .http import answer_post
+from .http import RunEndpoint
 from .policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from .request import Rules
 from .service import Service
@@ -66,7 +66,7 @@ def create_app(
         check_yield_every(yield_every),
     )
     routes = [
-        Route("/run", partial(answer_post, service), methods=["POST"], name="run"),
+        Route("/run", RunEndpoint(service), methods=["POST"], name="run"),
         WebSocketRoute("/ws", partial(answer_socket, service, origins), name="ws"),
     ]
     return Starlette(routes=routes, exception_handlers={HTTPException: _wrong_route})

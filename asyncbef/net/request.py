@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import json
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
-from ..core.checks import check_int, to_bytes
-from ..core.dialect import Dialect, to_dialect
+from ..core.checks import check_choice, check_int, to_bytes
+from ..core.dialect import PRESETS, Dialect
 from ..core.errors import SourceError
 from ..core.program import Program
 from ..core.quota import QUOTA_FIELDS, Quota, stricter
 from ..core.result import Result
 
 _REQUEST_FIELDS = ("source", "input", "dialect", "seed", "quota")
-_DIALECT_FIELDS = tuple(field.name for field in fields(Dialect))
+# A lower `rate` is no smaller demand: it would keep a place taken for longer.
+_CLIENT_LIMITS = tuple(name for name in QUOTA_FIELDS if name != "rate")
 
 
 class Refusal(Exception):
@@ -54,12 +55,12 @@ def read_order(body: str | bytes, rules: Rules) -> Order:
         raise Refusal(400, 'the request has no "source"; put the text of the program there')
     source, data = text_field(request, "source"), text_field(request, "input")
     try:
-        dialect = request.get("dialect", rules.dialect)
-        if isinstance(dialect, dict):
-            dialect = Dialect(**_check_object("dialect", dialect, _DIALECT_FIELDS))
-        asked = Quota(**{"stack": None, **_check_object("quota", request.get("quota", {}), QUOTA_FIELDS)})
+        dialect = rules.dialect
+        if "dialect" in request:
+            dialect = PRESETS[check_choice("dialect", request["dialect"], PRESETS)]
+        asked = Quota(**{"stack": None, **_check_object("quota", request.get("quota", {}), _CLIENT_LIMITS)})
         seed = check_int("seed", request["seed"], least=None) if "seed" in request else rules.seed
-        program = Program(source, to_dialect(dialect), max_cells=rules.max_cells)
+        program = Program(source, dialect, max_cells=rules.max_cells)
     except SourceError as error:
         raise Refusal(413, str(error).replace(" or raise max_cells", "")) from None
     except (TypeError, ValueError) as error:
@@ -74,7 +75,8 @@ def read_object(body: str | bytes, allowed: Collection[str]) -> dict[str, Any]:
     except RecursionError:
         raise Refusal(400, "the JSON is nested too deeply; send one flat object") from None
     except ValueError as error:
-        raise Refusal(400, f"the message is not valid JSON: {error}") from None
+        cause = str(error).partition("; use sys.")[0]  # that advice, on huge numbers, is not for a client
+        raise Refusal(400, f"the message is not valid JSON: {cause}") from None
     return {
         key: value
         for key, value in _check_object("the message", message, allowed).items()

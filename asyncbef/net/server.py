@@ -100,7 +100,7 @@ class _Server:
                 name=name,
                 group=client_group(address),
             )
-        except HostFullError as error:
+        except (HostFullError, RuntimeError) as error:  # the application may have closed its host
             logger.info("%s: refused: %s", name, error)
             return None
         try:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
 from starlette.requests import HTTPConnection
@@ -25,38 +25,46 @@ class Service:
     yield_every: int | None
     running: int = 0
 
-    @asynccontextmanager
-    async def run(self, order: Order, client: HTTPConnection, stdout: Sink | None) -> AsyncIterator[Process]:
-        """Spawn the program, and cancel it on leaving. No lifespan is needed, as a mounted app has none."""
+    @contextmanager
+    def place(self) -> Iterator[None]:
+        """One of `max_programs` places, held from loading a program until its answer has been taken."""
         if self.running >= self.max_programs:
             raise _busy()
-        address = client.client.host if client.client else ""
         self.running += 1
         try:
-            async with AsyncExitStack() as stack:
-                if (host := self.host) is None:
-                    host = brief_host(engine=self.engine, yield_every=self.yield_every)
-                    await stack.enter_async_context(host)
-                elif not host._open:
-                    raise Refusal(503, "the server's Host is not open; it is starting or stopping")
-                try:
-                    process = host.spawn(
-                        order.program,
-                        stdout=stdout,
-                        quota=order.quota,
-                        seed=order.seed,
-                        name=address or "client",
-                        group=client_group(address),
-                    )
-                except HostFullError:
-                    raise _busy() from None
-                try:
-                    yield process
-                finally:
-                    process.cancel()
-                    logger.info("%s: %s", process.name, process.result)
+            yield
         finally:
             self.running -= 1
+
+    @asynccontextmanager
+    async def run(
+        self, order: Order, client: HTTPConnection, stdin: object, stdout: Sink | None
+    ) -> AsyncIterator[Process]:
+        """Spawn the program, and cancel it on leaving. No lifespan is needed, as a mounted app has none."""
+        address = client.client.host if client.client else ""
+        async with AsyncExitStack() as stack:
+            if (host := self.host) is None:
+                host = brief_host(engine=self.engine, yield_every=self.yield_every)
+                await stack.enter_async_context(host)
+            elif not host._open:
+                raise Refusal(503, "the server's Host is not open; it is starting or stopping")
+            try:
+                process = host.spawn(
+                    order.program,
+                    stdin=stdin,
+                    stdout=stdout,
+                    quota=order.quota,
+                    seed=order.seed,
+                    name=address or "client",
+                    group=client_group(address),
+                )
+            except HostFullError:
+                raise _busy() from None
+            try:
+                yield process
+            finally:
+                process.cancel()
+                logger.info("%s: %s", process.name, process.result)
 
 
 def _busy() -> Refusal:

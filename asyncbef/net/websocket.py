@@ -7,13 +7,16 @@ from contextlib import suppress
 from typing import Any
 
 import anyio
+from anyio.lowlevel import checkpoint
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from ..host.process import Process
+from ..host.signal import Signal
 from .request import Refusal, Rules, describe, read_object, read_order, text_field
 from .service import Service
 
 _NORMAL, _POLICY_VIOLATION = 1000, 1008
+_BACKLOG_MESSAGES = 4
 _CLOSE_CODES = {413: 1009, 503: 1013}
 
 
@@ -43,55 +46,79 @@ def _origin_allowed(socket: WebSocket, allowed: Collection[str]) -> bool:
 
 
 async def _converse(service: Service, socket: WebSocket) -> dict[str, Any]:
+    rules = service.rules
     try:
-        with anyio.fail_after(service.rules.client_time):
-            order = read_order(await _receive(socket, service.rules), service.rules)
+        with anyio.fail_after(rules.client_time):
+            start = await _receive(socket, rules)
     except TimeoutError:
-        raise Refusal(408, f"no start request came within {service.rules.client_time:g} seconds") from None
+        raise Refusal(408, f"no start request came within {rules.client_time:g} seconds") from None
 
     interruption: Exception | None = None
 
-    async def listen(process: Process) -> None:
+    async def listen(backlog: _Backlog, process: Process) -> None:
         nonlocal interruption
         try:
-            await _pass_input(socket, process, order.input, service.rules)
+            while True:
+                backlog.add(*_read_input(await _receive(socket, rules)))
+                await checkpoint()  # a flood of queued messages must not hold the loop
         except (Refusal, WebSocketDisconnect) as error:
             interruption = error
             process.cancel()
 
-    async with service.run(order, socket, socket.send_bytes) as process, anyio.create_task_group() as tasks:
-        tasks.start_soon(listen, process)
-        result = await process.wait()
-        tasks.cancel_scope.cancel()
+    with service.place():
+        order = read_order(start, rules)
+        backlog = _Backlog(order.input, _BACKLOG_MESSAGES * rules.max_body)
+        async with (
+            service.run(order, socket, backlog, socket.send_bytes) as process,
+            anyio.create_task_group() as tasks,
+        ):
+            tasks.start_soon(listen, backlog, process)
+            result = await process.wait()
+            tasks.cancel_scope.cancel()
     if interruption is not None:
         raise interruption
     return describe(result)
 
 
-async def _pass_input(socket: WebSocket, process: Process, first: bytes, rules: Rules) -> None:
-    stdin = process.stdin
-    assert stdin is not None
-    data, eof = first, False
-    while True:
-        try:
-            # This is a checkpoint even with no data, so a flood of messages cannot hold the loop.
-            await stdin.send(data)
-        except anyio.BrokenResourceError:
-            return  # the program has ended
-        except anyio.ClosedResourceError:
-            if data:
-                raise Refusal(400, "input came after the end of input") from None
-        if eof:
-            await stdin.aclose()
+class _Backlog:
+    """Input that the program has not asked for yet.
 
-        message = await _receive(socket, rules)
-        if isinstance(message, bytes):
-            data, eof = message, False
-        else:
-            fields = read_object(message, ("input", "eof"))
-            data, eof = text_field(fields, "input"), fields.get("eof", False)
-            if not isinstance(eof, bool):
-                raise Refusal(400, "eof must be true or false")
+    There is no back-pressure, because a socket that is not being read cannot be seen to close.
+    """
+
+    def __init__(self, data: bytes, limit: int) -> None:
+        self._data, self._limit, self._ended = bytearray(data), limit, False
+        self._changed = Signal()
+
+    def add(self, data: bytes, eof: bool) -> None:
+        if data and self._ended:
+            raise Refusal(400, "input came after the end of input")
+        if len(self._data) + len(data) > self._limit:
+            raise Refusal(413, f"too much input is unread; keep it under {self._limit:,} bytes")
+        self._data += data
+        self._ended |= eof
+        self._changed.notify()
+
+    def __aiter__(self) -> _Backlog:
+        return self
+
+    async def __anext__(self) -> bytes:
+        while not self._data:
+            if self._ended:
+                raise StopAsyncIteration
+            await self._changed.next().wait()
+        data, self._data = bytes(self._data), bytearray()
+        return data
+
+
+def _read_input(message: str | bytes) -> tuple[bytes, bool]:
+    """The bytes that a message adds to the input, and whether it ends it."""
+    if isinstance(message, bytes):
+        return message, False
+    fields = read_object(message, ("input", "eof"))
+    if not isinstance(eof := fields.get("eof", False), bool):
+        raise Refusal(400, "eof must be true or false")
+    return text_field(fields, "input"), eof
 
 
 async def _receive(socket: WebSocket, rules: Rules) -> str | bytes:

@@ -1,7 +1,10 @@
+import json
 import resource
 import signal
 import socket
 import ssl
+import subprocess
+import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,6 +12,7 @@ from pathlib import Path
 import httpx
 import pytest
 import trustme
+from websockets.sync.client import connect
 
 from tests.support import ROOT, asyncbef
 
@@ -119,3 +123,30 @@ def test_web(start, number, status):
     assert server.wait(30) == status
     [line] = server.stderr.read().decode().splitlines()
     assert "steps quota" in line
+
+
+def test_web_answers_its_clients_before_it_stops(start):
+    server = start("web", "--port", 0, "--cpu-time", 60)
+    with connect("ws://{}:{}/ws".format(*address_of(server)), proxy=None) as session:
+        session.send('{"source": "1.><"}')
+        assert session.recv() == b"1 "
+        server.terminate()
+        assert json.loads(session.recv())["status"] == "cancelled"
+    assert server.wait(30) == 0
+    assert b"Traceback" not in server.stderr.read()
+
+
+@pytest.mark.parametrize("request_", [b"", b"POST /run HTTP/1.1\r\nHo"])
+def test_web_drops_a_client_that_sends_no_request(request_):
+    script = (
+        "from asyncbef.net import policy; policy.WEB_CLIENT_TIME = 0.1; from asyncbef.cli import main; main()"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script, "web", "--port", "0"], stderr=subprocess.PIPE
+    ) as server:
+        try:
+            with socket.create_connection(address_of(server), timeout=30) as client:
+                client.sendall(request_)
+                assert client.recv(9) == b""
+        finally:
+            server.kill()

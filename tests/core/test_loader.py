@@ -76,6 +76,10 @@ def test_one_warning_for_each_cause(source, place, words):
     assert words in warning
 
 
+def test_columns_count_characters():
+    assert Program("é" * 50 + "x").warnings[0].startswith("line 1, column 41: text outside")
+
+
 def test_spaces_outside_the_playfield_are_no_loss():
     assert Program("@" + " " * 200 + "\n " * 40).warnings == ()
 

@@ -88,12 +88,12 @@ async def chunked():
         ({"source": "@", "seed": 1.5}, 400, "seed"),
         ({"source": "@", "\ud800ngine": "native"}, 400, "unknown field"),
         ({"source": "@", "dialect": "klingon"}, 400, "'wide'"),
-        ({"source": "@", "dialect": {"width": "9"}}, 400, "width"),
+        ({"source": "@", "dialect": {"width": 9}}, 400, "dialect must be a string"),
+        ({"source": "@", "quota": {"rate": 1}}, 400, "unknown field 'rate'"),
         ({"source": "@", "quota": 5}, 400, "quota"),
         ({"source": "@", "quota": {"cpu_time": float("nan")}}, 400, "cpu_time"),
         ({"source": "@", "quota": {"self": 1}}, 400, "unknown field"),
         ({"source": "x" * 2000 + "\n" * 2000, "dialect": "wide"}, 413, "limit of 100,000"),
-        ({"source": "@", "dialect": {"width": 10**9}}, 413, "cells"),
         ({"source": "@", "input": "x" * 300_000}, 413, "too large"),
         (chunked, 413, "too large"),
     ],
@@ -161,6 +161,7 @@ async def test_a_websocket_conversation():
         (['{"source": "><"}', '{"eof": 1}'], 1008, "eof"),
         (['{"source": "><"}', '{"eof": true}', b"late"], 1008, "after the end"),
         (['{"source": "><"}', bytes(300_000)], 1009, "too large"),
+        (['{"source": "><"}', *[bytes(250_000)] * 5], 1009, "unread"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -204,7 +205,7 @@ async def test_a_client_that_disconnects_cancels_its_program():
         await until(lambda: not host.processes)
         async with connect(f"ws://{address}/ws", proxy=None) as session:
             await session.send(body)
-            await session.send(b"unread")
+            await session.send(bytes(200_000))
             await until(lambda: host.processes)
         await until(lambda: not host.processes)
     assert host.stats().statuses["cancelled"] == 2
