@@ -7,10 +7,12 @@ import logging
 import os
 import socket
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 
+import anyio
 import click
+from anyio.abc import SocketListener
 
 from ..net.connection import join_address
 from ..net.policy import logger
@@ -59,35 +61,35 @@ def tcp_socket(host: str, port: int) -> Iterator[tuple[socket.socket, str]]:
         yield listener, join_address(*listener.getsockname()[:2])
 
 
-@contextmanager
-def unix_socket(path: str) -> Iterator[tuple[socket.socket, str]]:
-    with socket.socket(socket.AF_UNIX) as listener:
-        try:
-            _remove_if_stale(path)
-            listener.bind(path)
-        except OSError as error:
-            problem = "it is in use" if error.errno == errno.EADDRINUSE else error.strerror or error
-            raise click.ClickException(
-                f"cannot listen on {path}: {problem}; pick another --unix path"
-            ) from None
-        try:
-            listener.listen(_BACKLOG)
-            yield listener, path
-        finally:
-            with suppress(OSError):
-                os.unlink(path)
+@asynccontextmanager
+async def open_listener(host: str, port: int, unix: str | None) -> AsyncIterator[tuple[SocketListener, str]]:
+    if unix is None:
+        with tcp_socket(host, port) as (listening, address):
+            yield await SocketListener.from_socket(listening), address
+        return
+    try:
+        _check_free(unix)
+        listener = await anyio.create_unix_listener(unix, backlog=_BACKLOG)
+    except OSError as error:
+        problem = error.strerror or error
+        raise click.ClickException(f"cannot listen on {unix}: {problem}; pick another --unix path") from None
+    try:
+        yield listener, unix
+    finally:
+        with suppress(OSError):
+            os.unlink(unix)
 
 
-def _remove_if_stale(path: str) -> None:
-    """Remove a socket that a dead server left, but never a live one, nor any other file."""
+def _check_free(path: str) -> None:
+    """anyio replaces any socket at the path, which is right only for one that a dead server left."""
     if not os.path.exists(path):
         return
     if not stat.S_ISSOCK(os.stat(path).st_mode):
         raise FileExistsError("a file that is not a socket is there")
     with socket.socket(socket.AF_UNIX) as probe:
         probe.setblocking(False)
-        if probe.connect_ex(path) == errno.ECONNREFUSED:
-            os.unlink(path)
+        if probe.connect_ex(path) != errno.ECONNREFUSED:
+            raise FileExistsError("it is in use")
 
 
 def log_connections() -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import signal
-import socket
 import ssl
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -17,7 +16,7 @@ from ..host.host import Host
 from ..net import server
 from ..net.policy import SOCKET_QUOTA
 from .console import EXIT_HALTED, EXIT_INTERRUPTED, report
-from .listening import GRACE, address_options, log_connections, tcp_socket, unix_socket
+from .listening import GRACE, address_options, log_connections, open_listener
 from .options import build_quota, load_file, shared_options
 
 
@@ -63,9 +62,12 @@ def serve(
                 listener, program, host=programs, quota=quota, max_connections=max_connections, seed=seed
             )
 
+    async def listen() -> int:
+        async with open_listener(host, port, unix) as (plain, address):
+            return await _until_signalled(run, plain, address, tls)
+
     log_connections()
-    with tcp_socket(host, port) if unix is None else unix_socket(unix) as (listening, address):
-        return anyio.run(_until_signalled, run, listening, address, tls)
+    return anyio.run(listen)
 
 
 def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:
@@ -89,11 +91,10 @@ def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:
 
 async def _until_signalled(
     run: Callable[[Listener[Any]], Awaitable[None]],
-    listening: socket.socket,
+    plain: SocketListener,
     address: str,
     tls: ssl.SSLContext | None,
 ) -> int:
-    plain = await SocketListener.from_socket(listening)
     status = EXIT_HALTED
 
     async def run_to_end() -> None:
