@@ -66,13 +66,6 @@ async def is_refused(connect):
     return True
 
 
-async def reset(stream):
-    stream.extra(SocketAttribute.raw_socket).setsockopt(
-        socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
-    )
-    await stream.aclose()
-
-
 async def test_each_connection_gets_a_fresh_instance(log):
     async with serving("&99g+:99p.@") as connect:
         for _ in range(2):
@@ -143,9 +136,10 @@ async def test_a_handshake_in_progress_counts_as_a_connection(contexts):
 @pytest.mark.parametrize("program", [ECHO, FLOOD])
 async def test_a_reset_costs_only_that_connection(log, program):
     async with serving(program) as connect, await connect() as survivor:
-        victim = await connect()
-        assert await echoes(victim) or program == FLOOD
-        await reset(victim)
+        with socket.create_connection(connect.args) as victim:
+            victim.sendall(b"x")
+            await anyio.wait_readable(victim)
+            victim.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         await until(lambda: log.messages)
         assert "io fault" in log.messages[0]
         await survivor.send(b"x")
@@ -174,7 +168,7 @@ async def test_a_flood_to_a_program_that_never_reads_meets_back_pressure():
             if stuck.cancelled_caught:
                 break
             sent += 1_000_000
-        await reset(stream)
+        await anyio.aclose_forcefully(stream)
     assert sent < 50_000_000  # what the kernel's buffers hold
 
 
