@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import pickle
 import reprlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 from .errors import BefungeError
@@ -18,7 +19,7 @@ _FAULTS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, slots=True)
 class Result:
     """How a run ended. `str()` gives it in one sentence. Equality ignores `cpu_time` and `error`."""
 
@@ -68,15 +69,15 @@ class Result:
         output = reprlib.repr(self.output[:100])
         return f"Result(status={self.status.value!r}{reason}, steps={self.steps}, output={output})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """The application's exception need not survive pickling, but the result must."""
-        state = dict(self.__dict__)
+        values = {member.name: getattr(self, member.name) for member in fields(self)}
         if self.error is not None:
             try:
                 pickle.loads(pickle.dumps(self.error))
             except Exception:
-                state["error"] = BefungeError(_one_line(self.error))
-        return state
+                values["error"] = BefungeError(_one_line(self.error))
+        return partial(Result, **values), ()
 
 
 class ProgramError(BefungeError):

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Container, Hashable
 from time import perf_counter
 
+from ..core.instructions import READ_CHAR
 from ..core.state import State
 from ..core.status import RUNNING, Status
 from .cache import cache_for
@@ -24,6 +25,7 @@ _FEW_STEPS, _GRACE = 1024, 0.0015
 _TRIP = 40
 # Runs shorter than this do not repay linking.
 _SHORT_RUN = 2_000
+_NEEDS_INPUT = Status.NEEDS_INPUT
 
 
 class Driver:
@@ -43,6 +45,10 @@ class Driver:
         self._adrift = False  # the interpreter stopped at no place in particular
         self._gain = 0  # the steps that recent trips into compiled code have saved
         self._rest: int | None = None  # steps to interpret before trying compiled code again
+
+    def release(self) -> None:
+        """Let go of the linked code, which an ended run has no use for."""
+        self._dispatcher = None
 
     def answer(self, values: tuple[int, ...]) -> None:
         """Finish the host call under the counter."""
@@ -112,7 +118,10 @@ class Driver:
 
     def _seek_entry(self, budget: int) -> None:
         """Interpret up to a place where there is compiled code, or where some could be made."""
-        self._arrive(self._interpret(budget, self._cache.entries, can_compile(self._cache, self.engine)))
+        state = self._state
+        arrived = self._interpret(budget, self._cache.entries, can_compile(self._cache, self.engine))
+        # A program that waits at `~` will start there again with each message.
+        self._arrive(arrived or (state.status is _NEEDS_INPUT and state.cells[state.pc >> 3] == READ_CHAR))
 
     def _arrive(self, at_entry: bool) -> None:
         self._adrift = not at_entry

@@ -51,9 +51,9 @@ class Job(Ticket):
         "_task_alive",
         "_turn_steps",
         "answer",
+        "changed",
         "cpu_time",
         "executing",
-        "finished",
         "functions",
         "gate",
         "in_stream",
@@ -63,14 +63,12 @@ class Job(Ticket):
         "paused",
         "process",
         "quota",
-        "readable",
         "reader_gone",
         "result",
         "sink",
         "source",
         "state",
         "wall_end",
-        "writable",
     )
 
     def __init__(
@@ -89,7 +87,7 @@ class Job(Ticket):
         self.pacer = None if quota.rate is None else Pacer(quota.rate, anyio.current_time())
         self.wall_end = math.inf if quota.wall_time is None else perf_counter() + quota.wall_time
         self.paused = self.reader_gone = self.in_stream = False
-        self.readable, self.writable, self.finished = Signal(), Signal(), Signal()
+        self.changed = Signal()  # there is output in the pipe, room for input, or an end
 
         self._owner: Owner | None = None
         self._scope: anyio.CancelScope | None = None
@@ -162,19 +160,19 @@ class Job(Ticket):
             self._scope = self.source = self.sink = None
             self._task_alive = False
             self.end(Status.CANCELLED)
-            self.finished.notify()
+            self.changed.notify()
 
     def take_turn(self, steps: int, seconds: float) -> bool:
         state = self.state
+        written, was_full = state.output_taken + len(state.output), state.input.unread >= PIPE_SIZE
         self._away = self.executing = True
         self.answer = spend_turn(self, min(steps, self._turn_steps), seconds)
         self.executing = False
-        if state.output:
-            self.readable.notify()
-            if self.reader_gone and state.status not in FINAL:
-                self.end(Status.FAULTED, "io", anyio.BrokenResourceError("its stdout pipe was closed"))
-        if state.input.unread < PIPE_SIZE:
-            self.writable.notify()
+        wrote = state.output_taken + len(state.output) > written
+        if (wrote and self.sink is None) or was_full:
+            self.changed.notify()
+        if self.reader_gone and state.output and state.status not in FINAL:
+            self.end(Status.FAULTED, "io", anyio.BrokenResourceError("its stdout pipe was closed"))
 
         if self.result is None and has_errands(self):
             self.wanted = True
@@ -260,6 +258,7 @@ class Job(Ticket):
             self.state.set_quota(self.quota)  # a machine that is carried on gathers no more
         self.result = result = self.machine._result(status, reason, output, self.cpu_time, error)
         self.machine._hosted = False
+        self.machine._driver.release()
         self.gate.retire(self)
         if self._owner is not None:
             self._owner.ended(self, result)
@@ -270,12 +269,12 @@ class Job(Ticket):
         self.process = self._owner = None
         # At the gate the bell is enough, and far cheaper than a cancellation.
         self.wanted = True
-        for signal in self.bell, self.readable, self.writable, self.finished:
-            signal.notify()
+        self.bell.notify()
+        self.changed.notify()
         if self._away and self._scope is not None:
             self._scope.cancel()
 
     async def wait(self) -> Result:
         while self.result is None or self._task_alive:
-            await self.finished.next().wait()
+            await self.changed.next().wait()
         return self.result

@@ -37,7 +37,7 @@ class StdinPipe(ByteSendStream):
                     self._put(data[:room])
                     data = data[room:]
                 else:
-                    await self._job.writable.next().wait()
+                    await self._job.changed.next().wait()
 
     async def aclose(self) -> None:
         """End the program's input."""
@@ -53,7 +53,7 @@ class StdinPipe(ByteSendStream):
                 job.state.input.feed(data)
             job.state.input.ended = True
             job.input_arrived()
-            job.writable.notify()
+            job.changed.notify()
 
     def _room(self) -> int:
         return PIPE_SIZE - self._job.state.input.unread
@@ -81,7 +81,7 @@ class StdoutPipe(ByteReceiveStream):
         if self._answers_now():
             await checkpoint()
         while not self._answers_now():
-            await job.readable.next().wait()
+            await job.changed.next().wait()
         if job.reader_gone:
             raise anyio.ClosedResourceError(f"the output of {job.name} has been closed")
         if not job.state.output:
@@ -97,7 +97,7 @@ class StdoutPipe(ByteReceiveStream):
         """Stop reading. As with a broken pipe, the program faults when it next writes."""
         job = self._job
         job.reader_gone = True
-        job.readable.notify()
+        job.changed.notify()
         if job.result is None:
             job.state.take_output()
             job.output_taken()

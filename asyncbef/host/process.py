@@ -19,22 +19,27 @@ from .pipes import StdinPipe, StdoutPipe
 class Process:
     """A program in a `Host`. Get one from `Host.spawn`."""
 
-    __slots__ = ("__weakref__", "_job", "_stdin", "_stdout")
+    __slots__ = ("__weakref__", "_job", "_stdin", "_stdin_piped", "_stdout", "_stdout_piped")
 
     def __init__(self, job: Job, *, stdin_piped: bool, stdout_piped: bool) -> None:
-        self._job = job
-        self._stdin = StdinPipe(job) if stdin_piped else None
-        self._stdout = StdoutPipe(job) if stdout_piped else None
+        self._job, self._stdin_piped, self._stdout_piped = job, stdin_piped, stdout_piped
+        # The pipes' ends are made on demand: every object that a crowd holds slows garbage collection.
+        self._stdin: StdinPipe | None = None
+        self._stdout: StdoutPipe | None = None
         job.process = self
 
     @property
     def stdin(self) -> ByteSendStream | None:
         """The pipe to the program, or `None` if `spawn` was given its input. `aclose()` ends the input."""
+        if self._stdin is None and self._stdin_piped:
+            self._stdin = StdinPipe(self._job)
         return self._stdin
 
     @property
     def stdout(self) -> ByteReceiveStream | None:
         """The pipe from the program, or `None` if `spawn` was given a stream. It ends after the last byte."""
+        if self._stdout is None and self._stdout_piped:
+            self._stdout = StdoutPipe(self._job)
         return self._stdout
 
     @property
@@ -71,11 +76,11 @@ class Process:
         program running, with its output still in the pipe.
         """
         job, data = self._job, to_bytes("input", input)
-        if self._stdin is not None:
-            self._stdin.finish(data)
+        if self._stdin_piped:
+            StdinPipe(job).finish(data)
         elif data:
             raise ValueError("input cannot be sent: this process was spawned with a stdin of its own")
-        if self._stdout is None:
+        if not self._stdout_piped:
             return await self.wait()
 
         state = job.state
@@ -92,7 +97,7 @@ class Process:
 
     def read_nowait(self) -> bytes:
         """Take the bytes in the stdout pipe, or `b""`."""
-        return b"" if self._stdout is None else self._stdout.take(HIGHEST)
+        return StdoutPipe(self._job).take(HIGHEST) if self._stdout_piped else b""
 
     def cancel(self) -> None:
         """End the program now. Does nothing to one that has ended."""

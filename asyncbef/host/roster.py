@@ -17,14 +17,14 @@ from .signal import Signal
 class Roster:
     def __init__(self, tasks: TaskGroup, endings: Counter[Status]) -> None:
         self.tasks = tasks
-        # Until its task starts, each has the context variables of the code that spawned it.
+        # Until its task starts, one that runs code of the application's has its spawner's context variables.
         self.jobs: dict[Job, Context | None] = {}
         self._endings = endings
         self._emptied = Signal()
         self._idle = IdleWatch(tasks)
 
     def add(self, job: Job) -> None:
-        self.jobs[job] = copy_context()
+        self.jobs[job] = copy_context() if job.source or job.sink or job.functions else None
         job.launch(self)
 
     async def run(self, job: Job) -> Result:
@@ -33,8 +33,7 @@ class Roster:
 
     def start(self, job: Job) -> None:
         context, self.jobs[job] = self.jobs[job], None
-        assert context is not None
-        context.run(lambda: self.tasks.start_soon(job.main, name=job.name))
+        (context or Context()).run(lambda: self.tasks.start_soon(job.main, name=job.name))
 
     def set_idle(self, job: Job, limit: float, idle: bool) -> None:
         if idle:

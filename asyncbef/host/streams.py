@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterable, Awaitable, Callable
-from inspect import isawaitable
-from typing import Any
+from inspect import isawaitable, iscoroutinefunction
+from typing import Any, cast
+
+from anyio import EndOfStream
+from anyio.abc import ByteReceiveStream
 
 from ..core.checks import Data, to_bytes, wrong_type
 from ..core.state import PIPE_SIZE
@@ -22,7 +25,16 @@ def to_source(stdin: Any) -> Source:
             return await stdin.read(PIPE_SIZE) or None
 
         return read
-    # This covers the receive streams and channels of anyio and Trio.
+    if isinstance(stdin, ByteReceiveStream):
+
+        async def receive() -> bytes | None:
+            try:
+                return await stdin.receive()
+            except EndOfStream:
+                return None
+
+        return receive
+    # This covers anyio's other streams, and Trio's streams and channels.
     if not isinstance(stdin, AsyncIterable):
         raise wrong_type("stdin", "None, bytes, str, a receive stream or an async iterable", stdin)
     chunks = aiter(stdin)
@@ -45,12 +57,14 @@ def to_sink(stdout: Any) -> Sink:
             await stdout.drain()
 
         return write
-    send = getattr(stdout, "send_all", None) or getattr(stdout, "send", stdout)
+    send: Any = getattr(stdout, "send_all", None) or getattr(stdout, "send", stdout)
     if not callable(send):
         raise wrong_type("stdout", "None, a send stream, a StreamWriter or an async function", stdout)
+    if iscoroutinefunction(send):
+        return cast(Sink, send)
 
     async def call(data: bytes) -> None:
-        if (outcome := send(data)) is not None and isawaitable(outcome):
+        if isawaitable(outcome := send(data)):
             await outcome
 
     return call
