@@ -202,7 +202,27 @@ def test_auto_carries_on_in_python(worker, monkeypatch, caplog, failure):
             Machine("@", engine="native")
 
 
-def test_exit_does_not_wait_for_the_compiler():
+def test_exit_drops_the_queue_but_not_the_compile_under_way(worker, monkeypatch):
+    monkeypatch.setattr(worker_module, "_EXIT_PATIENCE", 60)
+    started, done = threading.Event(), []
+
+    def under_way(llvm):
+        started.set()
+        while worker.usable:
+            pass
+        done.append("first")
+
+    worker.submit(None, under_way)
+    worker.submit(None, lambda llvm: done.append("second"))
+    started.wait()
+    worker.close()
+    assert done == ["first"]
+    worker.in_llvm.release()
+    worker.join()
+    assert done == ["first"]
+
+
+def test_a_stuck_compiler_cannot_prevent_exit():
     script = (
         "import threading; from asyncbef.engines.native.worker import worker; started = threading.Event()\n"
         "worker.submit(None, lambda llvm: (started.set(), threading.Event().wait())); started.wait()"

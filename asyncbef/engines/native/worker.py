@@ -17,6 +17,7 @@ logger = logging.getLogger("asyncbef")
 
 MAX_QUEUED = 64
 MAX_QUEUED_PER_OWNER = 4
+_EXIT_PATIENCE = 1.0
 # In seconds: how long the GIL is lent, and how often. Importing is mostly Python code, and happens once.
 _LOAN, _LOAN_WHILE_IMPORTING = (0.00005, 0.0005), (0.0004, 0.0001)
 
@@ -114,7 +115,8 @@ class Worker:
         while (task := self._next()) is not None:
             try:
                 with self.in_llvm:
-                    task(llvm)
+                    if self.usable:
+                        task(llvm)
             except Exception:
                 logger.warning("a program could not be compiled, and carries on in Python", exc_info=True)
 
@@ -123,7 +125,14 @@ class Worker:
         logger.warning("native code cannot be used here, so programs run in Python: %s", error)
 
     def close(self) -> None:
+        """At exit, drop the queue, but let the one compile under way finish.
+
+        The C runtime is about to destroy LLVM's global tables, and a thread still using them would
+        crash the process. The lock is kept, so that no other compile can start.
+        """
         self.usable = False
+        if self._llvm is not None:
+            self.in_llvm.acquire(timeout=_EXIT_PATIENCE)
 
 
 worker = Worker()
