@@ -25,11 +25,23 @@ _FEW_STEPS, _GRACE = 1024, 0.0015
 _TRIP = 40
 # Runs shorter than this do not repay linking.
 _SHORT_RUN = 2_000
+_ANYWHERE = range(2**62)
 _NEEDS_INPUT = Status.NEEDS_INPUT
 
 
 class Driver:
-    __slots__ = ("_adrift", "_cache", "_dispatcher", "_gain", "_rest", "_state", "engine", "owner", "tally")
+    __slots__ = (
+        "_adrift",
+        "_cache",
+        "_dispatcher",
+        "_gain",
+        "_rest",
+        "_sought",
+        "_state",
+        "engine",
+        "owner",
+        "tally",
+    )
 
     def __init__(self, state: State, engine: str) -> None:
         self.tally = {"interpreter": 0, "compiled": 0, "native": 0}
@@ -43,6 +55,7 @@ class Driver:
         self._cache = cache_for(self._state.program, frozenset(self._state.calls))
         self._dispatcher: Dispatcher | None = None
         self._adrift = False  # the interpreter stopped at no place in particular
+        self._sought = 0  # the steps spent in looking for an entry
         self._gain = 0  # the steps that recent trips into compiled code have saved
         self._rest: int | None = None  # steps to interpret before trying compiled code again
 
@@ -113,13 +126,16 @@ class Driver:
         before = state.steps
         arrived = interpret(state, min(budget, _STRIDE), stops, seek_entry)
         self.tally["interpreter"] += state.steps - before
-        # A loop with no landmark in it has no better entry than wherever a whole stride ends.
-        return arrived or state.steps - before == _STRIDE
+        return arrived
 
     def _seek_entry(self, budget: int) -> None:
         """Interpret up to a place where there is compiled code, or where some could be made."""
         state = self._state
-        arrived = self._interpret(budget, self._cache.entries, can_compile(self._cache, self.engine))
+        before, compiling = state.steps, can_compile(self._cache, self.engine)
+        # Where a whole stride has met no branch, any turn or wrap will do.
+        stops = _ANYWHERE if compiling and self._sought >= _STRIDE else self._cache.entries
+        arrived = self._interpret(budget, stops, compiling)
+        self._sought = 0 if arrived else self._sought + state.steps - before
         # A program that waits at `~` will start there again with each message.
         self._arrive(arrived or (state.status is _NEEDS_INPUT and state.cells[state.pc >> 3] == READ_CHAR))
 

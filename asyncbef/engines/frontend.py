@@ -101,12 +101,14 @@ class _Walk:
         return (
             block.steps >= ir.MAX_BLOCK_STEPS
             or len(self.ops) >= ir.MAX_BLOCK_OPS
+            or block.exits >= ir.MAX_BLOCK_EXITS
             or len(self.stack) >= ir.MAX_BLOCK_HEIGHT
         )
 
     def _execute(self, op: int) -> bool:
         """Translate one instruction. Return True if it ends the block with a branch."""
         may_exit = self._may_exit(op)
+        self.block.exits += may_exit or op == ins.READ_CHAR
         self._fetch(ins.EFFECTS[op][0], exactly=may_exit or self.dialect.underflow == "fault")
         pop = self.stack.pop
         if op in ins.ARROWS:
@@ -170,6 +172,7 @@ class _Walk:
         missing = count - len(self.stack)
         if missing > 0 and exactly:
             self.ops.append(ir.RequireDepth(missing, self._exit()))
+            self.block.exits += 1
         for _ in range(missing):
             self.ops.append(ir.Pop(popped := Temp()))
             self.stack.insert(0, popped)

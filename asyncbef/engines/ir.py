@@ -14,6 +14,7 @@ from typing import NamedTuple
 MAX_BLOCK_STEPS = 160
 MAX_BLOCK_OPS = 32
 MAX_BLOCK_HEIGHT = 24
+MAX_BLOCK_EXITS = 6
 # The most steps that compiled code runs between two checks of its budget.
 MAX_REACH = 2 * MAX_BLOCK_STEPS
 # The most bytes that `.` writes: a sign, 19 digits and a space.
@@ -166,6 +167,8 @@ class Block:
 
     steps: int = 0
     pops: int = 0
+    exits: int = 0
+    """The operations that carry an `Exit`. The code for each has to put back every value in hand."""
     height: int = 0
     """The most values that it has pushed at one time."""
     output: int = 0

@@ -114,3 +114,21 @@ def test_compiled_code_goes_with_its_program():
     del machine
     gc.collect()
     assert unit() is None
+
+
+@pytest.mark.parametrize("source", [":1+" * 13 + ":::p" * 10, ":3*" * 13 + "~" * 40, ":3*" * 13 + ":/" * 20])
+def test_exits_do_not_multiply_the_size_of_a_function(source, monkeypatch):
+    sizes, write = [], compiler.Emitter.source
+    monkeypatch.setattr(
+        compiler.Emitter, "source", lambda self: sizes.append(len(text := write(self))) or text
+    )
+    machine = Machine(Program(source), engine="compiled")
+    machine.feed("x" * 1000)
+    machine.run(1000)
+    assert 0 < max(sizes) < 6000
+
+
+def test_a_long_loop_with_no_branch_is_compiled():
+    machine = Machine(Program("1+" * 20 + " " * 1061, "wide"))
+    machine.run(900_000)
+    assert machine.steps_by_engine["interpreter"] < 300_000

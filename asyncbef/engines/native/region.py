@@ -84,7 +84,7 @@ def discover(frontend: Frontend, entry: int, depth: int) -> Generator[None, None
             label = queue.popleft()
             if label.kind != INTERPRET and label not in blocks:
                 block = blocks[label] = frontend.block(label)
-                weight += len(block.ops) + len(block.stack) + _BLOCK_WEIGHT
+                weight += len(block.ops) + len(block.stack) + block.exits * block.height // 2 + _BLOCK_WEIGHT
                 queue += block.targets
                 yield
         if all(map(frontend.is_current, blocks.values())):

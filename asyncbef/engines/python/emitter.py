@@ -136,9 +136,12 @@ class Emitter:
         path.code.line(f"return {pc}, fuel - {path.steps}")
 
     def _exit_if(self, test: str, exit: ir.Exit, path: _Path) -> None:
+        held = [*path.held, *map(self._operand, exit.stack)]
+        for value in held:  # wrapped once here, rather than again in every later exit
+            path.code.exact(value)
         path.code.line(f"if {test}:")
         side = path.nested()
-        side.held += map(self._operand, exit.stack)
+        side.held = held
         side.steps += exit.steps
         self._leave(side, ~exit.pc)
 
@@ -199,6 +202,8 @@ class Emitter:
         self._setup[" live = state.live"] = None
         value = self._to_cell(self._operand(op.value), path.code)
         index, inside = self._place(self._operand(op.x), self._operand(op.y), path.code)
+        for held in *path.held, *map(self._operand, op.exit.stack):
+            path.code.exact(held)
         path.code.line(f"if {inside}:")
         inner = path.nested()
         inner.code.line(f"i = {index}")

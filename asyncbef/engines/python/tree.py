@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from ..frontend import Frontend
 from ..ir import INTERPRET, MAX_REACH, Block, Label, Load
 
-# These keep one compile to about a millisecond.
-_MAX_WEIGHT = 120
+# These keep one compile to a few milliseconds.
+_MAX_WEIGHT = 140
 _MAX_WEIGHT_OFF_LOOP = 40
 _MAX_PASSES = 4
 # The most stack values, and the most cells, that a loop carries in variables.
@@ -28,12 +28,21 @@ class Node:
     """The labels from the root to here."""
     steps: int
     """From the root to the end of this block."""
+    held: int
+    """The values in hand on entering this block."""
     children: dict[Label, Node] = field(default_factory=dict)
 
     def walk(self) -> Iterator[Node]:
         yield self
         for child in self.children.values():
             yield from child.walk()
+
+    @property
+    def weight(self) -> int:
+        """Roughly the lines of Python that its block makes."""
+        block = self.block
+        ways_out = len(block.targets) + block.exits + bool(block.output)
+        return len(block.ops) + ways_out * (2 + (self.held + block.height) // 3)
 
     @property
     def loops(self) -> bool:
@@ -53,8 +62,8 @@ def grow_tree(frontend: Frontend, entry: int) -> Node | None:
 
 def _grow(frontend: Frontend, entry: Label) -> Node:
     block = frontend.block(entry)
-    root = Node(block, (entry,), block.steps)
-    weight = _weight(block)
+    root = Node(block, (entry,), block.steps, 0)
+    weight = root.weight
     queue = deque([root])
     while queue:
         node = queue.popleft()
@@ -67,16 +76,14 @@ def _grow(frontend: Frontend, entry: Label) -> Node:
             # A loop of one block is better off as a function of its own.
             if node.steps + block.steps > MAX_REACH or label in block.targets:
                 continue
-            weight += _weight(block)
-            node.children[label] = Node(block, (*node.path, label), node.steps + block.steps)
-            queue.append(node.children[label])
+            held = max(node.held - node.block.pops, 0) + len(node.block.stack)
+            child = Node(block, (*node.path, label), node.steps + block.steps, held)
+            if needed or weight + child.weight <= _MAX_WEIGHT:
+                weight += child.weight
+                node.children[label] = child
+                queue.append(child)
     _prune(root)
     return root
-
-
-def _weight(block: Block) -> int:
-    """Roughly the lines of Python that the block makes."""
-    return len(block.ops) + (2 + len(block.stack)) * len(block.targets)
 
 
 def _prune(root: Node) -> None:
@@ -90,7 +97,7 @@ def _prune(root: Node) -> None:
                 if weight >= _MAX_WEIGHT_OFF_LOOP:
                     del node.children[label]
                     continue
-                weight += _weight(child.block)
+                weight += child.weight
             queue.append(child)
 
 
