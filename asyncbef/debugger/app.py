@@ -9,10 +9,11 @@ from rich.text import Text
 from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
-from textual.widgets import Input, Static
+from textual.widgets import Static
 
 from ..core.program import Program
 from .glyphs import KINDS, glyph, plain
+from .input_line import InputLine
 from .playfield import ARROWS, BREAKPOINT, CHANGED, Playfield
 from .session import Session
 
@@ -30,6 +31,7 @@ _KEYS = (
     ("x", "restart"),
     ("q", "quit"),
 )
+_TYPING_KEYS = (("Enter", "send the line"), ("Ctrl-D", "end the input"), ("Esc", "back to the playfield"))
 
 
 class Debugger(App[None]):
@@ -69,12 +71,9 @@ class Debugger(App[None]):
         self._shown_output: bytes | None = None
         self._owed = self._last_frame = 0.0
         self.playfield = Playfield(session, self._unicode)
-        self._input = Input(
-            placeholder="input: i to type, Enter to send the line, Ctrl-D to end it, Esc to go back"
-        )
-        self._texts = {
-            name: Static(id=name, markup=False) for name in ("status", "legend", "output", "stack")
-        }
+        self._input = InputLine(placeholder="the program's input", select_on_focus=False)
+        panels = "status", "legend", "output", "stack", "keys"
+        self._texts = {panel: Static(id=panel, markup=False) for panel in panels}
         self._output_pane = VerticalScroll(self._texts["output"], can_focus=False)
         self._stack_pane = VerticalScroll(self._texts["stack"], id="stack-pane", can_focus=False)
         for warning in program.warnings:
@@ -86,9 +85,7 @@ class Debugger(App[None]):
         yield self._texts["legend"]
         yield Horizontal(self._output_pane, self._stack_pane, id="panes")
         yield self._input
-        yield Static(
-            Text(" ").join(Text.assemble((key, "bold #fd971f"), f" {does}") for key, does in _KEYS), id="keys"
-        )
+        yield self._texts["keys"]
 
     def on_mount(self) -> None:
         self._output_pane.border_title = Text(f"output of {plain(self._file)}")
@@ -132,24 +129,31 @@ class Debugger(App[None]):
         self.playfield.focus()
 
     def action_end_input(self) -> None:
-        self.session.type(self._input.value.encode(errors="replace"))
+        self.session.type(self._input.take().encode(errors="replace"))
         self._send(None)
+        self.playfield.focus()
 
     def action_interrupt(self) -> None:
         self.exit(return_code=130)
 
-    def on_input_submitted(self, event: Input.Submitted) -> None:
+    def on_input_line_sent(self, event: InputLine.Sent) -> None:
         if self.session.input_ended:
             self.notify("The input has been ended. Press x to restart.", severity="warning")
-        self._send(event.value.encode(errors="replace") + b"\n")
+        self._send(event.text.encode(errors="replace"))
+        if not self.running:  # a running program is likely to ask again
+            self.playfield.focus()
+
+    def on_descendant_focus(self) -> None:
+        keys = _TYPING_KEYS if self.focused is self._input else _KEYS
+        self._texts["keys"].update(
+            Text(" ").join(Text.assemble((key, "bold #fd971f"), f" {does}") for key, does in keys)
+        )
 
     def on_playfield_cursor_moved(self) -> None:
         self._draw()
 
     def _send(self, data: bytes | None) -> None:
         self.session.type(data)
-        self._input.clear()
-        self.playfield.focus()
         self._set_running(self.running)
         self._draw()
 
@@ -170,6 +174,7 @@ class Debugger(App[None]):
         at_breakpoint = self.session.run(None if self.flat_out else steps, _FRAME * 0.8)
         if at_breakpoint or self.session.machine.status.done:
             self._set_running(False)
+            self.playfield.focus()
         elif self.session.waiting:
             self._timer.pause()  # until a line is sent
         self._follow()
@@ -177,7 +182,7 @@ class Debugger(App[None]):
     def _follow(self) -> None:
         if self.session.waiting:
             self._input.focus()
-        self.playfield.show(self.session.machine.position)
+        self.playfield.follow(self.session.machine.position)
         self._draw()
 
     def _draw(self) -> None:
@@ -185,7 +190,7 @@ class Debugger(App[None]):
         texts["status"].update(self._status())
         texts["legend"].update(self._legend())
         stack = session.machine.stack
-        self._stack_pane.border_title = f"stack: {len(stack):,}, top first"
+        self._stack_pane.border_title = f"top of stack: {len(stack):,}"
         values = stack[: -_SHOWN_VALUES - 1 : -1]
         texts["stack"].update("\n".join(f"{value:>20}  {self._character(value)}" for value in values))
         if session.output != self._shown_output:

@@ -46,6 +46,12 @@ class Playfield(ScrollView, can_focus=True):
         self.scroll_to_region(Region(*place, 1, 1).grow(Spacing(1, 4, 1, 4)), animate=False, immediate=True)
         self.refresh()
 
+    def follow(self, counter: tuple[int, int]) -> None:
+        """Scroll to the counter, and bring the cursor there if it would be left out of sight."""
+        self.show(counter)
+        if not Region(*self.scroll_offset, *self.size).contains(*self.cursor):
+            self.cursor = counter
+
     def action_move(self, dx: int, dy: int) -> None:
         self._place_cursor(self.cursor[0] + dx, self.cursor[1] + dy)
 

@@ -77,7 +77,12 @@ class Session:
             machine.run(goal - machine.steps)
             if written := machine.take_output():
                 self.output = (self.output + written)[-KEPT_OUTPUT:]
-        if machine.steps >= self._marks[-1].steps + self._spacing and not machine.status.done:
+        # A large state is marked less often, so that marking never outweighs running.
+        last = self._marks[-1]
+        if (
+            machine.steps >= last.steps + max(self._spacing, len(last.snapshot) // 2)
+            and not machine.status.done
+        ):
             self._mark()
 
     def run(self, steps: int | None, seconds: float) -> bool:

@@ -1,6 +1,7 @@
 from contextlib import asynccontextmanager
 
 import pytest
+from textual import events
 
 from asyncbef import Program, Quota
 from asyncbef.debugger.app import Debugger
@@ -82,6 +83,18 @@ async def test_typing_input():
         assert (app.session.machine.status, app.session.output) == ("halted", b"sq\nx")
 
 
+async def test_pasted_lines_all_arrive():
+    async with debugging(ECHO) as (app, pilot):
+        await pilot.press("c")
+        await until(lambda: app.session.waiting)
+        assert "Ctrl-D" in (await screen(pilot))[23]
+        app.post_message(events.Paste("one\r\ntwo\nthree"))
+        for key, character in ("enter", "\r"), ("q", "q"), ("enter", "\r"):  # with no pause between
+            app.post_message(events.Key(key, character))
+        await until(lambda: app.session.output.count(b"\n") == 4)
+        assert app.session.output == b"one\ntwo\nthree\nq\n"
+
+
 async def test_the_end_of_the_output_stays_in_view():
     source = '"d">:.52*,1-:v\n   ^         _"]/[]der["39*>:#,_@'
     async with debugging(source) as (app, pilot):
@@ -99,3 +112,4 @@ async def test_a_large_playfield_scrolls_with_the_counter():
         await pilot.press("c")
         await until(lambda: not app.running)
         assert any(">1234@·" in line for line in await screen(pilot))
+        assert app.playfield.cursor[1] == 100
