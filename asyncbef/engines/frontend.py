@@ -12,6 +12,8 @@ from . import ir
 from .ir import Block, Exit, Label, Temp, Value
 from .volatility import Volatility
 
+_EFFORT_PER_BLOCK = 40
+
 
 class Frontend:
     """Makes blocks for one program. `sample` is some run's playfield, which shows what has changed."""
@@ -21,14 +23,14 @@ class Frontend:
         self.width, self.height, self.loaded, _ = program._layout
         self.volatility = volatility
         self.sample = sample
-        self.effort = 0  # steps walked so far
+        self.effort = 0  # the work done so far, in steps walked
         self._blocks: dict[Label, Block] = {}
 
     def block(self, label: Label) -> Block:
         block = self._blocks.get(label)
         if block is None or not self.is_current(block):
             block = self._blocks[label] = _Walk(self, label).finish()
-            self.effort += block.steps
+            self.effort += block.steps + _EFFORT_PER_BLOCK
         return block
 
     def is_current(self, block: Block) -> bool:
