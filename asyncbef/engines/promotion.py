@@ -51,7 +51,7 @@ def promote(cache: CodeCache, state: State, steps: int, owner: Hashable) -> None
     except IndexError:
         due = cache.heat >= HEAT << min(cache.attempts, _MAX_DOUBLINGS) and cache.compiles < MAX_COMPILES
         if cache.compiling or (due and not worker.has_room(owner)):
-            worker.lend_gil()
+            worker.lend_gil(own_work=cache.compiling)
             return
         if not due:
             return

@@ -20,7 +20,7 @@ from .fairness import FairQueue, Member
 from .signal import Signal
 
 # The length of a time-based turn, in seconds.
-TURN = 0.0005
+TURN = 0.0006
 # About what the loop spends around a program's turns, in seconds. Were it free, a crowd of tiny
 # turns would take far more than its share.
 _SPAWN_COST, _TURN_COST, ERRAND_COST = 60e-6, 15e-6, 50e-6

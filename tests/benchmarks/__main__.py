@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tests.benchmarks import compiling, engines, hosting, network
 from tests.benchmarks.cases import file_case, listed_cases, own_cases
+from tests.benchmarks.report import noting_steal
 
 SUITES = {
     "engines": lambda args, cases: engines.compare_engines(cases, dict(args.peer), args.repeats),
@@ -58,7 +59,8 @@ def main():
     cases = cases or own_cases()
     print(f"{platform.python_implementation()} {platform.python_version()} on {platform.machine()}")
     for name in SUITES if "all" in (args.suite or ()) else args.suite or ["engines"]:
-        SUITES[name](args, cases)
+        with noting_steal():
+            SUITES[name](args, cases)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 
 import anyio
 
@@ -70,3 +71,19 @@ async def timer_lateness(finished):
 def after(seconds):
     end = time.perf_counter() + seconds
     return lambda: time.perf_counter() > end
+
+
+@contextmanager
+def noting_steal():
+    """On a virtual machine, time that the hypervisor takes away shows in every figure."""
+
+    def ticks():
+        with open("/proc/stat") as file:
+            user, nice, system, _, _, irq, softirq, steal = map(int, file.readline().split()[1:9])
+        return user + nice + system + irq + softirq, steal
+
+    before = ticks() if os.path.exists("/proc/stat") else None
+    yield
+    if before:
+        busy, stolen = (now - then for now, then in zip(ticks(), before, strict=True))
+        print(f"\nCPU time stolen by the hypervisor meanwhile: {stolen / max(busy + stolen, 1):.0%}")

@@ -20,6 +20,8 @@ MAX_QUEUED_PER_OWNER = 4
 _EXIT_PATIENCE = 1.0
 # In seconds: how long the GIL is lent, and how often. Importing is mostly Python code, and happens once.
 _LOAN, _LOAN_WHILE_IMPORTING = (0.00005, 0.0005), (0.0004, 0.0001)
+# Programs that are only waiting for room in the queue lend it seldom, as each sleep may wake late.
+_BYSTANDER_INTERVAL = 0.005
 
 # Called on the worker's thread, with the `llvm` module.
 Task = Callable[[ModuleType], None]
@@ -54,13 +56,15 @@ class Worker:
         self._queued = 0
         self._thread: threading.Thread | None = None
 
-    def lend_gil(self) -> None:
+    def lend_gil(self, *, own_work: bool) -> None:
         """Let the worker run for a moment of the caller's turn, if it has not had one lately.
 
         It needs the GIL briefly between its calls into LLVM. An event loop lets go of the GIL too
         often for CPython to force a switch, and too briefly for another thread to wake and take it.
         """
         pause, interval = _LOAN if self._llvm else _LOAN_WHILE_IMPORTING
+        if not own_work:
+            interval = _BYSTANDER_INTERVAL
         if self._thread is not None and time.perf_counter() - self._lent >= interval:
             time.sleep(pause)
             self._lent = time.perf_counter()
