@@ -28,6 +28,14 @@ def allow_many_descriptors():
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4 * CLIENTS)), hard))
 
 
+def greeted_client(port):
+    client = socket.create_connection(("127.0.0.1", port), timeout=30)
+    client.sendall(b"x")
+    if client.recv(9) != b"x":
+        raise SystemExit("the echo is wrong")
+    return client
+
+
 def echo_load(port, warm_up=1.0, seconds=2.0):
     """Round trips a second, from many clients that each check every byte."""
     rng, trips, waiting = random.Random(1), 0, {}
@@ -39,8 +47,9 @@ def echo_load(port, warm_up=1.0, seconds=2.0):
 
     with ExitStack() as stack:
         selector = stack.enter_context(selectors.DefaultSelector())
-        for _ in range(CLIENTS):
-            client = stack.enter_context(socket.create_connection(("127.0.0.1", port), timeout=30))
+        # A busy server accepts slowly, so the load starts only when each client has had an answer.
+        clients = [stack.enter_context(greeted_client(port)) for _ in range(CLIENTS)]
+        for client in clients:
             selector.register(client, selectors.EVENT_READ)
             send(client)
         start = time.perf_counter() + warm_up
@@ -62,10 +71,7 @@ def echo_load(port, warm_up=1.0, seconds=2.0):
 
 def churn(port, count):
     for number in range(count):
-        with socket.create_connection(("127.0.0.1", port), timeout=30) as client:
-            client.sendall(b"x")
-            if client.recv(9) != b"x":
-                raise SystemExit("the echo is wrong")
+        with greeted_client(port) as client:
             if number % 10 == 0:
                 client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
