@@ -17,7 +17,7 @@ _EXPRESS_EARNING = 0.25
 _EXPRESS_SAVINGS = 4.0
 # Express turns are paid back later, but only this many: an hour of small talk beside a crowd must
 # not cost a program its next day.
-_EXPRESS_DEBT = 8.0
+_EXPRESS_DEBT = 2.0
 
 _serial = count()
 
@@ -76,11 +76,12 @@ class Lane(Generic[C]):
         """Account for a turn of one that is not queued."""
         start = competitor.virtual_time
         finish = start + cost / competitor.weight
-        clock = self.clock + cost / (self._weight + competitor.weight)
         if express:
-            finish = min(finish, max(start, clock + _EXPRESS_DEBT / competitor.weight))
-        # The clock moves with every turn, or a stream of newcomers would always be ahead.
-        self.clock = clock if express else max(clock, start)
+            # The clock stands. It would run away from those in the queue, and newcomers start from it.
+            finish = min(finish, max(start, self.clock + _EXPRESS_DEBT / competitor.weight))
+        else:
+            # It moves even for a newcomer's turn, or a stream of them would always be ahead.
+            self.clock = max(self.clock + cost / (self._weight + competitor.weight), start)
         competitor.virtual_time = finish
 
 
@@ -95,15 +96,18 @@ class Group(Competitor):
 
 
 class Member(Competitor):
-    __slots__ = ("group",)
+    __slots__ = ("group", "head_start")
 
     def __init__(self, weight: float) -> None:
         super().__init__(weight)
         self.group: Group | None = None
+        self.head_start = 0  # the express turns left to it since it was woken
 
 
 class FairQueue:
-    def __init__(self) -> None:
+    def __init__(self, head_start: int = 1) -> None:
+        """A woken member goes ahead of the others for `head_start` turns."""
+        self._head_start = head_start
         self.groups: dict[Hashable, Group] = {}
         self._root: Lane[Group | Member] = Lane()
         # Woken members, who are in the lanes as well. Their groups take it in turns.
@@ -133,6 +137,8 @@ class FairQueue:
             if (top := group or member).entry is None:
                 self._root.push(top, was_away=was_away)
         if woken:
+            member.head_start = self._head_start
+        if member.head_start > 0:
             self._express.setdefault(group or member, OrderedDict())[member] = None
 
     def remove(self, member: Member) -> None:
@@ -161,6 +167,7 @@ class FairQueue:
     def start_turn(self, member: Member) -> None:
         self._in_express_turn = bool(self._express) and member is not self._first_in_lanes()
         self.remove(member)
+        member.head_start -= 1
         if member.group is not None and member.group in self._express:
             self._express.move_to_end(member.group)
 

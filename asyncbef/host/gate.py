@@ -26,6 +26,9 @@ TURN = 0.0006
 _SPAWN_COST, _TURN_COST, ERRAND_COST = 60e-6, 15e-6, 50e-6
 # The passes of the loop that the gate waits for a program on a quick errand.
 _PATIENCE = 2
+# The timed turns for which a woken program goes first. With only one, a reply that met a compile or a
+# garbage collection would wait behind the whole crowd.
+_HEAD_START = 4
 
 
 class Ticket(Member, ABC):
@@ -103,7 +106,7 @@ class FairGate(Gate):
 
     def __init__(self, timed: bool) -> None:
         super().__init__()
-        self.queue = FairQueue()
+        self.queue = FairQueue(_HEAD_START if timed else 1)
         self._timed = timed
         self._serving = False
         self._expected: Ticket | None = None

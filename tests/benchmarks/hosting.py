@@ -62,6 +62,7 @@ async def beside_a_crowd():
     return {
         "1 ms timer's lateness beside 10,000 busy programs, p99": milliseconds(p99(lateness)),
         "round trip to an echo program beside them, p99": milliseconds(p99(trips)),
+        "the longest of those round trips": milliseconds(max(trips)),
         "their steps a second over one program's, in their first turns": starting,
         "the same, in later turns": settled,
         "cancelling them and ending their tasks": milliseconds(time.perf_counter() - start),
