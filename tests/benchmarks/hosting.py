@@ -97,6 +97,19 @@ async def spawning():
     return rates
 
 
+async def empty_tasks(count=10_000):
+    """A yardstick for `spawning` that moves with the machine."""
+
+    async def nothing():
+        pass
+
+    start = time.perf_counter()
+    async with anyio.create_task_group() as tasks:
+        for _ in range(count):
+            tasks.start_soon(nothing)
+    return {"empty anyio tasks a second, of 10,000": f"{count / (time.perf_counter() - start):,.0f}"}
+
+
 async def shares(seconds=3, rate=50_000):
     async with Host() as host:
         slow = ">&$v\n^  <"  # `&` keeps this one in the interpreter
@@ -120,4 +133,4 @@ async def shares(seconds=3, rate=50_000):
 
 
 def measure():
-    on_each_backend("Hosting", [beside_a_crowd, waiting_memory, spawning, shares])
+    on_each_backend("Hosting", [beside_a_crowd, waiting_memory, spawning, empty_tasks, shares])

@@ -10,6 +10,7 @@ import struct
 import time
 from contextlib import ExitStack, asynccontextmanager, suppress
 from functools import partial
+from operator import truediv
 from statistics import median
 
 import anyio
@@ -76,14 +77,32 @@ def churn(port, count):
                 client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
-async def bare_echo(listener):
+async def bare_echo(listener, new_filter=lambda: bytes):
     async def echo(stream):
+        answer = new_filter()
         async with stream:
             with suppress(anyio.BrokenResourceError):
                 async for chunk in stream:
-                    await stream.send(chunk)
+                    await stream.send(answer(chunk))
 
     await listener.serve(echo)
+
+
+async def machine_echo(listener):
+    """The bare server, running the program as it reads. No scheduler can be faster than this."""
+    program = asyncbef.Program(ECHO)
+
+    def new_filter():
+        machine = asyncbef.Machine(program)
+
+        def answer(chunk):
+            machine.feed(chunk)
+            machine.run(2**62)
+            return machine.take_output()
+
+        return answer
+
+    await bare_echo(listener, new_filter)
 
 
 @asynccontextmanager
@@ -101,16 +120,20 @@ async def loaded(server):
 
 
 async def echo_rate(rounds=3):
-    rates = []
-    for server in [bare_echo, partial(asyncbef.serve, program=ECHO)] * rounds:
+    servers, rates = [bare_echo, partial(asyncbef.serve, program=ECHO), machine_echo], []
+    for server in servers * rounds:
         async with loaded(server) as apply:
             rates.append(await apply(echo_load))
-    bare, served = rates[::2], rates[1::2]
-    ratio = median(ours / theirs for ours, theirs in zip(served, bare, strict=True))
+    bare, served, unscheduled = (rates[first :: len(servers)] for first in range(len(servers)))
+
+    def over_bare(ours):
+        return f"{median(map(truediv, ours, bare)):.2f}"
+
     return {
         f"round trips a second, {CLIENTS:,} clients, {MESSAGE_SIZE} bytes each": f"{median(served):,.0f}",
         "the same, of a bare anyio echo server": f"{median(bare):,.0f}",
-        "ratio": f"{ratio:.2f}",
+        "ratio": over_bare(served),
+        "ratio of a bare server that calls Machine.run, with no turns": over_bare(unscheduled),
     }
 
 
