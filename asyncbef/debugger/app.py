@@ -76,6 +76,7 @@ class Debugger(App[None]):
         self._texts = {panel: Static(id=panel, markup=False) for panel in panels}
         self._output_pane = VerticalScroll(self._texts["output"], can_focus=False)
         self._stack_pane = VerticalScroll(self._texts["stack"], id="stack-pane", can_focus=False)
+        self._stack_pane.border_subtitle = "top first"
         for warning in program.warnings:
             self.notify(warning, severity="warning", timeout=10, markup=False)
 
@@ -190,7 +191,7 @@ class Debugger(App[None]):
         texts["status"].update(self._status())
         texts["legend"].update(self._legend())
         stack = session.machine.stack
-        self._stack_pane.border_title = f"top of stack: {len(stack):,}"
+        self._stack_pane.border_title = f"stack, {len(stack):,} deep"
         values = stack[: -_SHOWN_VALUES - 1 : -1]
         texts["stack"].update("\n".join(f"{value:>20}  {self._character(value)}" for value in values))
         if session.output != self._shown_output:
