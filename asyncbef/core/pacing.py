@@ -2,23 +2,26 @@
 
 # A paced program wakes about this often, in seconds, or once per step if that is rarer.
 _INSTALMENT = 0.01
-# It can make up for this much lateness, and saves no more than that while it waits for input.
+# It can make up for this much lateness, and saves no more than that through its own waits.
 _CATCH_UP = 0.05
+# Waiting for a turn or a tick is not its doing, so it saves for this long then.
+_CATCH_UP_IN_QUEUE = 1.0
 _FASTEST = 1e15
 
 
 class Pacer:
-    __slots__ = ("_batch", "_earned", "_most", "_rate", "_time")
+    __slots__ = ("_batch", "_earned", "_rate", "_time")
 
     def __init__(self, rate: float, now: float) -> None:
         self._rate = min(rate, _FASTEST)
         self._batch = max(1, int(self._rate * _INSTALMENT))
-        self._most = self._batch + self._rate * _CATCH_UP
         self._earned = float(self._batch)
         self._time = now
 
-    def available(self, now: float) -> int:
-        self._earned = min(self._earned + (now - self._time) * self._rate, self._most)
+    def available(self, now: float, *, queued: bool = False) -> int:
+        """The steps earned by now, by a program that has or has not been `queued` since the last call."""
+        most = self._batch + self._rate * (_CATCH_UP_IN_QUEUE if queued else _CATCH_UP)
+        self._earned = min(self._earned + (now - self._time) * self._rate, most)
         self._time = now
         # The margin keeps rounding from turning one sleep into two.
         return int(self._earned + 1e-6)

@@ -22,17 +22,18 @@ def has_errands(job: Job) -> bool:
     return (
         job.answer is not None
         or job.pacer is not None
-        or _output_due(job)
+        or output_due(job)
         or (job.source is not None and job.state.status is _NEEDS_INPUT)
     )
 
 
-def _output_due(job: Job) -> bool:
+def output_due(job: Job) -> bool:
     if job.sink is None or not job.state.output:
         return False
-    if job.gate.allowance is None or job.state.status in FINAL:
+    if job.gate.allowance is None or job.pacer is not None or job.state.status in FINAL:
         return True
     # Within a tick it is sent once, at the end, so that the stream's speed cannot steer the game.
+    # A paced program's part can end with any turn.
     return job.answer is None and (job.gate.allowance <= 0 or job.paused or job.state.status is not RUNNING)
 
 
@@ -68,7 +69,7 @@ async def run_errands(job: Job) -> bool:
 
 
 async def _send_output(job: Job) -> None:
-    if job.result is None and job.sink is not None and _output_due(job):
+    if job.result is None and job.sink is not None and output_due(job):
         job.set_in_stream(True)
         await job.sink(job.state.take_output())
         if job.state.status is _NEEDS_OUTPUT:

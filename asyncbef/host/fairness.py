@@ -17,19 +17,33 @@ _EXPRESS_EARNING = 0.25
 _EXPRESS_SAVINGS = 4.0
 # Express turns are paid back later, but only this many: an hour of small talk beside a crowd must
 # not cost a program its next day.
-_EXPRESS_DEBT = 2.0
+_EXPRESS_DEBT = 4.0
+# What a turn costs beyond this is paid back later too. It may be a garbage collection or a stall of
+# the machine, and paid at once it would bench the program that it fell on for hundreds of rounds.
+_LONG_TURN = 4.0
+# How much of a debt is added to each ordinary turn. A debtor keeps its place, and runs at half speed.
+_INSTALMENT = 1.0
 
 _serial = count()
 
 
 class Competitor:
-    __slots__ = ("entry", "order", "virtual_time", "weight")
+    __slots__ = ("debt", "entry", "is_new", "order", "virtual_time", "weight")
 
     def __init__(self, weight: float) -> None:
         self.weight = weight
         self.order = next(_serial)  # ties go to the oldest
+        self.is_new = True
         self.virtual_time = 0.0
+        self.debt = 0.0  # cost that is not in its virtual time yet
         self.entry: list[Any] | None = None  # its place in a lane's heap, while it is queued
+
+    def settle(self, cost: float) -> float:
+        """What to charge now for an ordinary turn. Only one long turn at a time is put off."""
+        overrun = max(cost - _LONG_TURN, 0.0)
+        repaid = self.debt if overrun else min(self.debt, _INSTALMENT)
+        self.debt += overrun - repaid
+        return cost - overrun + repaid
 
 
 C = TypeVar("C", bound=Competitor)
@@ -38,17 +52,20 @@ C = TypeVar("C", bound=Competitor)
 class Lane(Generic[C]):
     """Competitors in order of virtual time. Every operation is O(log n), amortised."""
 
-    __slots__ = ("_heap", "_weight", "clock", "size")
+    __slots__ = ("_clock", "_front", "_heap", "_weight", "size")
 
     def __init__(self) -> None:
         self._heap: list[list[Any]] = []
         self._weight = 0.0
         self.size = 0
-        self.clock = 0.0  # the virtual time of one that had had its exact share all along
+        self._front = 0.0  # the virtual time at which the last ordinary turn began
+        self._clock = 0.0  # the virtual time of one that had had its exact share all along
 
-    def push(self, competitor: C, *, was_away: bool) -> None:
-        if was_away:  # time away earns no credit
-            competitor.virtual_time = max(competitor.virtual_time, self.clock)
+    def push(self, competitor: C) -> None:
+        # Time away earns no credit, but a short absence costs no place. Newcomers start further
+        # back, or a stream of them would always be ahead.
+        earliest = self._clock if competitor.is_new else self._front
+        competitor.virtual_time, competitor.is_new = max(competitor.virtual_time, earliest), False
         competitor.entry = [competitor.virtual_time, competitor.order, next(_serial), competitor]
         heappush(self._heap, competitor.entry)
         self._weight += competitor.weight
@@ -74,15 +91,18 @@ class Lane(Generic[C]):
 
     def charge(self, competitor: C, cost: float, *, express: bool) -> None:
         """Account for a turn of one that is not queued."""
-        start = competitor.virtual_time
-        finish = start + cost / competitor.weight
         if express:
-            # The clock stands. It would run away from those in the queue, and newcomers start from it.
-            finish = min(finish, max(start, self.clock + _EXPRESS_DEBT / competitor.weight))
-        else:
-            # It moves even for a newcomer's turn, or a stream of them would always be ahead.
-            self.clock = max(self.clock + cost / (self._weight + competitor.weight), start)
-        competitor.virtual_time = finish
+            # Nobody's place changes, so a talker cannot keep the rest of its group from the front.
+            competitor.debt = max(competitor.debt, min(competitor.debt + cost, _EXPRESS_DEBT))
+            return
+        if competitor.debt or cost > _LONG_TURN:
+            cost = competitor.settle(cost)
+        self._front = front = competitor.virtual_time
+        competitor.virtual_time += cost / competitor.weight
+        # Those who leave have moved the clock too, so it must be kept within a round of the front.
+        weight = self._weight + competitor.weight
+        one_round = max(cost, 1.0) * (self.size + 1) / weight
+        self._clock = min(max(self._clock + cost / weight, front), front + one_round)
 
 
 class Group(Competitor):
@@ -129,13 +149,13 @@ class FairQueue:
             if not group.members:
                 del self.groups[group.key]
 
-    def add(self, member: Member, *, was_away: bool, woken: bool) -> None:
+    def add(self, member: Member, *, woken: bool) -> None:
         group = member.group
         if member.entry is None:
             if group is not None:
-                group.lane.push(member, was_away=was_away)
+                group.lane.push(member)
             if (top := group or member).entry is None:
-                self._root.push(top, was_away=was_away)
+                self._root.push(top)
         if woken:
             member.head_start = self._head_start
         if member.head_start > 0:
@@ -182,4 +202,4 @@ class FairQueue:
         self._root.remove(group)
         self._root.charge(group, cost, express=express)
         if group.lane.size:
-            self._root.push(group, was_away=False)
+            self._root.push(group)

@@ -120,7 +120,7 @@ class FairGate(Gate):
         self.queue.retire(ticket)
 
     def join(self, ticket: Ticket, *, woken: bool) -> None:
-        self.queue.add(ticket, was_away=ticket.last_turn != self.turns, woken=woken)
+        self.queue.add(ticket, woken=woken)
         if self._expected is ticket:
             self._expected = None
         if self._called is None:

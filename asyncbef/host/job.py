@@ -18,7 +18,7 @@ from ..core.result import Result
 from ..core.state import PIPE_SIZE
 from ..core.status import FINAL, RUNNING, Status
 from ..machine import Machine
-from .errands import drop_answer, has_errands, run_errands
+from .errands import drop_answer, has_errands, output_due, run_errands
 from .gate import ERRAND_COST, Gate, Ticket
 from .signal import Signal
 from .streams import Sink, Source
@@ -219,12 +219,22 @@ class Job(Ticket):
     def _wake(self) -> None:
         if self.result is None and self.state.status not in FINAL:
             self.state.stop(RUNNING)
+            self._drop_savings()
             self._settle(woken=True)
+
+    def _drop_savings(self) -> None:
+        """A paced program must not follow a long wait of its own with a burst."""
+        if self.pacer is not None:
+            self.pacer.available(anyio.current_time())
 
     def set_paused(self, paused: bool) -> None:
         if self.result is None and paused != self.paused:
             self.paused = paused
+            self._drop_savings()
             self._settle(woken=False)
+            if paused and not self._away and output_due(self):  # it was held for the end of a tick
+                self._away = self.wanted = True
+                self.call()
 
     @property
     def status(self) -> Status:

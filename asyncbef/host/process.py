@@ -104,7 +104,7 @@ class Process:
         self._job.cancel()
 
     def pause(self) -> None:
-        """Give the program no turns until `resume`. Its `wall_time` runs on; its `idle_time` does not."""
+        """Give the program no turns until `resume`. Its `wall_time` runs on; `idle_time` restarts."""
         self._job.set_paused(True)
 
     def resume(self) -> None:

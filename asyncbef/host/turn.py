@@ -21,7 +21,7 @@ def spend_turn(job: Job, steps: int, seconds: float) -> Awaitable[object] | None
     """Run the machine. If it stops at an async host call, return what that gave."""
     state, quota, pacer = job.state, job.quota, job.pacer
     if pacer is not None:
-        steps = min(steps, pacer.available(anyio.current_time()))
+        steps = min(steps, pacer.available(anyio.current_time(), queued=True))
     if quota.cpu_time is not None:
         seconds = min(seconds, quota.cpu_time - job.cpu_time)
     answer = None

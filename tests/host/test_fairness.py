@@ -11,43 +11,88 @@ def take_turn(queue, cost=1.0):
     member = queue.first()
     queue.start_turn(member)
     queue.end_turn(member, cost)
-    queue.add(member, was_away=False, woken=False)
+    queue.add(member, woken=False)
     return member
 
 
-def test_shares_are_of_time_and_not_of_turns():
-    queue, costs, spent = FairQueue(), {Member(1): 1.0, Member(1): 7.0, Member(2): 0.3}, Counter()
+def queue_of(count, head_start=1):
+    queue, crowd = FairQueue(head_start), [Member(1) for _ in range(count)]
+    for member in crowd:
+        queue.add(member, woken=False)
+    return queue, crowd
+
+
+@pytest.mark.parametrize("longest", [3.0, 50.0])
+def test_shares_are_of_time_and_not_of_turns(longest):
+    queue, costs, spent = FairQueue(), {Member(1): 1.0, Member(1): longest, Member(2): 0.3}, Counter()
     for member in costs:
-        queue.add(member, was_away=True, woken=False)
-    while spent.total() < 4000:
+        queue.add(member, woken=False)
+    while spent.total() < 8000:
         cost = costs[queue.first()]
         spent[take_turn(queue, cost)] += cost
-    assert [spent[member] for member in costs] == pytest.approx([1000, 1000, 2000], abs=10)
+    assert [spent[member] for member in costs] == pytest.approx([2000, 2000, 4000], abs=2 * longest)
+
+
+def test_one_stalled_turn_is_paid_back_in_instalments():
+    queue, (unlucky, neighbour, *_) = queue_of(10)
+    take_turn(queue, cost=101)
+    assert [take_turn(queue) for _ in range(200)].count(unlucky) >= 8
+    turns = Counter(take_turn(queue) for _ in range(5000))
+    assert turns[neighbour] - turns[unlucky] == pytest.approx(90, abs=3)
+
+
+def test_a_short_absence_costs_no_place():
+    queue, (*_, toggled) = queue_of(100)
+    turns = []
+    for number in range(2000):
+        turns.append(take_turn(queue, cost=1 + number % 7 / 10))
+        queue.remove(toggled)
+        queue.add(toggled, woken=False)
+    assert turns.count(toggled) == pytest.approx(20, abs=2)
+
+
+def test_a_burst_of_short_programs_does_not_delay_later_newcomers():
+    queue, crowd = queue_of(20)
+    for _ in range(3000):
+        queue.add(Member(1), woken=False)
+    for _ in range(5000):
+        if (member := take_turn(queue)) not in crowd:
+            queue.retire(member)
+    queue.add(newcomer := Member(1), woken=False)
+    assert newcomer in [take_turn(queue) for _ in range(2 * len(crowd) + 1)]
+
+
+def test_a_talker_cannot_starve_its_own_group():
+    queue, crowd = queue_of(50)
+    talker, worker = Member(0.01), Member(100)
+    for member in talker, worker:
+        queue.enrol(member, "user")
+        queue.add(member, woken=False)
+    turns = Counter()
+    for _ in range(10_000):
+        queue.add(talker, woken=True)
+        turns[take_turn(queue)] += 1
+    assert turns[worker] == pytest.approx(turns[crowd[0]] / 2, rel=0.05)
 
 
 @pytest.mark.parametrize("head_start", [1, 3])
 def test_a_woken_member_goes_first_for_its_head_start_and_no_longer(head_start):
-    queue = FairQueue(head_start)
-    *crowd, talker = [Member(1) for _ in range(20)]
-    for member in crowd:
-        queue.add(member, was_away=True, woken=False)
-    queue.add(talker, was_away=True, woken=True)
+    queue, crowd = queue_of(19, head_start)
+    queue.add(talker := Member(1), woken=True)
     assert [take_turn(queue) for _ in range(head_start + 19)] == [talker] * head_start + crowd
 
 
 @pytest.mark.parametrize("one_talker", [True, False])
 def test_long_small_talk_delays_neither_the_talker_nor_a_newcomer_for_long(one_talker):
-    queue = FairQueue()
-    *crowd, talker, newcomer = [Member(1) for _ in range(52)]
-    for member in crowd:
-        queue.add(member, was_away=True, woken=False)
+    queue, crowd = queue_of(50)
+    talker, newcomer = Member(1), Member(1)
     for _ in range(5000):
-        queue.add(talker, was_away=True, woken=True)
+        queue.add(talker, woken=True)
         if take_turn(queue) is talker and not one_talker:
             queue.retire(talker)
             talker = Member(1)
-    queue.add(talker, was_away=True, woken=False)
-    queue.add(newcomer, was_away=True, woken=False)
+    queue.add(talker, woken=False)
+    queue.add(newcomer, woken=False)
     turns = [take_turn(queue) for _ in range(4 * len(crowd))]
     assert newcomer in turns[: 2 * len(crowd)]
     assert talker in turns[10:]
@@ -55,10 +100,10 @@ def test_long_small_talk_delays_neither_the_talker_nor_a_newcomer_for_long(one_t
 
 def test_coming_and_going_leaves_nothing_behind():
     queue, stayer, visitor = FairQueue(), Member(1), Member(1)
-    queue.add(stayer, was_away=True, woken=False)
+    queue.add(stayer, woken=False)
     queue.enrol(visitor, "group")
     for _ in range(1000):
-        queue.add(visitor, was_away=True, woken=True)
+        queue.add(visitor, woken=True)
         queue.remove(visitor)
     queue.retire(visitor)
     assert (queue.first(), queue.groups, dict(queue._express)) == (stayer, {}, {})

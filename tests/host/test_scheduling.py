@@ -159,5 +159,20 @@ def test_rate_is_smooth_and_sleeps_between_instalments():
     trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
 
 
+def test_a_paced_program_saves_while_it_waits_for_a_turn_but_not_through_its_own_waits():
+    async def main():
+        async with Host(ticked=True, quota=Quota(rate=1000)) as host:
+            queued, paused, reader = host.spawn(SPIN), host.spawn(SPIN), host.spawn("~>v\n ^<")
+            paused.pause()
+            await host.tick(1)
+            await trio.sleep(0.5)
+            paused.resume()
+            await reader.stdin.send(b"x")
+            await host.tick(10_000)
+            return queued.steps, paused.steps, reader.steps
+
+    assert trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0)) == (510, 60, 60)
+
+
 async def test_a_paced_program_finishes():
     assert (await asyncbef.run(SPIN, quota=Quota(rate=100_000, steps=3000))).reason == "steps"

@@ -4,7 +4,7 @@ import anyio
 import pytest
 from anyio.lowlevel import checkpoint
 
-from asyncbef import Host, HostCall
+from asyncbef import Host, HostCall, Quota
 from tests.support import ECHO, ENGINES, FLOOD, HELLO, SPIN, passes, until
 
 pytestmark = pytest.mark.anyio
@@ -112,3 +112,23 @@ def test_a_game_is_the_same_on_every_back_end_and_engine():
     ]
     assert len(first) > 500
     assert all(other == first for other in others)
+
+
+async def test_a_paced_program_sends_its_output_within_the_tick():
+    send, receive = anyio.create_memory_object_stream(9)
+    with send, receive:
+        async with Host(ticked=True) as host:
+            host.spawn('"ih",,><', stdout=send, quota=Quota(rate=1000))
+            await host.tick(1_000_000)
+            assert receive.receive_nowait() == b"hi"
+
+
+async def test_a_program_paused_in_a_tick_sends_its_output():
+    send, receive = anyio.create_memory_object_stream(9)
+    with send, receive, anyio.fail_after(30):
+        async with Host(ticked=True) as host, anyio.create_task_group() as tasks:
+            process = host.spawn('"ih",,><', stdout=send)
+            tasks.start_soon(host.tick, 2**60)
+            await until(lambda: process.steps > 10)
+            process.pause()
+            assert await receive.receive() == b"hi"
