@@ -21,7 +21,7 @@ async def steps_per_second(host, seconds):
     return (host.stats().steps - steps) / elapsed
 
 
-async def crowd_over_one(host, crowd, one, rounds):
+async def crowd_over_one(host, crowd, one, rounds=25):
     """The two take turns at being paused, so that drift in the machine's speed cancels out."""
     ratios = []
     for _ in range(rounds):
@@ -32,7 +32,7 @@ async def crowd_over_one(host, crowd, one, rounds):
             for process in running:
                 process.resume()
             await anyio.sleep(0.05)
-            speeds.append(await steps_per_second(host, 0.4))
+            speeds.append(await steps_per_second(host, 0.15))
         ratios.append(speeds[1] / speeds[0])
     return f"{median(ratios):.0%}"
 
@@ -43,10 +43,10 @@ async def beside_a_crowd():
         one = host.spawn(program)
         await anyio.sleep(1)  # for its code to be compiled
         crowd = [host.spawn(program) for _ in range(CROWD)]
-        starting = await crowd_over_one(host, crowd, one, 7)
+        starting = await crowd_over_one(host, crowd, one)
         while not crowd[-1].steps:
             await anyio.sleep(0.1)
-        settled = await crowd_over_one(host, crowd, one, 7)
+        settled = await crowd_over_one(host, crowd, one)
         lateness = await timer_lateness(after(3))
 
         echo, trips = host.spawn(ECHO), []
