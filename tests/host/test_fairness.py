@@ -22,15 +22,18 @@ def queue_of(count, head_start=1):
     return queue, crowd
 
 
-@pytest.mark.parametrize("longest", [3.0, 50.0])
-def test_shares_are_of_time_and_not_of_turns(longest):
+@pytest.mark.parametrize(
+    ("longest", "shares", "slack"),
+    [(3.0, [2000, 2000, 4000], 6), (7.0, [1000, 1000, 2000], 10), (50.0, [2000, 2000, 4000], 100)],
+)
+def test_shares_are_of_time_and_not_of_turns(longest, shares, slack):
     queue, costs, spent = FairQueue(), {Member(1): 1.0, Member(1): longest, Member(2): 0.3}, Counter()
     for member in costs:
         queue.add(member, woken=False)
-    while spent.total() < 8000:
+    while spent.total() < sum(shares):
         cost = costs[queue.first()]
         spent[take_turn(queue, cost)] += cost
-    assert [spent[member] for member in costs] == pytest.approx([2000, 2000, 4000], abs=2 * longest)
+    assert [spent[member] for member in costs] == pytest.approx(shares, abs=slack)
 
 
 def test_one_stalled_turn_is_paid_back_in_instalments():
