@@ -8,8 +8,8 @@ import selectors
 import socket
 import struct
 import time
-from contextlib import ExitStack, asynccontextmanager, suppress
-from functools import partial
+from contextlib import asynccontextmanager, suppress
+from functools import cache
 from operator import truediv
 from statistics import median
 
@@ -17,7 +17,14 @@ import anyio
 from anyio.abc import SocketAttribute
 
 import asyncbef
-from tests.benchmarks.report import in_fresh_process, on_each_backend, resident_bytes
+from tests.benchmarks.report import (
+    fresh_process,
+    milliseconds,
+    on_each_backend,
+    p99,
+    resident_bytes,
+    timer_lateness,
+)
 from tests.support import ECHO, task_count
 
 CLIENTS = 1000
@@ -37,7 +44,13 @@ def greeted_client(port):
     return client
 
 
-def echo_load(port, warm_up=1.0, seconds=2.0):
+@cache
+def clients_of(port):
+    """They stay connected until the process that makes the load ends."""
+    return [greeted_client(port) for _ in range(CLIENTS)]
+
+
+def echo_load(port, seconds):
     """Round trips a second, from many clients that each check every byte."""
     rng, trips, waiting = random.Random(1), 0, {}
 
@@ -46,14 +59,11 @@ def echo_load(port, warm_up=1.0, seconds=2.0):
         waiting[client] = rng.randbytes(MESSAGE_SIZE).replace(b"\xff", b"\0")
         client.sendall(waiting[client])
 
-    with ExitStack() as stack:
-        selector = stack.enter_context(selectors.DefaultSelector())
-        # A busy server accepts slowly, so the load starts only when each client has had an answer.
-        clients = [stack.enter_context(greeted_client(port)) for _ in range(CLIENTS)]
+    clients, start = clients_of(port), time.perf_counter()
+    with selectors.DefaultSelector() as selector:
         for client in clients:
             selector.register(client, selectors.EVENT_READ)
             send(client)
-        start = time.perf_counter() + warm_up
         while waiting:
             if not (ready := selector.select(30)):
                 raise SystemExit("bytes were lost")
@@ -64,10 +74,10 @@ def echo_load(port, warm_up=1.0, seconds=2.0):
                 waiting[client] = waiting[client][len(data) :]
                 if not waiting[client]:
                     del waiting[client]
-                    if (now := time.perf_counter()) < start + seconds:
-                        trips += now > start
+                    trips += 1
+                    if time.perf_counter() < start + seconds:
                         send(client)
-    return trips / seconds
+        return trips / (time.perf_counter() - start)
 
 
 def churn(port, count):
@@ -77,37 +87,23 @@ def churn(port, count):
                 client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
-async def bare_echo(listener, new_filter=lambda: bytes):
+async def bare_echo(listener):
     async def echo(stream):
-        answer = new_filter()
         async with stream:
             with suppress(anyio.BrokenResourceError):
                 async for chunk in stream:
-                    await stream.send(answer(chunk))
+                    await stream.send(chunk)
 
     await listener.serve(echo)
 
 
-async def machine_echo(listener):
-    """The bare server, running the program as it reads. No scheduler can be faster than this."""
-    program = asyncbef.Program(ECHO)
-
-    def new_filter():
-        machine = asyncbef.Machine(program)
-
-        def answer(chunk):
-            machine.feed(chunk)
-            machine.run(2**62)
-            return machine.take_output()
-
-        return answer
-
-    await bare_echo(listener, new_filter)
+async def program_echo(listener):
+    await asyncbef.serve(listener, ECHO)
 
 
 @asynccontextmanager
 async def loaded(server):
-    """Gives an async function that runs a load against `server`."""
+    """Gives an async function that runs a load against `server`, always from the same process."""
     allow_many_descriptors()
     async with (
         await anyio.create_tcp_listener(local_host="127.0.0.1") as listener,
@@ -115,25 +111,35 @@ async def loaded(server):
     ):
         tasks.start_soon(server, listener)
         port = listener.extra(SocketAttribute.local_port)
-        yield lambda load, *args: anyio.to_thread.run_sync(in_fresh_process, load, port, *args)
+        with fresh_process() as process:
+            yield lambda load, *args: anyio.to_thread.run_sync(process.submit(load, port, *args).result)
         tasks.cancel_scope.cancel()
 
 
-async def echo_rate(rounds=3):
-    servers, rates = [bare_echo, partial(asyncbef.serve, program=ECHO), machine_echo], []
-    for server in servers * rounds:
-        async with loaded(server) as apply:
-            rates.append(await apply(echo_load))
-    bare, served, unscheduled = (rates[first :: len(servers)] for first in range(len(servers)))
+async def lateness_under(apply, seconds):
+    async def load():
+        rates.append(await apply(echo_load, seconds))
 
-    def over_bare(ours):
-        return f"{median(map(truediv, ours, bare)):.2f}"
+    rates = []
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(load)
+        return milliseconds(p99(await timer_lateness(lambda: rates)))
 
+
+async def echo_rate(rounds=15):
+    """The two servers take turns at being loaded, so that drift in the machine's speed cancels out."""
+    async with loaded(program_echo) as ours, loaded(bare_echo) as bare:
+        rates = [await apply(echo_load, 1) for _ in range(1 + rounds) for apply in (ours, bare)]
+        our_lateness, bare_lateness = await lateness_under(ours, 3), await lateness_under(bare, 3)
+    our_rates, bare_rates = rates[2::2], rates[3::2]  # the first round connects and warms up
+    ratios = sorted(map(truediv, our_rates, bare_rates))
     return {
-        f"round trips a second, {CLIENTS:,} clients, {MESSAGE_SIZE} bytes each": f"{median(served):,.0f}",
-        "the same, of a bare anyio echo server": f"{median(bare):,.0f}",
-        "ratio": over_bare(served),
-        "ratio of a bare server that calls Machine.run, with no turns": over_bare(unscheduled),
+        f"round trips a second, {CLIENTS:,} clients, {MESSAGE_SIZE} bytes each": f"{median(our_rates):,.0f}",
+        "the same, of a bare anyio echo server": f"{median(bare_rates):,.0f}",
+        f"ratio, the median of {rounds} rounds": f"{median(ratios):.2f}",
+        "its range": f"{ratios[0]:.2f} to {ratios[-1]:.2f}",
+        "1 ms timer's lateness under that load, p99": our_lateness,
+        "the same, in the bare server": bare_lateness,
     }
 
 
@@ -143,7 +149,7 @@ async def leaks():
         gc.collect()
         return len(os.listdir("/proc/self/fd")), task_count(), resident_bytes()
 
-    async with loaded(partial(asyncbef.serve, program=ECHO)) as apply:
+    async with loaded(program_echo) as apply:
         await apply(churn, 1_000)
         before = await usage()
         await apply(churn, 20_000)

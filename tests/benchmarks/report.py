@@ -26,10 +26,14 @@ def timed(function, *args, **kwargs):
     return time.perf_counter() - start, value
 
 
-def in_fresh_process(function, *args):
+def fresh_process():
     """So that one measure's garbage and compiled code do not colour the next."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def in_fresh_process(function, *args):
+    with fresh_process() as process:
+        return process.submit(function, *args).result()
 
 
 def _run_on(backend, function, *args):
