@@ -5,6 +5,8 @@ It packs a cell's index in the playfield, the direction, and whether string mode
 
 from .instructions import DOWN, LEFT, RIGHT
 
+QUOTING = 1  # the bit for string mode
+
 
 def pack(index: int, direction: int, quoting: bool) -> int:
     return index << 3 | direction << 1 | quoting

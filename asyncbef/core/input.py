@@ -61,10 +61,12 @@ class Input:
     @property
     def end(self) -> int:
         """The index in `buffer` of the first byte that is missing or past the quota."""
-        return min(len(self.buffer), self.limit - self.dropped)
+        size = len(self.buffer)
+        return size if self.dropped + size <= self.limit else self.limit - self.dropped
 
     def feed(self, data: bytes | memoryview) -> None:
-        self.drop_read()
+        if self.cursor:
+            self.drop_read()
         self.buffer += data
 
     def drop_read(self) -> None:

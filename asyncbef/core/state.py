@@ -111,10 +111,14 @@ class State:
 
     def take_output(self, most: int = HIGHEST) -> bytes:
         data = bytes(self.output if most >= len(self.output) else self.output[:most])
-        del self.output[: len(data)]
-        self.output_taken += len(data)
-        self.limit_output(self.output_limit, self.output_mark)
+        self.drop_output(len(data))
         return data
+
+    def drop_output(self, count: int) -> None:
+        del self.output[:count]
+        self.output_taken += count
+        if (room := self.output_limit - self.output_taken) < self.output_end:
+            self.output_end = room
 
     def draw_direction(self) -> int:
         self.random = (self.random * RANDOM_MULTIPLIER + RANDOM_INCREMENT) & MASK

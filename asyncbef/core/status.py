@@ -24,5 +24,5 @@ class Status(StrEnum):
 
 FINAL = frozenset({Status.HALTED, Status.QUOTA_EXCEEDED, Status.FAULTED, Status.CANCELLED})
 
-# Reading a member off an enum class is slow before Python 3.12, and every turn asks for this one.
-RUNNING = Status.RUNNING
+# Reading a member off an enum class is slow before Python 3.12, and every turn asks for these.
+RUNNING, NEEDS_INPUT, NEEDS_OUTPUT = Status.RUNNING, Status.NEEDS_INPUT, Status.NEEDS_OUTPUT

@@ -61,7 +61,8 @@ class Dispatcher:
         state, linker = self._state, self._linker
         if state.rewritten:
             linker.absorb_writes()
-        if state.steps >= self._native_from and (region := self._find_region()) is not None:
+        any_native = linker.regions or self._cache.regions or self._engine == "native"
+        if any_native and state.steps >= self._native_from and (region := self._find_region()) is not None:
             return self._run_native(region, budget)
         if self._engine == "native":
             return False
@@ -93,9 +94,9 @@ class Dispatcher:
         return self._linker.link(unit)
 
     def _run_python(self, budget: int) -> bool:
-        state, functions = self._state, self._linker.functions
+        state, functions, stride = self._state, self._linker.functions, self._linker.stride
         stack, cells, pc, find = state.stack, state.cells, state.pc, functions.get
-        fuel = allowed = min(budget, self._linker.stride)
+        fuel = allowed = budget if budget < stride else stride
         while (function := find(pc)) is not None:
             pc, fuel = function(fuel, stack, cells, state)
         ran = allowed - fuel

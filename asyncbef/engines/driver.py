@@ -11,10 +11,11 @@ from time import perf_counter
 
 from ..core.instructions import READ_CHAR
 from ..core.state import State
-from ..core.status import RUNNING, Status
+from ..core.status import NEEDS_INPUT, RUNNING, Status
 from .cache import cache_for
 from .dispatch import Dispatcher, can_compile
 from .interpreter import complete_call, interpret
+from .transfers import wait_at_read
 
 # The most steps in one round of the interpreter.
 _STRIDE = 512
@@ -26,7 +27,6 @@ _TRIP = 40
 # Runs shorter than this do not repay linking.
 _SHORT_RUN = 2_000
 _ANYWHERE = range(2**62)
-_NEEDS_INPUT = Status.NEEDS_INPUT
 
 
 class Driver:
@@ -73,7 +73,7 @@ class Driver:
         """Execute `steps`, or stop sooner to end, to wait, or once `perf_counter` passes `deadline`."""
         state, cache = self._state, self._cache
         wanted, floor = state.steps + steps, state.steps + _FEW_STEPS
-        goal = min(wanted, state.step_limit)
+        goal = wanted if wanted < state.step_limit else state.step_limit
         while (before := state.steps) < goal:
             if self.engine == "interpreter":
                 self._interpret(goal - before)
@@ -106,6 +106,9 @@ class Driver:
             self._dispatcher = Dispatcher(state, self._cache, self.engine, self.tally, self.owner)
         onward = self._dispatcher.run(budget)
         ran = state.steps - before
+        if _TRIP <= ran < budget and not onward and wait_at_read(state):
+            self._dispatcher.at_entry = True  # the next message starts here
+            return
         self._gain = min(self._gain + ran, 50 * _TRIP) - (0 if onward else _TRIP)
         if self._gain < 0 and self.engine == "auto":
             # Going in and out costs more than it saves, so only look in now and then.
@@ -137,7 +140,7 @@ class Driver:
         arrived = self._interpret(budget, stops, compiling)
         self._sought = 0 if arrived else self._sought + state.steps - before
         # A program that waits at `~` will start there again with each message.
-        self._arrive(arrived or (state.status is _NEEDS_INPUT and state.cells[state.pc >> 3] == READ_CHAR))
+        self._arrive(arrived or (state.status is NEEDS_INPUT and state.cells[state.pc >> 3] == READ_CHAR))
 
     def _arrive(self, at_entry: bool) -> None:
         self._adrift = not at_entry

@@ -1,10 +1,11 @@
 """The instructions that can wait or end the run: input, output, division by zero, calls and `@`."""
 
 from ..core.arithmetic import encode_char, to_cell
+from ..core.counter import QUOTING
 from ..core.input import Short
 from ..core.instructions import DIVIDE, HALT, MODULO, READ_CHAR, READ_NUMBER, WRITE_CHAR, WRITE_NUMBER
 from ..core.state import State
-from ..core.status import Status
+from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, Status
 
 
 def transfer(state: State, op: int) -> bool:
@@ -33,12 +34,24 @@ def transfer(state: State, op: int) -> bool:
     return True
 
 
+def wait_at_read(state: State) -> bool:
+    """If the next step is a `~` with no byte to read, stop there, as the interpreter would but sooner."""
+    source, pc = state.input, state.pc
+    if state.cells[pc >> 3] != READ_CHAR or pc & QUOTING or len(state.stack) >= state.stack_limit:
+        return False
+    if source.ended or source.cursor < len(source.buffer):
+        return False
+    source.drop_read()
+    state.status = NEEDS_INPUT
+    return True
+
+
 def _write(state: State, data: bytes) -> bool:
     if state.output_taken + len(state.output) + len(data) > state.output_limit:
         state.stop(Status.QUOTA_EXCEEDED, "output")
         return False
     if len(state.output) >= state.output_mark:
-        state.stop(Status.NEEDS_OUTPUT)
+        state.stop(NEEDS_OUTPUT)
         return False
     state.output += data
     return True
@@ -51,7 +64,7 @@ def _received(state: State, read: int | Short, default: int) -> int | None:
         return default
     if read is Short.WAIT:
         state.input.drop_read()
-        state.stop(Status.NEEDS_INPUT)
+        state.stop(NEEDS_INPUT)
     elif read is Short.QUOTA:
         state.stop(Status.QUOTA_EXCEEDED, "input")
     return None

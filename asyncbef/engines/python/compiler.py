@@ -16,7 +16,13 @@ from .tree import Node, grow_tree
 
 Function = Callable[[int, list[int], "array[int]", State], tuple[int, int]]
 
-_GLOBALS = {"__builtins__": {"len": len}, "wrap": wrap, "divide": divide, "remainder": remainder}
+_GLOBALS = {
+    "__builtins__": {"len": len},
+    "wrap": wrap,
+    "divide": divide,
+    "remainder": remainder,
+    "SIGNED": (*range(128), *range(-128, 0)),
+}
 
 # In nanoseconds: how long code may run between two looks at the clock, and generous times for its parts.
 _STRIDE = 600_000

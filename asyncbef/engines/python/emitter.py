@@ -15,6 +15,8 @@ from ..frontend import Frontend
 from .tree import Node, count_carried, loop_cells
 from .values import Calculator, Operand, constant
 
+_OPEN_INPUT = " source = state.input; data = source.buffer; cursor = source.cursor; stop = source.end"
+
 
 @dataclass(slots=True)
 class _Path:
@@ -41,7 +43,9 @@ class Emitter:
         self._cached = {cell: Operand(f"c{cell}", *self._cell_range) for cell in loop_cells(root)}
         self._operands: dict[ir.Temp, Operand] = {}
         self._peak = 0
-        self._setup: dict[str, None] = {}
+        reads = any(isinstance(op, ir.Read) for node in root.walk() for op in node.block.ops)
+        self._setup = dict.fromkeys([_OPEN_INPUT] * reads)
+        self._teardown = ["source.cursor = cursor"] * reads
 
     def source(self) -> str:
         body: list[str] = []
@@ -62,6 +66,7 @@ class Emitter:
                 f" while fuel >= {max(node.steps for node in self._root.walk())}:",
                 *body,
                 *(f" stack.append({name})" for name in registers),
+                *(f" {line}" for line in self._teardown),
                 f" {refusal}",
             ]
         )
@@ -73,10 +78,9 @@ class Emitter:
         block = node.block
         self._peak = max(self._peak, len(path.held) + block.height)
         if block.output:
-            path.code.line("out = state.output")
-            self._exit_if(
-                f"len(out) + {block.output} > state.output_end", ir.Exit(node.path[-1].pc, 0, ()), path
-            )
+            self._setup[" out = state.output"] = None
+            full = "len(out) >= " if block.output == 1 else f"len(out) + {block.output} > "
+            self._exit_if(full + "state.output_end", ir.Exit(node.path[-1].pc, 0, ()), path)
         for op in block.ops:
             self._op(op, path)
         path.held += map(self._operand, block.stack)
@@ -133,6 +137,8 @@ class Emitter:
         else:
             for text in texts:
                 path.code.line(f"stack.append({text})")
+        for line in self._teardown:
+            path.code.line(line)
         path.code.line(f"return {pc}, fuel - {path.steps}")
 
     def _exit_if(self, test: str, exit: ir.Exit, path: _Path) -> None:
@@ -215,9 +221,9 @@ class Emitter:
                 del path.known[cell]
 
     def _read(self, op: ir.Read, path: _Path) -> None:
-        self._setup[" source = state.input; data = source.buffer; stop = source.end"] = None
-        path.code.line("i = source.cursor")
-        self._exit_if("i >= stop or data[i] > 127" if self._dialect.unicode else "i >= stop", op.exit, path)
-        path.code.line("source.cursor = i + 1")
-        byte = path.code.assign("data[i]", 0, 255)
-        self._operands[op.result] = self._to_cell(byte, path.code)
+        starved = "cursor >= stop or data[cursor] > 127" if self._dialect.unicode else "cursor >= stop"
+        self._exit_if(starved, op.exit, path)
+        signed = self._cell_range == (-128, 127)
+        byte = ("SIGNED[data[cursor]]", -128, 127) if signed else ("data[cursor]", 0, 255)
+        self._operands[op.result] = path.code.assign(*byte)
+        path.code.line("cursor += 1")
