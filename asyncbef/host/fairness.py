@@ -1,6 +1,8 @@
 """Whose turn is next: the group that has had least, then its member that has had least.
 
 Each competitor has a virtual time: the cost of its turns, divided by its weight. Costs are in turns.
+
+Every message to a program passes through here, so comparisons stand in for the slower `min` and `max`.
 """
 
 from __future__ import annotations
@@ -38,10 +40,15 @@ class Competitor:
         self.debt = 0.0  # cost that is not in its virtual time yet
         self.entry: list[Any] | None = None  # its place in a lane's heap, while it is queued
 
+    def borrow(self, cost: float) -> None:
+        """Account for an express turn. No place changes, so a talker cannot hold its own group back."""
+        if self.debt < _EXPRESS_DEBT:
+            self.debt = min(self.debt + cost, _EXPRESS_DEBT)
+
     def settle(self, cost: float) -> float:
         """What to charge now for an ordinary turn. Only one long turn at a time is put off."""
-        overrun = max(cost - _LONG_TURN, 0.0)
-        repaid = self.debt if overrun else min(self.debt, _INSTALMENT)
+        overrun = cost - _LONG_TURN if cost > _LONG_TURN else 0.0
+        repaid = self.debt if overrun or self.debt < _INSTALMENT else _INSTALMENT
         self.debt += overrun - repaid
         return cost - overrun + repaid
 
@@ -65,7 +72,9 @@ class Lane(Generic[C]):
         # Time away earns no credit, but a short absence costs no place. Newcomers start further
         # back, or a stream of them would always be ahead.
         earliest = self._clock if competitor.is_new else self._front
-        competitor.virtual_time, competitor.is_new = max(competitor.virtual_time, earliest), False
+        competitor.is_new = False
+        if competitor.virtual_time < earliest:
+            competitor.virtual_time = earliest
         competitor.entry = [competitor.virtual_time, competitor.order, next(_serial), competitor]
         heappush(self._heap, competitor.entry)
         self._weight += competitor.weight
@@ -89,30 +98,28 @@ class Lane(Generic[C]):
         competitor: C = self._heap[0][-1]
         return competitor
 
-    def charge(self, competitor: C, cost: float, *, express: bool) -> None:
-        """Account for a turn of one that is not queued."""
-        if express:
-            # Nobody's place changes, so a talker cannot keep the rest of its group from the front.
-            competitor.debt = max(competitor.debt, min(competitor.debt + cost, _EXPRESS_DEBT))
-            return
+    def charge(self, competitor: C, cost: float) -> None:
+        """Account for an ordinary turn of one that is not queued."""
         if competitor.debt or cost > _LONG_TURN:
             cost = competitor.settle(cost)
         self._front = front = competitor.virtual_time
         competitor.virtual_time += cost / competitor.weight
         # Those who leave have moved the clock too, so it must be kept within a round of the front.
         weight = self._weight + competitor.weight
-        one_round = max(cost, 1.0) * (self.size + 1) / weight
-        self._clock = min(max(self._clock + cost / weight, front), front + one_round)
+        clock = self._clock + cost / weight
+        latest = front + (cost if cost > 1.0 else 1.0) * (self.size + 1) / weight
+        self._clock = front if clock < front else latest if clock > latest else clock
 
 
 class Group(Competitor):
-    __slots__ = ("key", "lane", "members")
+    __slots__ = ("key", "lane", "members", "unbilled")
 
     def __init__(self, key: Hashable) -> None:
         super().__init__(1.0)
         self.key = key
         self.lane: Lane[Member] = Lane()
         self.members = 0
+        self.unbilled = 0.0  # the cost of short turns that do not add up to a whole one yet
 
 
 class Member(Competitor):
@@ -159,7 +166,9 @@ class FairQueue:
         if woken:
             member.head_start = self._head_start
         if member.head_start > 0:
-            self._express.setdefault(group or member, OrderedDict())[member] = None
+            if (top := group or member) not in self._express:
+                self._express[top] = OrderedDict()
+            self._express[top][member] = None
 
     def remove(self, member: Member) -> None:
         if member.entry is None:
@@ -185,21 +194,33 @@ class FairQueue:
         return top.lane.first() if isinstance(top, Group) else top
 
     def start_turn(self, member: Member) -> None:
-        self._in_express_turn = bool(self._express) and member is not self._first_in_lanes()
+        """Take out the member that `first` gave."""
+        on_credit = self._express_credit > 0 and bool(self._express)
+        self._in_express_turn = on_credit and member is not self._first_in_lanes()
         self.remove(member)
         member.head_start -= 1
         if member.group is not None and member.group in self._express:
             self._express.move_to_end(member.group)
 
     def end_turn(self, member: Member, cost: float) -> None:
-        express, group = self._in_express_turn, member.group
-        earned = -cost if express else cost * _EXPRESS_EARNING
-        self._express_credit = max(min(self._express_credit + earned, _EXPRESS_SAVINGS), -_EXPRESS_SAVINGS)
-        if group is None:
-            self._root.charge(member, cost, express=express)
+        group = member.group
+        if self._in_express_turn:
+            self._express_credit = max(self._express_credit - cost, -_EXPRESS_SAVINGS)
+            member.borrow(cost)
+            if group is not None:
+                group.borrow(cost)
             return
-        group.lane.charge(member, cost, express=express)
-        self._root.remove(group)
-        self._root.charge(group, cost, express=express)
-        if group.lane.size:
-            self._root.push(group)
+        credit = self._express_credit + cost * _EXPRESS_EARNING
+        self._express_credit = credit if credit < _EXPRESS_SAVINGS else _EXPRESS_SAVINGS
+        if group is None:
+            self._root.charge(member, cost)
+            return
+        group.lane.charge(member, cost)
+        # A group keeps its place until its members' turns add up to a whole one.
+        group.unbilled += cost
+        if group.unbilled >= 1.0 or not group.lane.size:
+            self._root.remove(group)
+            self._root.charge(group, group.unbilled)
+            group.unbilled = 0.0
+            if group.lane.size:
+                self._root.push(group)

@@ -111,3 +111,12 @@ def test_coming_and_going_leaves_nothing_behind():
     queue.retire(visitor)
     assert (queue.first(), queue.groups, dict(queue._express)) == (stayer, {}, {})
     assert len(queue._root._heap) < 40
+
+
+def test_a_group_of_short_turns_gets_its_share_of_time_and_holds_the_front_for_one_turn():
+    queue, (busy,) = queue_of(1)
+    for _ in range(50):
+        queue.enrol(member := Member(1), "talkers")
+        queue.add(member, woken=False)
+    turns = [take_turn(queue, cost=1.0 if queue.first() is busy else 0.25) is busy for _ in range(500)]
+    assert turns == [True, False, False, False, False] * 100
