@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import anyio
 
-from ..core.status import FINAL, RUNNING, Status
+from ..core.status import FINAL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
 
 if TYPE_CHECKING:
     from .job import Job
-
-_NEEDS_INPUT, _NEEDS_OUTPUT = Status.NEEDS_INPUT, Status.NEEDS_OUTPUT
 
 
 def has_errands(job: Job) -> bool:
@@ -23,7 +21,7 @@ def has_errands(job: Job) -> bool:
         job.answer is not None
         or job.pacer is not None
         or output_due(job)
-        or (job.source is not None and job.state.status is _NEEDS_INPUT)
+        or (job.source is not None and job.state.status is NEEDS_INPUT)
     )
 
 
@@ -47,7 +45,7 @@ async def run_errands(job: Job) -> bool:
             await _finish_call(job, job.answer)
             woken = job.gate.turns != job.last_turn
         await _send_output(job)
-        if job.source is not None and state.status is _NEEDS_INPUT and job.result is None:
+        if job.source is not None and state.status is NEEDS_INPUT and job.result is None:
             job.set_in_stream(True)
             if (chunk := await job.source()) is None:
                 state.input.ended = True
@@ -72,7 +70,7 @@ async def _send_output(job: Job) -> None:
     if job.result is None and job.sink is not None and output_due(job):
         job.set_in_stream(True)
         await job.sink(job.state.take_output())
-        if job.state.status is _NEEDS_OUTPUT:
+        if job.state.status is NEEDS_OUTPUT:
             job.state.stop(RUNNING)
 
 

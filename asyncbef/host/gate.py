@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from time import perf_counter
 from typing import cast
 
@@ -107,6 +107,7 @@ class FairGate(Gate):
     def __init__(self, timed: bool) -> None:
         super().__init__()
         self.queue = FairQueue(_HEAD_START if timed else 1)
+        self.after_turns: list[Callable[[], None]] = []  # to call when this pass's turns are over
         self._timed = timed
         self._serving = False
         self._expected: Ticket | None = None
@@ -166,6 +167,11 @@ class FairGate(Gate):
                 ticket = self._first()
                 if ticket is not None and not ticket.portable:
                     break
+            if self.after_turns:
+                due, self.after_turns = self.after_turns, []
+                for function in due:
+                    function()
+                spent = perf_counter() - started
             # A timer needs two or three passes to reach its task, and must not meet a turn in each.
             self._spare_passes = 0 if not self._timed or spent < TURN / 2 else 1 if spent < 2 * TURN else 2
         finally:

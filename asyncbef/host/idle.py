@@ -2,7 +2,8 @@
 
 A program starts and ends a wait for every message, and a timer for each would cost more than its
 turn. Waits with the same limit expire in the order they began, so a queue for each limit and one
-sleeping task do instead.
+sleeping task do instead. The end of a wait is not recorded: a job that is not idle when its entry
+comes due is passed over.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ class IdleWatch:
                 self._tasks.start_soon(self._watch, name="asyncbef idle watch")
             self._alarm.deadline = deadline
 
-    def stop(self, job: Job, limit: float) -> None:
+    def forget(self, job: Job, limit: float) -> None:
         if (waits := self._waits.get(limit)) is not None:
             waits.pop(job, None)
             if not waits:
@@ -54,10 +55,16 @@ class IdleWatch:
             with self._alarm:
                 await anyio.sleep_forever()
             for limit in list(self._waits):
-                while (waits := self._waits.get(limit)) and next(
-                    iter(waits.values())
-                ) <= anyio.current_time():
-                    next(iter(waits)).end(Status.QUOTA_EXCEEDED, "idle_time")
+                while job := self._pop_expired(limit):
+                    if job.idle:
+                        job.end(Status.QUOTA_EXCEEDED, "idle_time")
                     await checkpoint()
             self._due = min((next(iter(waits.values())) for waits in self._waits.values()), default=math.inf)
             self._alarm = None if self._due == math.inf else anyio.CancelScope(deadline=self._due)
+
+    def _pop_expired(self, limit: float) -> Job | None:
+        job, deadline = next(iter(self._waits.get(limit, {}).items()), (None, math.inf))
+        if job is None or deadline > anyio.current_time():
+            return None
+        self.forget(job, limit)
+        return job

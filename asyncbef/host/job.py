@@ -16,7 +16,7 @@ from ..core.pacing import Pacer
 from ..core.quota import Quota
 from ..core.result import Result
 from ..core.state import PIPE_SIZE
-from ..core.status import FINAL, RUNNING, Status
+from ..core.status import FINAL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
 from ..machine import Machine
 from .errands import drop_answer, has_errands, output_due, run_errands
 from .gate import ERRAND_COST, Gate, Ticket
@@ -25,15 +25,15 @@ from .streams import Sink, Source
 from .turn import spend_turn
 
 logger = logging.getLogger("asyncbef")
-_WAITING = frozenset({Status.NEEDS_INPUT, Status.NEEDS_OUTPUT})
+_WAITING = frozenset({NEEDS_INPUT, NEEDS_OUTPUT})
 
 
 class Owner(Protocol):
     def start(self, job: Job) -> None:
         """Run `job.main()` in a task."""
 
-    def set_idle(self, job: Job, limit: float, idle: bool) -> None:
-        """Start timing a wait, or stop."""
+    def time_wait(self, job: Job, limit: float) -> None:
+        """End the job if it is `idle` after `limit` seconds, unless this is called again first."""
 
     def ended(self, job: Job, result: Result) -> None: ...
 
@@ -49,7 +49,6 @@ class Job(Ticket):
         "_scope",
         "_started",
         "_task_alive",
-        "_turn_steps",
         "answer",
         "changed",
         "cpu_time",
@@ -68,6 +67,7 @@ class Job(Ticket):
         "sink",
         "source",
         "state",
+        "turn_steps",
         "wall_end",
     )
 
@@ -84,6 +84,7 @@ class Job(Ticket):
         self.sink: Sink | None = None
         self.result: Result | None = None
         self.cpu_time = 0.0
+        self.turn_steps = turn_steps or HIGHEST
         self.pacer = None if quota.rate is None else Pacer(quota.rate, anyio.current_time())
         self.wall_end = math.inf if quota.wall_time is None else perf_counter() + quota.wall_time
         self.paused = self.reader_gone = self.in_stream = False
@@ -91,7 +92,6 @@ class Job(Ticket):
 
         self._owner: Owner | None = None
         self._scope: anyio.CancelScope | None = None
-        self._turn_steps = turn_steps or HIGHEST
         self._started = self._task_alive = self._collecting = False
         self.executing = False  # its turn or its async host call is running at this moment
         self._error: BaseException | None = None
@@ -166,7 +166,7 @@ class Job(Ticket):
         state = self.state
         written, was_full = state.output_taken + len(state.output), state.input.unread >= PIPE_SIZE
         self._away = self.executing = True
-        self.answer = spend_turn(self, min(steps, self._turn_steps), seconds)
+        self.answer = spend_turn(self, steps, seconds)
         self.executing = False
         wrote = state.output_taken + len(state.output) > written
         if (wrote and self.sink is None) or was_full:
@@ -175,13 +175,16 @@ class Job(Ticket):
             self.end(Status.FAULTED, "io", anyio.BrokenResourceError("its stdout pipe was closed"))
 
         if self.result is None and has_errands(self):
-            self.wanted = True
-            self.owed += ERRAND_COST
-            self.call()
+            self._go_on_errands()
             return self.answer is not None or (state.status is RUNNING and self.pacer is None)
         self._come_back(woken=False)
         self._start()
         return False
+
+    def _go_on_errands(self) -> None:
+        self.wanted = True
+        self.owed += ERRAND_COST
+        self.call()
 
     def _come_back(self, *, woken: bool) -> None:
         self._away = False
@@ -192,28 +195,33 @@ class Job(Ticket):
 
     def _settle(self, *, woken: bool) -> None:
         """Queue at the gate if the program can run, and time its wait if it cannot."""
-        if not self._away:
-            if self.paused or self.state.status in _WAITING:
-                self.gate.leave(self)
-            else:
-                self.gate.join(self, woken=woken)
-        self._time_wait()
+        if self._away:
+            self._time_wait()
+        elif self.paused or self.state.status in _WAITING:
+            self.gate.leave(self)
+            self._time_wait()
+        else:
+            self.gate.join(self, woken=woken)
 
     def set_in_stream(self, in_stream: bool) -> None:
         self.in_stream = in_stream
         self._time_wait()
 
+    @property
+    def idle(self) -> bool:
+        """Whether it is in a wait that `idle_time` limits. Whatever makes this true must time the wait."""
+        return not self.paused and (self.in_stream if self._away else self.state.status in _WAITING)
+
     def _time_wait(self) -> None:
-        if self.quota.idle_time is not None and self._owner is not None:
-            waiting = self.in_stream or self.state.status in _WAITING
-            self._owner.set_idle(self, self.quota.idle_time, waiting and not self.paused)
+        if self.quota.idle_time is not None and self._owner is not None and self.idle:
+            self._owner.time_wait(self, self.quota.idle_time)
 
     def input_arrived(self) -> None:
-        if self.state.status is Status.NEEDS_INPUT or self.last_turn < 0:
+        if self.state.status is NEEDS_INPUT or self.last_turn < 0:
             self._wake()
 
     def output_taken(self) -> None:
-        if self.state.status is Status.NEEDS_OUTPUT and len(self.state.output) < self.state.output_mark:
+        if self.state.status is NEEDS_OUTPUT and len(self.state.output) < self.state.output_mark:
             self._wake()
 
     def _wake(self) -> None:
@@ -244,7 +252,7 @@ class Job(Ticket):
             return Status.PAUSED
         status = self.state.status
         # A machine that has ended may still have its last output to send.
-        return Status.NEEDS_OUTPUT if status in FINAL or (self.in_stream and status is RUNNING) else status
+        return NEEDS_OUTPUT if status in FINAL or (self.in_stream and status is RUNNING) else status
 
     def fail_call(self, error: BaseException) -> None:
         """Stop the machine. The job ends once its output so far has been sent."""

@@ -14,6 +14,7 @@ from .gate import Gate
 from .job import Job
 from .process import Process
 from .streams import to_sink, to_source
+from .wire import Wire, WiredJob
 
 
 def check_yield_every(yield_every: int | None) -> int | None:
@@ -35,7 +36,7 @@ def prepare(
     yield_every: int | None,
 ) -> tuple[Job, Process]:
     data = to_bytes("stdin", stdin) if isinstance(stdin, Data) else None
-    source = None if stdin is None or data is not None else to_source(stdin)
+    source = None if stdin is None or data is not None or isinstance(stdin, Wire) else to_source(stdin)
     sink = None if stdout is None else to_sink(stdout)
     if isinstance(program, Machine):
         machine = program
@@ -55,7 +56,12 @@ def prepare(
         machine.feed(data)
         machine.feed_eof()
 
-    job = Job(machine, quota, gate, weight, yield_every)
+    job: Job
+    if isinstance(stdin, Wire):
+        job = WiredJob(machine, quota, gate, weight, yield_every)
+        job.wire = stdin
+    else:
+        job = Job(machine, quota, gate, weight, yield_every)
     job.functions, job.source, job.sink = functions, source, sink
     return job, Process(job, stdin_piped=stdin is None, stdout_piped=stdout is None)
 

@@ -35,15 +35,12 @@ class Roster:
         context, self.jobs[job] = self.jobs[job], None
         (context or Context()).run(lambda: self.tasks.start_soon(job.main, name=job.name))
 
-    def set_idle(self, job: Job, limit: float, idle: bool) -> None:
-        if idle:
-            self._idle.start(job, limit)
-        else:
-            self._idle.stop(job, limit)
+    def time_wait(self, job: Job, limit: float) -> None:
+        self._idle.start(job, limit)
 
     def ended(self, job: Job, result: Result) -> None:
         if job.quota.idle_time is not None:
-            self._idle.stop(job, job.quota.idle_time)
+            self._idle.forget(job, job.quota.idle_time)
         del self.jobs[job]
         self._endings[result.status] += 1
         if not self.jobs:

@@ -20,13 +20,17 @@ _NEEDS_CALL = Status.NEEDS_CALL
 def spend_turn(job: Job, steps: int, seconds: float) -> Awaitable[object] | None:
     """Run the machine. If it stops at an async host call, return what that gave."""
     state, quota, pacer = job.state, job.quota, job.pacer
+    if steps > job.turn_steps:
+        steps = job.turn_steps
     if pacer is not None:
         steps = min(steps, pacer.available(anyio.current_time(), queued=True))
-    if quota.cpu_time is not None:
-        seconds = min(seconds, quota.cpu_time - job.cpu_time)
+    if quota.cpu_time is not None and job.cpu_time + seconds > quota.cpu_time:
+        seconds = quota.cpu_time - job.cpu_time
     answer = None
     first, started = state.steps, perf_counter()
-    deadline, last = min(started + seconds, job.wall_end), first + steps
+    deadline, last = started + seconds, first + steps
+    if deadline > job.wall_end:
+        deadline = job.wall_end
     while True:
         job.machine._advance(last - state.steps, deadline)
         if state.status is not _NEEDS_CALL:

@@ -146,6 +146,26 @@ async def test_a_paused_program_takes_input_and_is_not_idle():
         assert (await echo.communicate()).text == "kept"
 
 
+@pytest.mark.parametrize("piped", [True, False])
+def test_idle_time_is_of_one_wait_and_passes_over_a_program_that_has_woken(piped):
+    async def main():
+        send, receive = anyio.create_memory_object_stream(1)
+        async with Host(quota=Quota(idle_time=10, rate=50)) as host, send, receive:
+            # Each byte gives it 80 steps to take, which last 1.6 seconds.
+            process = host.spawn("~$", stdin=None if piped else receive)
+            for _ in range(5):
+                await trio.sleep(9.5)
+                await (process.stdin or send).send(b"x")
+                await until(lambda: process.status == "running")
+                while process.status == "running":
+                    await trio.sleep(0.01)
+            last_wait = trio.current_time()
+            assert (await process.wait()).reason == "idle_time"
+            assert (process.steps, trio.current_time() - last_wait) == (400, pytest.approx(10, abs=0.1))
+
+    trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+
+
 def test_rate_is_smooth_and_sleeps_between_instalments():
     async def main():
         async with Host(quota=Quota(rate=5000, idle_time=0.001)) as host:

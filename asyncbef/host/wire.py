@@ -1,0 +1,71 @@
+"""Programs whose input and output pass without their tasks, which wake only when output has to wait."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, RUNNING
+from .gate import ERRAND_COST, FairGate
+from .job import Job
+from .turn import spend_turn
+
+
+class Wire(ABC):
+    """Both of a program's channels. Give it to `spawn` as `stdin` and `stdout`, in a host with no ticks."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def request_input(self, job: WiredJob) -> None:
+        """Give the next chunk to `job.receive` once there is one, or end the job if the channel breaks."""
+
+    @abstractmethod
+    def send_nowait(self, data: bytearray) -> int:
+        """Send what can go at once, and return how many bytes that was."""
+
+    @abstractmethod
+    async def send(self, data: bytes) -> None:
+        """Send what could not."""
+
+
+class WiredJob(Job):
+    __slots__ = ("wire",)
+    wire: Wire
+    gate: FairGate
+
+    def receive(self, chunk: bytes) -> None:
+        """Take input. An empty chunk is its end."""
+        if chunk:
+            self.state.input.feed(chunk)
+        else:
+            self.state.input.ended = True
+        self.input_arrived()
+
+    def take_turn(self, steps: int, seconds: float) -> bool:
+        self._away = True
+        spend_turn(self, steps, seconds)
+        # A write that wakes its reader leaves the processor's caches cold. Writing after all the
+        # turns of a pass, and not between them, makes a short reply a fifth cheaper.
+        self.gate.after_turns.append(self._finish_turn)
+        return False
+
+    def _finish_turn(self) -> None:
+        state = self.state
+        if state.output and self.result is None:
+            self.owed += ERRAND_COST
+            state.drop_output(self.wire.send_nowait(state.output))
+            if state.status is NEEDS_OUTPUT and not state.output:
+                state.stop(RUNNING)
+        if state.output or self.pacer is not None:
+            self._go_on_errands()
+        else:
+            self._come_back(woken=False)
+            self._start()
+
+    def _come_back(self, *, woken: bool) -> None:
+        if self.state.status is NEEDS_INPUT and self.result is None:
+            self._away = False
+            self.wire.request_input(self)
+            self._time_wait()
+        else:
+            super()._come_back(woken=woken)
