@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import socket
 from contextlib import suppress
 
 import anyio
@@ -18,7 +19,7 @@ STREAM_ERRORS = (OSError, anyio.BrokenResourceError, anyio.ClosedResourceError, 
 
 def identify(stream: ByteStream) -> tuple[str, str]:
     """The client's address, and a name for the log."""
-    with suppress(OSError):  # it may have gone already
+    with suppress(OSError, AttributeError):  # it may have gone already, and on uvloop its socket with it
         address = stream.extra(SocketAttribute.remote_address, None)
         if isinstance(address, tuple):
             return address[0], join_address(address[0], address[1])
@@ -38,6 +39,25 @@ def read_only_on_demand(stream: ByteStream) -> None:
         transport.pause_reading()
 
 
+async def borrow_socket(stream: ByteStream) -> tuple[int, bytes] | None:
+    """The descriptor under one of anyio's own streams, and what the stream has read from it so far.
+
+    Returns `None` where going round the stream is not known to be safe.
+    """
+    # An asyncio transport was reading until `read_only_on_demand`, and closes on any error that it met.
+    transport = getattr(stream, "_transport", None)
+    if transport is not None and transport.is_closing():
+        return None
+    raw, received = stream.extra(SocketAttribute.raw_socket), b""
+    if not isinstance(raw, socket.socket):  # it is a transport's stand-in
+        backlog = getattr(getattr(stream, "_protocol", None), "read_queue", None)
+        if transport is None or backlog is None:
+            return None
+        while backlog:
+            received += await stream.receive()
+    return raw.fileno(), received
+
+
 async def start_tls(stream: ByteStream, tls: TLSListener) -> TLSStream:
     with anyio.fail_after(min(tls.handshake_timeout, HANDSHAKE_TIME)):
         return await TLSStream.wrap(
@@ -50,7 +70,8 @@ async def say_goodbye(stream: ByteStream, transport: ByteStream) -> None:
 
     Closing a socket that has unread input resets the connection, which drops output in flight.
     """
-    with anyio.move_on_after(LINGER), suppress(*STREAM_ERRORS, NotImplementedError):
+    # A stream may have no `send_eof`, and uvloop refuses it after a reset. Both are `RuntimeError`s.
+    with anyio.move_on_after(LINGER), suppress(*STREAM_ERRORS, RuntimeError):
         if isinstance(stream, TLSStream):
             # OpenSSL refuses to send its closing message while it holds unread data.
             with anyio.move_on_after(0), suppress(*STREAM_ERRORS):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 import anyio
-from anyio.abc import Listener, TaskGroup
+from anyio.abc import Listener, SocketListener, TaskGroup
 from anyio.streams.stapled import MultiListener
 from anyio.streams.tls import TLSListener
 
@@ -32,6 +32,11 @@ def take_apart(
         yield from take_apart(listener.listener, listener)
     else:
         yield listener, tls
+
+
+def gives_bare_sockets(listener: Listener[Any]) -> bool:
+    """A listener of the application's may change the bytes of its streams, or keep and close them."""
+    return isinstance(listener, SocketListener) and type(listener).__module__.startswith("anyio.")
 
 
 async def accept_until_closed(

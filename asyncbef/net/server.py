@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, ExitStack, suppress
 from functools import partial
 from typing import Any
 
@@ -15,9 +15,11 @@ from ..core.errors import HostFullError
 from ..core.program import Program, to_program
 from ..core.quota import Quota, stricter, to_quota
 from ..host.host import Host
-from .connection import STREAM_ERRORS, identify, read_only_on_demand, say_goodbye, start_tls
-from .listeners import accept_until_closed, take_apart
+from ..host.ticks import TickGate
+from .connection import STREAM_ERRORS, borrow_socket, identify, read_only_on_demand, say_goodbye, start_tls
+from .listeners import accept_until_closed, gives_bare_sockets, take_apart
 from .policy import SOCKET_QUOTA, client_group, logger
+from .switchboard import Switchboard, open_switchboard
 
 
 async def serve(
@@ -45,12 +47,16 @@ async def serve(
     quota = to_quota(quota, SOCKET_QUOTA if host is None else stricter(SOCKET_QUOTA, host._quota))
 
     async with AsyncExitStack() as stack:
-        server = _Server(
-            host or await stack.enter_async_context(Host()), program, quota, max_connections, seed
-        )
+        host = host or await stack.enter_async_context(Host())
+        server = _Server(host, program, quota, max_connections, seed)
+        # A tick takes in what has been sent by waiting for each program's stream.
+        ticked = isinstance(host._gate, TickGate)
+        switchboard = None if ticked else await stack.enter_async_context(open_switchboard())
         tasks = await stack.enter_async_context(anyio.create_task_group())
         for plain, tls in take_apart(listener):
-            tasks.start_soon(accept_until_closed, plain, partial(server.handle, tls), tasks)
+            bare = tls is None and gives_bare_sockets(plain)
+            handler = partial(server.handle, tls, switchboard if bare else None)
+            tasks.start_soon(accept_until_closed, plain, handler, tasks)
 
 
 class _Server:
@@ -58,31 +64,47 @@ class _Server:
         self._host, self._program, self._quota, self._most, self._seed = host, program, quota, most, seed
         self._active = self._lingering = 0
 
-    async def handle(self, tls: TLSListener | None, transport: ByteStream) -> None:
+    async def handle(
+        self, tls: TLSListener | None, switchboard: Switchboard | None, transport: ByteStream
+    ) -> None:
         try:
-            read_only_on_demand(transport)
-            address, name = identify(transport)
-            if self._active >= self._most:
-                logger.info("%s: refused, with %d connections open", name, self._active)
-                return
-            self._active += 1
             try:
-                stream = await self._converse(transport, tls, address, name)
+                await self._admit(transport, tls, switchboard)
             finally:
-                self._active -= 1
-            # A connection that is closing takes no newcomer's place, and has a bound of its own.
-            if stream is not None and self._lingering < self._most:
-                self._lingering += 1
-                try:
-                    await say_goodbye(stream, transport)
-                finally:
-                    self._lingering -= 1
+                with suppress(*STREAM_ERRORS):
+                    await anyio.aclose_forcefully(transport)
+        except Exception:
+            # Streams and loops differ in what they raise for a client that has gone at a bad moment.
+            logger.exception("a connection failed unexpectedly, and was closed")
+
+    async def _admit(
+        self, transport: ByteStream, tls: TLSListener | None, switchboard: Switchboard | None
+    ) -> None:
+        read_only_on_demand(transport)
+        address, name = identify(transport)
+        if self._active >= self._most:
+            logger.info("%s: refused, with %d connections open", name, self._active)
+            return
+        self._active += 1
+        try:
+            stream = await self._converse(transport, tls, switchboard, address, name)
         finally:
-            with suppress(*STREAM_ERRORS):
-                await anyio.aclose_forcefully(transport)
+            self._active -= 1
+        # A connection that is closing takes no newcomer's place, and has a bound of its own.
+        if stream is not None and self._lingering < self._most:
+            self._lingering += 1
+            try:
+                await say_goodbye(stream, transport)
+            finally:
+                self._lingering -= 1
 
     async def _converse(
-        self, transport: ByteStream, tls: TLSListener | None, address: str, name: str
+        self,
+        transport: ByteStream,
+        tls: TLSListener | None,
+        switchboard: Switchboard | None,
+        address: str,
+        name: str,
     ) -> ByteStream | None:
         """Run the program. Return the stream if the client may still want its last bytes."""
         try:
@@ -90,11 +112,23 @@ class _Server:
         except STREAM_ERRORS as error:
             logger.info("%s: the TLS handshake failed: %s", name, str(error) or type(error).__name__)
             return None
+        with ExitStack() as stack:
+            channel: object = stream
+            if switchboard is not None and (borrowed := await borrow_socket(stream)) is not None:
+                try:
+                    channel = stack.enter_context(switchboard.connect(*borrowed))
+                except OSError as error:  # the system limits how many sockets are watched
+                    logger.warning("%s: refused, as its socket cannot be watched: %s", name, error)
+                    return None
+            return stream if await self._run(channel, address, name) else None
+
+    async def _run(self, channel: object, address: str, name: str) -> bool:
+        """Return whether the program ran, and its channel is unbroken."""
         try:
             process = self._host.spawn(
                 self._program,
-                stdin=stream,
-                stdout=stream,
+                stdin=channel,
+                stdout=channel,
                 quota=self._quota,
                 seed=self._seed,
                 name=name,
@@ -102,10 +136,10 @@ class _Server:
             )
         except (HostFullError, RuntimeError) as error:  # the application may have closed its host
             logger.info("%s: refused: %s", name, error)
-            return None
+            return False
         try:
             result = await process.wait()
         finally:
             process.cancel()
             logger.info("%s: %s", name, process.result)
-        return None if result.reason == "io" else stream
+        return result.reason != "io"

@@ -4,22 +4,41 @@ import errno
 import logging
 import socket
 import ssl
-import struct
 import tempfile
-from contextlib import asynccontextmanager, suppress
-from functools import partial
+from contextlib import suppress
 
 import anyio
 import pytest
 import trustme
-from anyio.abc import SocketAttribute
-from anyio.streams.tls import TLSListener
+from anyio.abc import SocketAttribute, SocketStream
+from anyio.streams.buffered import BufferedByteReceiveStream
 
 from asyncbef import Host, Quota, serve
-from asyncbef.net import connection, listeners
+from asyncbef.net import connection, listeners, switchboard
+from tests.net.sockets import LOOPS, echoes, read_all, reset, serving
 from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
 
 pytestmark = pytest.mark.anyio
+
+COUNT = ">1+:.v\n^    <"
+
+
+@pytest.fixture(params=LOOPS)
+def anyio_backend(request):
+    return request.param
+
+
+@pytest.fixture
+def log(caplog):
+    caplog.set_level(logging.INFO, "asyncbef")
+    return caplog
+
+
+@pytest.fixture(autouse=True, params=["switchboard", "streams"])
+def route(request, monkeypatch):
+    """Plain sockets go through their streams too, on a system without epoll."""
+    if request.param == "streams":
+        monkeypatch.setattr(switchboard, "select", object())
 
 
 @pytest.fixture(scope="module")
@@ -29,34 +48,6 @@ def contexts():
     authority.issue_cert("127.0.0.1").configure_cert(server)
     authority.configure_trust(client)
     return server, client
-
-
-@pytest.fixture
-def log(caplog):
-    caplog.set_level(logging.INFO, "asyncbef")
-    return caplog
-
-
-@asynccontextmanager
-async def serving(program, tls=None, **options):
-    """Gives a function that connects."""
-    async with await anyio.create_tcp_listener(local_host="127.0.0.1") as listener:
-        port = listener.extra(SocketAttribute.local_port)
-        with anyio.fail_after(60):
-            async with anyio.create_task_group() as tasks:
-                outer = TLSListener(listener, tls) if tls else listener
-                tasks.start_soon(partial(serve, outer, program, **options))
-                yield partial(anyio.connect_tcp, "127.0.0.1", port)
-                tasks.cancel_scope.cancel()
-
-
-async def read_all(stream):
-    return b"".join([chunk async for chunk in stream])
-
-
-async def echoes(stream):
-    await stream.send(b"x")
-    return await stream.receive() == b"x"
 
 
 async def is_refused(connect):
@@ -101,6 +92,100 @@ async def test_the_last_bytes_arrive_though_input_is_unread(log, contexts, secur
         await anyio.aclose_forcefully(stream)
 
 
+async def test_what_was_sent_before_the_connection_was_accepted_comes_first():
+    async with serving(ECHO) as connect:
+        with socket.create_connection(connect.args) as eager:  # the loop gets no pass until all is sent
+            eager.sendall(b"early ")
+            async with await SocketStream.from_socket(eager.dup()) as stream:
+                assert await stream.receive() == b"early "
+                await stream.send(b"late")
+                await stream.send_eof()
+                assert await read_all(stream) == b"late"
+
+
+@pytest.mark.parametrize("greeting", [b"", b"x"])
+@pytest.mark.parametrize(("program", "secure"), [(ECHO, False), (HELLO, False), (ECHO, True)])
+async def test_a_reset_at_any_moment_costs_only_that_connection(log, contexts, greeting, program, secure):
+    server, client = contexts if secure else (None, None)
+    async with serving(program, tls=server) as connect:
+        for delay in range(14):
+            with socket.create_connection(connect.args) as victim:
+                victim.sendall(greeting)
+                await passes(delay)
+                reset(victim)
+            async with await connect(ssl_context=client, tls_standard_compatible=False) as stream:
+                await stream.send(b"hello")
+                assert await stream.receive() == b"hello"
+    assert {record.levelname for record in log.records} == {"INFO"}
+
+
+async def test_an_unexpected_error_costs_only_its_connection(log, monkeypatch):
+    async with serving(ECHO) as connect, await connect() as first:
+        assert await echoes(first)
+        monkeypatch.setattr("asyncbef.net.server.identify", lambda stream: 1 / 0)
+        assert await is_refused(connect)
+        assert await echoes(first)
+    assert "ZeroDivisionError" in log.text
+
+
+async def test_a_crowd_that_speaks_at_once_gets_its_own_bytes_back():
+    async def talk(number):
+        async with await connect() as stream:
+            for line in range(5):
+                await stream.send(message := b"%d/%d;" % (number, line))
+                assert await BufferedByteReceiveStream(stream).receive_exactly(len(message)) == message
+
+    async with serving(ECHO) as connect, anyio.create_task_group() as tasks:
+        for number in range(60):
+            tasks.start_soon(talk, number)
+
+
+async def test_a_slow_reader_holds_its_program_back_and_loses_nothing():
+    expected = b"".join(b"%d " % number for number in range(1, 60_001))
+    async with Host() as host, serving(COUNT, host=host, quota=Quota(output=len(expected))) as connect:
+        with socket.socket() as slow:
+            slow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+            slow.connect(connect.args)
+            await until(lambda: host.processes and host.processes[0].status == "needs_output")
+            async with await SocketStream.from_socket(slow.dup()) as stream:
+                assert await read_all(stream) == expected
+
+
+async def test_the_application_can_pause_and_cancel_a_connection():
+    async with Host() as host, serving(ECHO, host=host) as connect, await connect() as stream:
+        assert await echoes(stream)
+        [process] = host.processes
+        await until(lambda: process.status == "needs_input")
+        process.pause()
+        steps = process.steps
+        await stream.send(b"held")
+        await passes(20)
+        assert process.steps == steps
+        process.resume()
+        assert await stream.receive() == b"held"
+        process.cancel()
+        assert await read_all(stream) == b""
+
+
+@pytest.mark.parametrize(("yield_every", "rate"), [(7, None), (None, 100_000)])
+async def test_counted_and_paced_turns(yield_every, rate):
+    async with Host(yield_every=yield_every) as host:
+        async with serving(ECHO, host=host, quota=Quota(rate=rate)) as connect, await connect() as stream:
+            assert await echoes(stream)
+            await stream.send(b"many turns " * 3)
+            await stream.send_eof()
+            assert await read_all(stream) == b"many turns " * 3
+
+
+async def test_a_tick_answers_what_was_sent_before_it():
+    async with Host(ticked=True) as host, serving(ECHO, host=host) as connect, await connect() as stream:
+        await until(lambda: host.processes)
+        for message in b"one", b"two":
+            await stream.send(message)
+            await host.tick(1000)
+            assert await stream.receive() == message
+
+
 async def test_unix_sockets():
     with tempfile.TemporaryDirectory() as folder:  # pytest's own can be too long for a socket's path
         async with (
@@ -139,7 +224,7 @@ async def test_a_reset_costs_only_that_connection(log, program):
         with socket.create_connection(connect.args) as victim:
             victim.sendall(b"x")
             await anyio.wait_readable(victim)
-            victim.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            reset(victim)
         await until(lambda: log.messages)
         assert "io fault" in log.messages[0]
         await survivor.send(b"x")

@@ -1,0 +1,45 @@
+"""A server on loopback, and what its clients do."""
+
+import socket
+import struct
+from contextlib import asynccontextmanager
+from functools import partial
+
+import anyio
+import pytest
+from anyio.abc import SocketAttribute
+from anyio.streams.tls import TLSListener
+
+from asyncbef import serve
+
+LOOPS = ["asyncio", "trio", pytest.param(("asyncio", {"use_uvloop": True}), id="uvloop")]
+
+
+@asynccontextmanager
+async def serving(program, tls=None, **options):
+    """Gives a function that connects."""
+    async with await anyio.create_tcp_listener(local_host="127.0.0.1") as listener:
+        # So that a client that does not read holds the server up soon. Accepted sockets inherit it.
+        [plain] = listener.listeners
+        plain.extra(SocketAttribute.raw_socket).setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 65_536)
+        port = listener.extra(SocketAttribute.local_port)
+        with anyio.fail_after(60):
+            async with anyio.create_task_group() as tasks:
+                outer = TLSListener(listener, tls) if tls else listener
+                tasks.start_soon(partial(serve, outer, program, **options))
+                yield partial(anyio.connect_tcp, "127.0.0.1", port)
+                tasks.cancel_scope.cancel()
+
+
+async def read_all(stream):
+    return b"".join([chunk async for chunk in stream])
+
+
+async def echoes(stream):
+    await stream.send(b"x")
+    return await stream.receive() == b"x"
+
+
+def reset(client):
+    client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    client.close()
