@@ -6,15 +6,18 @@ import random
 import resource
 import selectors
 import socket
+import ssl
 import struct
 import time
 from contextlib import asynccontextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from operator import truediv
 from statistics import median
 
 import anyio
+import trustme
 from anyio.abc import SocketAttribute
+from anyio.streams.tls import TLSListener
 
 import asyncbef
 from tests.benchmarks.report import (
@@ -36,8 +39,15 @@ def allow_many_descriptors():
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4 * CLIENTS)), hard))
 
 
-def greeted_client(port):
+@cache
+def trusting(authority):
+    return ssl.create_default_context(cadata=authority)
+
+
+def greeted_client(port, authority):
     client = socket.create_connection(("127.0.0.1", port), timeout=30)
+    if authority is not None:
+        client = trusting(authority).wrap_socket(client, server_hostname="127.0.0.1")
     client.sendall(b"x")
     if client.recv(9) != b"x":
         raise SystemExit("the echo is wrong")
@@ -45,12 +55,12 @@ def greeted_client(port):
 
 
 @cache
-def clients_of(port):
+def clients_of(port, authority):
     """They stay connected until the process that makes the load ends."""
-    return [greeted_client(port) for _ in range(CLIENTS)]
+    return [greeted_client(port, authority) for _ in range(CLIENTS)]
 
 
-def echo_load(port, seconds):
+def echo_load(port, authority, seconds):
     """Round trips a second, from many clients that each check every byte."""
     rng, trips, waiting = random.Random(1), 0, {}
 
@@ -59,7 +69,7 @@ def echo_load(port, seconds):
         waiting[client] = rng.randbytes(MESSAGE_SIZE).replace(b"\xff", b"\0")
         client.sendall(waiting[client])
 
-    clients, start = clients_of(port), time.perf_counter()
+    clients, start = clients_of(port, authority), time.perf_counter()
     with selectors.DefaultSelector() as selector:
         for client in clients:
             selector.register(client, selectors.EVENT_READ)
@@ -80,9 +90,9 @@ def echo_load(port, seconds):
         return trips / (time.perf_counter() - start)
 
 
-def churn(port, count):
+def churn(port, authority, count):
     for number in range(count):
-        with greeted_client(port) as client:
+        with greeted_client(port, authority) as client:
             if number % 10 == 0:
                 client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
@@ -101,18 +111,28 @@ async def program_echo(listener):
     await asyncbef.serve(listener, ECHO)
 
 
+def with_tls(listener):
+    """The certificate for clients to trust, and the wrapped listener."""
+    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    return authority.cert_pem.bytes().decode(), TLSListener(listener, context, standard_compatible=False)
+
+
 @asynccontextmanager
-async def loaded(server):
+async def loaded(server, secure=False):
     """Gives an async function that runs a load against `server`, always from the same process."""
     allow_many_descriptors()
     async with (
         await anyio.create_tcp_listener(local_host="127.0.0.1") as listener,
         anyio.create_task_group() as tasks,
     ):
-        tasks.start_soon(server, listener)
+        authority, outer = with_tls(listener) if secure else (None, listener)
+        tasks.start_soon(server, outer)
         port = listener.extra(SocketAttribute.local_port)
         with fresh_process() as process:
-            yield lambda load, *args: anyio.to_thread.run_sync(process.submit(load, port, *args).result)
+            yield lambda load, *args: anyio.to_thread.run_sync(
+                process.submit(load, port, authority, *args).result
+            )
         tasks.cancel_scope.cancel()
 
 
@@ -126,9 +146,9 @@ async def lateness_under(apply, seconds):
         return milliseconds(p99(await timer_lateness(lambda: rates)))
 
 
-async def echo_rate(rounds=15):
+async def echo_rate(rounds=15, secure=False):
     """The two servers take turns at being loaded, so that drift in the machine's speed cancels out."""
-    async with loaded(program_echo) as ours, loaded(bare_echo) as bare:
+    async with loaded(program_echo, secure) as ours, loaded(bare_echo, secure) as bare:
         rates = [await apply(echo_load, 1) for _ in range(1 + rounds) for apply in (ours, bare)]
         our_lateness, bare_lateness = await lateness_under(ours, 3), await lateness_under(bare, 3)
     our_rates, bare_rates = rates[2::2], rates[3::2]  # the first round connects and warms up
@@ -162,4 +182,5 @@ async def leaks():
 
 
 def measure():
-    on_each_backend("Network", [echo_rate, leaks])
+    on_each_backend("TCP", [echo_rate, leaks])
+    on_each_backend("TLS", [partial(echo_rate, secure=True)])
