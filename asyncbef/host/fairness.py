@@ -117,7 +117,7 @@ class Group(Competitor):
     def __init__(self, key: Hashable) -> None:
         super().__init__(1.0)
         self.key = key
-        self.lane: Lane[Member] = Lane()
+        self.lane: Lane[Any] = Lane()
         self.members = 0
         self.unbilled = 0.0  # the cost of short turns that do not add up to a whole one yet
 
@@ -131,32 +131,35 @@ class Member(Competitor):
         self.head_start = 0  # the express turns left to it since it was woken
 
 
-class FairQueue:
+M = TypeVar("M", bound=Member)
+
+
+class FairQueue(Generic[M]):
     def __init__(self, head_start: int = 1) -> None:
         """A woken member goes ahead of the others for `head_start` turns."""
         self._head_start = head_start
         self.groups: dict[Hashable, Group] = {}
-        self._root: Lane[Group | Member] = Lane()
+        self._root: Lane[Group | M] = Lane()
         # Woken members, who are in the lanes as well. Their groups take it in turns.
-        self._express: OrderedDict[Group | Member, OrderedDict[Member, None]] = OrderedDict()
+        self._express: OrderedDict[Group | M, OrderedDict[M, None]] = OrderedDict()
         self._express_credit = _EXPRESS_SAVINGS
         self._in_express_turn = False
 
-    def enrol(self, member: Member, key: Hashable) -> None:
+    def enrol(self, member: M, key: Hashable) -> None:
         if key is not None:
             if key not in self.groups:
                 self.groups[key] = Group(key)
             member.group = self.groups[key]
             member.group.members += 1
 
-    def retire(self, member: Member) -> None:
+    def retire(self, member: M) -> None:
         self.remove(member)
         if (group := member.group) is not None:
             group.members -= 1
             if not group.members:
                 del self.groups[group.key]
 
-    def add(self, member: Member, *, woken: bool) -> None:
+    def add(self, member: M, *, woken: bool) -> None:
         group = member.group
         if member.entry is None:
             if group is not None:
@@ -170,7 +173,7 @@ class FairQueue:
                 self._express[top] = OrderedDict()
             self._express[top][member] = None
 
-    def remove(self, member: Member) -> None:
+    def remove(self, member: M) -> None:
         if member.entry is None:
             return
         group = member.group
@@ -184,16 +187,16 @@ class FairQueue:
             if not woken:
                 del self._express[top]
 
-    def first(self) -> Member | None:
+    def first(self) -> M | None:
         if self._express and self._express_credit > 0:
             return next(iter(next(iter(self._express.values()))))
         return self._first_in_lanes() if self._root.size else None
 
-    def _first_in_lanes(self) -> Member:
+    def _first_in_lanes(self) -> M:
         top = self._root.first()
         return top.lane.first() if isinstance(top, Group) else top
 
-    def start_turn(self, member: Member) -> None:
+    def start_turn(self, member: M) -> None:
         """Take out the member that `first` gave."""
         on_credit = self._express_credit > 0 and bool(self._express)
         self._in_express_turn = on_credit and member is not self._first_in_lanes()
@@ -202,7 +205,7 @@ class FairQueue:
         if member.group is not None and member.group in self._express:
             self._express.move_to_end(member.group)
 
-    def end_turn(self, member: Member, cost: float) -> None:
+    def end_turn(self, member: M, cost: float) -> None:
         group = member.group
         if self._in_express_turn:
             self._express_credit = max(self._express_credit - cost, -_EXPRESS_SAVINGS)

@@ -11,8 +11,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from time import perf_counter
-from typing import cast
 
+from anyio import current_time
 from anyio.lowlevel import RunVar, checkpoint
 
 from ..core.arithmetic import HIGHEST
@@ -106,8 +106,8 @@ class FairGate(Gate):
 
     def __init__(self, timed: bool) -> None:
         super().__init__()
-        self.queue = FairQueue(_HEAD_START if timed else 1)
-        self.after_turns: list[Callable[[], None]] = []  # to call when this pass's turns are over
+        self.queue: FairQueue[Ticket] = FairQueue(_HEAD_START if timed else 1)
+        self.after_turns: list[Callable[[float], None]] = []  # given the time, when this pass's turns end
         self._timed = timed
         self._serving = False
         self._expected: Ticket | None = None
@@ -164,13 +164,13 @@ class FairGate(Gate):
                 spent = perf_counter() - started
                 if not self._timed or back_soon or spent > TURN * 0.8:
                     break
-                ticket = self._first()
+                ticket = self.queue.first()
                 if ticket is not None and not ticket.portable:
                     break
             if self.after_turns:
-                due, self.after_turns = self.after_turns, []
+                now, due, self.after_turns = current_time(), self.after_turns, []
                 for function in due:
-                    function()
+                    function(now)
                 spent = perf_counter() - started
             # A timer needs two or three passes to reach its task, and must not meet a turn in each.
             self._spare_passes = 0 if not self._timed or spent < TURN / 2 else 1 if spent < 2 * TURN else 2
@@ -179,16 +179,13 @@ class FairGate(Gate):
             self._call_first()
 
     def end_turn(self, ticket: Ticket, steps: int, seconds: float) -> None:
-        super().end_turn(ticket, steps, seconds)
+        Gate.end_turn(self, ticket, steps, seconds)  # `super()` is slow before Python 3.12
         self.queue.end_turn(ticket, (seconds + ticket.owed) / TURN if self._timed else 1.0)
         ticket.owed = _TURN_COST
 
-    def _first(self) -> Ticket | None:
-        return cast("Ticket | None", self.queue.first())
-
     def _call_first(self) -> None:
         if not self._serving:
-            self._call(self._first())
+            self._call(self.queue.first())
 
 
 _loop_gates: RunVar[dict[bool, FairGate]] = RunVar("asyncbef_gates")

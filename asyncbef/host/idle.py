@@ -10,13 +10,16 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict
+from typing import TYPE_CHECKING
 
 import anyio
 from anyio.abc import TaskGroup
 from anyio.lowlevel import checkpoint
 
 from ..core.status import Status
-from .job import Job
+
+if TYPE_CHECKING:
+    from .job import Job
 
 
 class IdleWatch:
@@ -26,11 +29,11 @@ class IdleWatch:
         self._due = math.inf
         self._alarm: anyio.CancelScope | None = None  # None while there is no task
 
-    def start(self, job: Job, limit: float) -> None:
-        """Time a wait from now."""
+    def start(self, job: Job, limit: float, now: float) -> None:
+        """Time a wait, in place of the job's last one."""
         if (waits := self._waits.get(limit)) is None:
             waits = self._waits[limit] = OrderedDict()
-        waits[job] = deadline = anyio.current_time() + limit
+        waits[job] = deadline = now + limit
         waits.move_to_end(job)
         if deadline < self._due:
             self._due = deadline

@@ -20,6 +20,7 @@ from ..core.status import FINAL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
 from ..machine import Machine
 from .errands import drop_answer, has_errands, output_due, run_errands
 from .gate import ERRAND_COST, Gate, Ticket
+from .idle import IdleWatch
 from .signal import Signal
 from .streams import Sink, Source
 from .turn import spend_turn
@@ -29,11 +30,10 @@ _WAITING = frozenset({NEEDS_INPUT, NEEDS_OUTPUT})
 
 
 class Owner(Protocol):
+    idle_watch: IdleWatch
+
     def start(self, job: Job) -> None:
         """Run `job.main()` in a task."""
-
-    def time_wait(self, job: Job, limit: float) -> None:
-        """End the job if it is `idle` after `limit` seconds, unless this is called again first."""
 
     def ended(self, job: Job, result: Result) -> None: ...
 
@@ -214,7 +214,7 @@ class Job(Ticket):
 
     def _time_wait(self) -> None:
         if self.quota.idle_time is not None and self._owner is not None and self.idle:
-            self._owner.time_wait(self, self.quota.idle_time)
+            self._owner.idle_watch.start(self, self.quota.idle_time, anyio.current_time())
 
     def input_arrived(self) -> None:
         if self.state.status is NEEDS_INPUT or self.last_turn < 0:
@@ -226,9 +226,10 @@ class Job(Ticket):
 
     def _wake(self) -> None:
         if self.result is None and self.state.status not in FINAL:
-            self.state.stop(RUNNING)
+            self.state.status = RUNNING
             self._drop_savings()
-            self._settle(woken=True)
+            if not self._away and not self.paused:
+                self.gate.join(self, woken=True)
 
     def _drop_savings(self) -> None:
         """A paced program must not follow a long wait of its own with a burst."""

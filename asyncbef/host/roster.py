@@ -21,7 +21,7 @@ class Roster:
         self.jobs: dict[Job, Context | None] = {}
         self._endings = endings
         self._emptied = Signal()
-        self._idle = IdleWatch(tasks)
+        self.idle_watch = IdleWatch(tasks)
 
     def add(self, job: Job) -> None:
         self.jobs[job] = copy_context() if job.source or job.sink or job.functions else None
@@ -35,17 +35,14 @@ class Roster:
         context, self.jobs[job] = self.jobs[job], None
         (context or Context()).run(lambda: self.tasks.start_soon(job.main, name=job.name))
 
-    def time_wait(self, job: Job, limit: float) -> None:
-        self._idle.start(job, limit)
-
     def ended(self, job: Job, result: Result) -> None:
         if job.quota.idle_time is not None:
-            self._idle.forget(job, job.quota.idle_time)
+            self.idle_watch.forget(job, job.quota.idle_time)
         del self.jobs[job]
         self._endings[result.status] += 1
         if not self.jobs:
             self._emptied.notify()
-            self._idle.dismiss()
+            self.idle_watch.dismiss()
 
     def cancel(self) -> None:
         # Last first, or each one's going would call the next to the gate and start its task.

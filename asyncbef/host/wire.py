@@ -49,23 +49,26 @@ class WiredJob(Job):
         self.gate.after_turns.append(self._finish_turn)
         return False
 
-    def _finish_turn(self) -> None:
+    def _finish_turn(self, now: float) -> None:
         state = self.state
-        if state.output and self.result is None:
+        if self._owner is None:  # it has been ended meanwhile
+            return
+        if state.output:
             self.owed += ERRAND_COST
             state.drop_output(self.wire.send_nowait(state.output))
-            if state.status is NEEDS_OUTPUT and not state.output:
-                state.stop(RUNNING)
         if state.output or self.pacer is not None:
             self._go_on_errands()
+        elif state.status is NEEDS_INPUT:  # what `_come_back` comes to, for every message
+            self._away = False
+            if self.quota.idle_time is not None:
+                self._owner.idle_watch.start(self, self.quota.idle_time, now)
+            self.wire.request_input(self)
         else:
             self._come_back(woken=False)
-            self._start()
 
     def _come_back(self, *, woken: bool) -> None:
+        if self.state.status is NEEDS_OUTPUT:  # all of it has been sent by now
+            self.state.stop(RUNNING)
+        super()._come_back(woken=woken)
         if self.state.status is NEEDS_INPUT and self.result is None:
-            self._away = False
             self.wire.request_input(self)
-            self._time_wait()
-        else:
-            super()._come_back(woken=woken)

@@ -28,6 +28,7 @@ class Switchboard:
     def __init__(self, poller: select.epoll) -> None:
         self._poller = poller
         self._waiters: dict[int, Callable[[], None]] = {}
+        self._watched: dict[int, int] = {}
 
     @contextmanager
     def connect(self, descriptor: int, received: bytes) -> Iterator[Wire]:
@@ -35,19 +36,26 @@ class Switchboard:
 
         Its input starts with `received`.
         """
-        self._poller.register(descriptor, select.EPOLLONESHOT)
+        self._poller.register(descriptor, select.EPOLLIN)
+        self._watched[descriptor] = select.EPOLLIN
         wire = _SocketWire(self, descriptor, received)
         try:
             yield wire
         finally:
             wire.descriptor = -1  # the number will be another client's
             self._waiters.pop(descriptor, None)
+            del self._watched[descriptor]
             self._poller.unregister(descriptor)
 
     def call_when(self, descriptor: int, event: int, waiter: Callable[[], None]) -> None:
         """Call `waiter` once, on that event or an error. A program waits for one thing at a time."""
-        self._poller.modify(descriptor, event | select.EPOLLONESHOT)
+        if self._watched[descriptor] != event:
+            self._watch(descriptor, event)
         self._waiters[descriptor] = waiter
+
+    def _watch(self, descriptor: int, event: int) -> None:
+        self._poller.modify(descriptor, event)
+        self._watched[descriptor] = event
 
     async def operate(self) -> None:
         while True:
@@ -63,6 +71,10 @@ class Switchboard:
         for descriptor, _ in events:
             if (waiter := self._waiters.pop(descriptor, None)) is not None:
                 waiter()
+            elif self._watched[descriptor] != select.EPOLLONESHOT:
+                # Doing this only now saves a client that speaks in its turn two system calls a
+                # message. A hang-up cannot be masked, but this way it is reported only once.
+                self._watch(descriptor, select.EPOLLONESHOT)
         return len(events)
 
 

@@ -58,15 +58,15 @@ def test_threads_can_share_a_program(engine):
 
 
 @pytest.mark.parametrize("engine", COMPILING)
-@pytest.mark.parametrize("source", ["~,", "~", '"~"$~,', "~:0p"])
-@pytest.mark.parametrize("quota", [Quota(), Quota(stack=40), Quota(input=40), Quota(steps=3200)])
+@pytest.mark.parametrize("source", ["~,", "~", '~"' + "~" * 77 + '"', "~:0p"])
+@pytest.mark.parametrize("quota", [Quota(), Quota(stack=42), Quota(input=40), Quota(steps=3200)])
 def test_a_conversation_waits_exactly_where_the_interpreter_does(engine, source, quota):
     program = Program(source)
     pair = [Machine(program, quota=quota, seed=1, engine=name) for name in ("interpreter", engine)]
     for number in range(60):
         for machine in pair:
             machine.feed(b"~" * (number % 3 + 1))
-            machine.run([10_000, 80, 160][number % 4 % 3])
+            machine.run([10_000, 80, 160, 10_000, 250][number % 5])
         assert observe(pair[0]) == observe(pair[1])
 
 

@@ -166,6 +166,28 @@ def test_idle_time_is_of_one_wait_and_passes_over_a_program_that_has_woken(piped
     trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
 
 
+@pytest.mark.parametrize("delay", range(4))
+def test_the_deadline_of_an_earlier_wait_cannot_end_a_later_one(delay):
+    async def main():
+        channels = [trio.open_memory_channel(1) for _ in range(5)]  # some get a neighbour's task
+        async with Host(quota=Quota(idle_time=10)) as host:
+            crowd = [host.spawn("~", stdin=receive) for _, receive in channels]
+            await trio.testing.wait_all_tasks_blocked()
+            clock.jump(9)
+            for send, _ in channels:
+                send.send_nowait(b"x")
+            await until(lambda: all(process.status == "running" or process.steps for process in crowd))
+            await passes(delay)
+            clock.jump(2)
+            await trio.testing.wait_all_tasks_blocked()
+            assert {process.status for process in crowd} == {"needs_input"}
+            host.cancel()
+
+    clock = trio.testing.MockClock()
+    for _ in range(10):  # Trio shuffles the tasks of a pass
+        trio.run(main, clock=clock)
+
+
 def test_rate_is_smooth_and_sleeps_between_instalments():
     async def main():
         async with Host(quota=Quota(rate=5000, idle_time=0.001)) as host:

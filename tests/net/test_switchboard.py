@@ -17,7 +17,7 @@ from asyncbef.host import errands, job
 from asyncbef.net import switchboard
 from asyncbef.net.switchboard import Switchboard, open_switchboard
 from tests.net.sockets import LOOPS, echoes, read_all, serving
-from tests.support import ECHO, FLOOD, passes, task_count
+from tests.support import ECHO, FLOOD, passes, task_count, until
 
 pytestmark = [pytest.mark.anyio, pytest.mark.skipif(not hasattr(select, "epoll"), reason="it needs epoll")]
 
@@ -114,3 +114,18 @@ async def test_a_server_leaves_no_descriptor_or_task():
         return len(os.listdir("/proc/self/fd")), task_count()
 
     assert await use() == await use()
+
+
+@pytest.mark.parametrize("hangs_up", [False, True])
+async def test_a_socket_that_nothing_waits_for_does_not_keep_the_loop_awake(hangs_up):
+    async with open_switchboard() as board:
+        with ExitStack() as stack:
+            ours, theirs = socket_pair(stack)
+            stack.enter_context(board.connect(ours.fileno(), b""))
+            theirs.send(b"unread")
+            if hangs_up:
+                theirs.close()
+            await passes(20)
+            assert select.select([board._poller], [], [], 0)[0] == []
+            board.call_when(ours.fileno(), select.EPOLLIN, (readable := anyio.Event()).set)
+            await until(readable.is_set)
