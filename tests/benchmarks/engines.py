@@ -12,12 +12,13 @@ import asyncbef
 from asyncbef import Host, Machine, run_sync
 from tests.benchmarks.report import BACKENDS, in_fresh_process, print_table, timed
 
-PEER_TIMEOUT = 15
+# A peer is taken not to end after this many seconds, or at this many steps a second if that is longer.
+PEER_TIMEOUT, SLOWEST_PEER = 15, 10_000_000
 # The interpreter is timed on the start of a long program.
 INTERPRETER_STEPS = 2_000_000
 
 
-def time_peer(command, case, repeats):
+def time_peer(command, case, steps, repeats):
     """The best time of the whole process, or None if its output is wrong or it does not end."""
     best = None
     for _ in range(repeats):
@@ -27,7 +28,7 @@ def time_peer(command, case, repeats):
                 [*shlex.split(command), case.path],
                 input=case.input,
                 capture_output=True,
-                timeout=PEER_TIMEOUT,
+                timeout=max(PEER_TIMEOUT, steps / SLOWEST_PEER),
             )
         except subprocess.TimeoutExpired:
             return None
@@ -77,7 +78,7 @@ def compare_engines(cases, peers, repeats):
             "compiled": seconds,
             "auto, cold": min(in_fresh_process(time_cold, case, "auto")[0] for _ in range(repeats)),
             "auto, warm": in_fresh_process(time_warm, case, repeats),
-            **{name: time_peer(command, case, repeats) for name, command in peers.items()},
+            **{name: time_peer(command, case, steps, repeats) for name, command in peers.items()},
         }
         speeds = {name: seconds and steps / seconds for name, seconds in times.items()}
         speeds["fastest peer"] = max(filter(None, map(speeds.get, peers)), default=None)
