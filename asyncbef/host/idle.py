@@ -16,10 +16,11 @@ import anyio
 from anyio.abc import TaskGroup
 from anyio.lowlevel import checkpoint
 
-from ..core.status import Status
-
 if TYPE_CHECKING:
     from .job import Job
+
+# If the loop was held up, what came in time needs this many passes to reach its program.
+_DELIVERY_PASSES = 3
 
 
 class IdleWatch:
@@ -57,17 +58,19 @@ class IdleWatch:
         while self._alarm is not None:
             with self._alarm:
                 await anyio.sleep_forever()
+            now = anyio.current_time()
+            for _ in range(_DELIVERY_PASSES if self._waits else 0):
+                await checkpoint()
             for limit in list(self._waits):
-                while job := self._pop_expired(limit):
-                    if job.idle:
-                        job.end(Status.QUOTA_EXCEEDED, "idle_time")
+                while job := self._pop_expired(limit, now):
+                    job.end_if_idle()
                     await checkpoint()
             self._due = min((next(iter(waits.values())) for waits in self._waits.values()), default=math.inf)
             self._alarm = None if self._due == math.inf else anyio.CancelScope(deadline=self._due)
 
-    def _pop_expired(self, limit: float) -> Job | None:
+    def _pop_expired(self, limit: float, now: float) -> Job | None:
         job, deadline = next(iter(self._waits.get(limit, {}).items()), (None, math.inf))
-        if job is None or deadline > anyio.current_time():
+        if job is None or deadline > now:
             return None
         self.forget(job, limit)
         return job

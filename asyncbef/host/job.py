@@ -216,6 +216,10 @@ class Job(Ticket):
         if self.quota.idle_time is not None and self._owner is not None and self.idle:
             self._owner.idle_watch.start(self, self.quota.idle_time, anyio.current_time())
 
+    def end_if_idle(self) -> None:
+        if self.idle:
+            self.end(Status.QUOTA_EXCEEDED, "idle_time")
+
     def input_arrived(self) -> None:
         if self.state.status is NEEDS_INPUT or self.last_turn < 0:
             self._wake()

@@ -59,7 +59,7 @@ def prepare(
     job: Job
     if isinstance(stdin, Wire):
         job = WiredJob(machine, quota, gate, weight, yield_every)
-        job.wire = stdin
+        job.wire, stdin.job = stdin, job
     else:
         job = Job(machine, quota, gate, weight, yield_every)
     job.functions, job.source, job.sink = functions, source, sink

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, RUNNING
+from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
 from .gate import ERRAND_COST, FairGate
 from .job import Job
 from .turn import spend_turn
@@ -13,11 +13,16 @@ from .turn import spend_turn
 class Wire(ABC):
     """Both of a program's channels. Give it to `spawn` as `stdin` and `stdout`, in a host with no ticks."""
 
-    __slots__ = ()
+    __slots__ = ("job",)
+    job: WiredJob
 
     @abstractmethod
-    def request_input(self, job: WiredJob) -> None:
+    def request_input(self) -> None:
         """Give the next chunk to `job.receive` once there is one, or end the job if the channel breaks."""
+
+    @abstractmethod
+    def is_ready(self) -> bool:
+        """Whether the input or the room that the program waits for has come, and is yet to be seen to."""
 
     @abstractmethod
     def send_nowait(self, data: bytearray) -> int:
@@ -53,22 +58,36 @@ class WiredJob(Job):
         state = self.state
         if self._owner is None:  # it has been ended meanwhile
             return
-        if state.output:
-            self.owed += ERRAND_COST
-            state.drop_output(self.wire.send_nowait(state.output))
-        if state.output or self.pacer is not None:
-            self._go_on_errands()
-        elif state.status is NEEDS_INPUT:  # what `_come_back` comes to, for every message
-            self._away = False
-            if self.quota.idle_time is not None:
-                self._owner.idle_watch.start(self, self.quota.idle_time, now)
-            self.wire.request_input(self)
-        else:
-            self._come_back(woken=False)
+        try:
+            if state.output:
+                self.owed += ERRAND_COST
+                state.drop_output(self.wire.send_nowait(state.output))
+            if state.output or self.pacer is not None:
+                self._go_on_errands()
+            elif state.status is NEEDS_INPUT:
+                # What `_come_back` comes to, by a shorter way. The turn took it out of the queue.
+                self._away = False
+                if self.quota.idle_time is not None:
+                    self._owner.idle_watch.start(self, self.quota.idle_time, now)
+                self.wire.request_input()
+            else:
+                self._come_back(woken=False)
+        except Exception as error:  # this may be a neighbour's task
+            self.end(Status.FAULTED, "io", error)
 
     def _come_back(self, *, woken: bool) -> None:
         if self.state.status is NEEDS_OUTPUT:  # all of it has been sent by now
             self.state.stop(RUNNING)
         super()._come_back(woken=woken)
         if self.state.status is NEEDS_INPUT and self.result is None:
-            self.wire.request_input(self)
+            try:
+                self.wire.request_input()
+            except Exception as error:
+                self.end(Status.FAULTED, "io", error)
+
+    def end_if_idle(self) -> None:
+        # After the loop has been held up, a crowd's messages take many passes to read.
+        if self.idle and self.wire.is_ready():
+            self._time_wait()
+        else:
+            super().end_if_idle()

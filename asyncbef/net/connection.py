@@ -1,4 +1,4 @@
-"""The care that one connection needs at its start and its end."""
+"""The care that one connection needs at its start."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ import anyio
 from anyio.abc import ByteStream, SocketAttribute
 from anyio.streams.tls import TLSListener, TLSStream
 
-# How long a client may go on sending after its program has ended, in seconds.
-LINGER = 5.0
 HANDSHAKE_TIME = 10.0
+_UNSENT_BYTES = 32 * 1024
 
 # `ssl.SSLError` and `TimeoutError` are kinds of `OSError`.
 STREAM_ERRORS = (OSError, anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream)
@@ -39,6 +38,17 @@ def read_only_on_demand(stream: ByteStream) -> None:
         transport.pause_reading()
 
 
+def limit_unsent_output(stream: ByteStream) -> None:
+    """Left alone, the system takes megabytes for a slow client, and asks for more only after a third.
+
+    That is memory for every client that never reads, and makes one that reads slowly look idle.
+    """
+    with suppress(OSError, AttributeError):  # it is not TCP, the system lacks this, or the client has gone
+        raw = stream.extra(SocketAttribute.raw_socket, None)
+        if raw is not None:
+            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+
+
 async def borrow_socket(stream: ByteStream) -> tuple[int, bytes] | None:
     """The descriptor under one of anyio's own streams, and what the stream has read from it so far.
 
@@ -63,25 +73,3 @@ async def start_tls(stream: ByteStream, tls: TLSListener) -> TLSStream:
         return await TLSStream.wrap(
             stream, server_side=True, ssl_context=tls.ssl_context, standard_compatible=tls.standard_compatible
         )
-
-
-async def say_goodbye(stream: ByteStream, transport: ByteStream) -> None:
-    """End the output, then discard input until the client closes.
-
-    Closing a socket that has unread input resets the connection, which drops output in flight.
-    """
-    # A stream may have no `send_eof`, and uvloop refuses it after a reset. Both are `RuntimeError`s.
-    with anyio.move_on_after(LINGER), suppress(*STREAM_ERRORS, RuntimeError):
-        if isinstance(stream, TLSStream):
-            # OpenSSL refuses to send its closing message while it holds unread data.
-            with anyio.move_on_after(0), suppress(*STREAM_ERRORS):
-                await _discard(stream)
-            with suppress(*STREAM_ERRORS):
-                await stream.unwrap()
-        await transport.send_eof()
-        await _discard(transport)
-
-
-async def _discard(stream: ByteStream) -> None:
-    async for _ in stream:
-        pass

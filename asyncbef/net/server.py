@@ -16,7 +16,15 @@ from ..core.program import Program, to_program
 from ..core.quota import Quota, stricter, to_quota
 from ..host.host import Host
 from ..host.ticks import TickGate
-from .connection import STREAM_ERRORS, borrow_socket, identify, read_only_on_demand, say_goodbye, start_tls
+from .connection import (
+    STREAM_ERRORS,
+    borrow_socket,
+    identify,
+    limit_unsent_output,
+    read_only_on_demand,
+    start_tls,
+)
+from .goodbyes import Goodbyes
 from .listeners import accept_until_closed, gives_bare_sockets, take_apart
 from .policy import SOCKET_QUOTA, client_group, logger
 from .switchboard import Switchboard, open_switchboard
@@ -62,7 +70,8 @@ async def serve(
 class _Server:
     def __init__(self, host: Host, program: Program, quota: Quota, most: int, seed: int | None) -> None:
         self._host, self._program, self._quota, self._most, self._seed = host, program, quota, most, seed
-        self._active = self._lingering = 0
+        self._active = 0
+        self._goodbyes = Goodbyes(most)
 
     async def handle(
         self, tls: TLSListener | None, switchboard: Switchboard | None, transport: ByteStream
@@ -85,18 +94,14 @@ class _Server:
         if self._active >= self._most:
             logger.info("%s: refused, with %d connections open", name, self._active)
             return
+        limit_unsent_output(transport)
         self._active += 1
         try:
             stream = await self._converse(transport, tls, switchboard, address, name)
         finally:
             self._active -= 1
-        # A connection that is closing takes no newcomer's place, and has a bound of its own.
-        if stream is not None and self._lingering < self._most:
-            self._lingering += 1
-            try:
-                await say_goodbye(stream, transport)
-            finally:
-                self._lingering -= 1
+        if stream is not None:
+            await self._goodbyes.say(stream, transport, address)
 
     async def _converse(
         self,
@@ -112,6 +117,9 @@ class _Server:
         except STREAM_ERRORS as error:
             logger.info("%s: the TLS handshake failed: %s", name, str(error) or type(error).__name__)
             return None
+        except anyio.get_cancelled_exc_class():
+            logger.info("%s: the server stopped during the TLS handshake", name)
+            raise
         with ExitStack() as stack:
             channel: object = stream
             if switchboard is not None and (borrowed := await borrow_socket(stream)) is not None:

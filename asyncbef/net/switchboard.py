@@ -2,14 +2,14 @@
 
 Through a stream, a message wakes its connection's task to read, again for its turn and again to write,
 which costs several times what a short reply does. Here a message goes straight into its program's
-input, and the reply leaves in the turn that wrote it. The gate still decides when that turn is.
+input, and the reply leaves in the pass that wrote it. The gate still decides when that is.
 """
 
 from __future__ import annotations
 
 import os
 import select
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from time import perf_counter
 
@@ -18,17 +18,18 @@ import anyio
 from ..core.state import PIPE_SIZE
 from ..core.status import Status
 from ..host.gate import TURN
-from ..host.wire import Wire, WiredJob
+from ..host.signal import Signal
+from ..host.wire import Wire
 
 # How many sockets are read between two looks at the clock.
 _BATCH = 12
+_NOTHING = 0
 
 
 class Switchboard:
     def __init__(self, poller: select.epoll) -> None:
         self._poller = poller
-        self._waiters: dict[int, Callable[[], None]] = {}
-        self._watched: dict[int, int] = {}
+        self._wires: dict[int, _SocketWire] = {}
 
     @contextmanager
     def connect(self, descriptor: int, received: bytes) -> Iterator[Wire]:
@@ -36,26 +37,12 @@ class Switchboard:
 
         Its input starts with `received`.
         """
-        self._poller.register(descriptor, select.EPOLLIN)
-        self._watched[descriptor] = select.EPOLLIN
-        wire = _SocketWire(self, descriptor, received)
+        wire = self._wires[descriptor] = _SocketWire(self._poller, descriptor, received)
         try:
             yield wire
         finally:
-            wire.descriptor = -1  # the number will be another client's
-            self._waiters.pop(descriptor, None)
-            del self._watched[descriptor]
-            self._poller.unregister(descriptor)
-
-    def call_when(self, descriptor: int, event: int, waiter: Callable[[], None]) -> None:
-        """Call `waiter` once, on that event or an error. A program waits for one thing at a time."""
-        if self._watched[descriptor] != event:
-            self._watch(descriptor, event)
-        self._waiters[descriptor] = waiter
-
-    def _watch(self, descriptor: int, event: int) -> None:
-        self._poller.modify(descriptor, event)
-        self._watched[descriptor] = event
+            del self._wires[descriptor]
+            wire.disconnect()
 
     async def operate(self) -> None:
         while True:
@@ -67,15 +54,14 @@ class Switchboard:
                 pass
 
     def _answer_some(self) -> int:
-        events = self._poller.poll(0, _BATCH)
-        for descriptor, _ in events:
-            if (waiter := self._waiters.pop(descriptor, None)) is not None:
-                waiter()
-            elif self._watched[descriptor] != select.EPOLLONESHOT:
-                # Doing this only now saves a client that speaks in its turn two system calls a
-                # message. A hang-up cannot be masked, but this way it is reported only once.
-                self._watch(descriptor, select.EPOLLONESHOT)
-        return len(events)
+        ready = self._poller.poll(0, _BATCH)
+        for descriptor, events in ready:
+            wire = self._wires[descriptor]
+            try:
+                wire.answer(events)
+            except Exception as error:
+                wire.job.end(Status.FAULTED, "io", error)
+        return len(ready)
 
 
 @asynccontextmanager
@@ -93,39 +79,68 @@ async def open_switchboard() -> AsyncIterator[Switchboard | None]:
 
 
 class _SocketWire(Wire):
-    __slots__ = ("_received", "_switchboard", "descriptor")
+    """A program waits for one thing at a time: input, or room for output."""
 
-    def __init__(self, switchboard: Switchboard, descriptor: int, received: bytes) -> None:
-        self._switchboard, self.descriptor, self._received = switchboard, descriptor, received
+    __slots__ = ("_awaited", "_descriptor", "_poller", "_received", "_watched", "_writable")
 
-    def request_input(self, job: WiredJob) -> None:
+    def __init__(self, poller: select.epoll, descriptor: int, received: bytes) -> None:
+        self._poller, self._descriptor, self._received = poller, descriptor, received
+        self._awaited, self._watched = _NOTHING, select.EPOLLIN
+        self._writable = Signal()
+        poller.register(descriptor, self._watched)
+
+    def disconnect(self) -> None:
+        descriptor, self._descriptor = self._descriptor, -1  # the number will be another client's
+        self._poller.unregister(descriptor)
+
+    def _watch(self, events: int) -> None:
+        # A hang-up or an error cannot be masked, but it can be reported just once.
+        self._poller.modify(self._descriptor, events or select.EPOLLONESHOT)
+        self._watched = events
+
+    def _await(self, event: int) -> None:
+        self._awaited = event
+        if self._watched != event:
+            self._watch(event)
+
+    def answer(self, events: int) -> None:
+        awaited, self._awaited = self._awaited, _NOTHING
+        if awaited == select.EPOLLIN:
+            try:
+                self.job.receive(os.read(self._descriptor, PIPE_SIZE))
+            except BlockingIOError:
+                self._await(awaited)
+        elif awaited == select.EPOLLOUT:
+            self._writable.notify()
+        else:
+            # Doing this only now saves a client that speaks in its turn two system calls a message.
+            if self._watched != _NOTHING:
+                self._watch(_NOTHING)
+            if events & select.EPOLLERR:
+                raise ConnectionError("the connection was reset")
+
+    def is_ready(self) -> bool:
+        probe = select.poll()
+        probe.register(self._descriptor, self._awaited)
+        return self._awaited == _NOTHING or bool(probe.poll(0))
+
+    def request_input(self) -> None:
         if self._received:
             chunk, self._received = self._received, b""
-            job.receive(chunk)
+            self.job.receive(chunk)
         else:
-            self._switchboard.call_when(self.descriptor, select.EPOLLIN, lambda: self._receive(job))
-
-    def _receive(self, job: WiredJob) -> None:
-        try:
-            chunk = os.read(self.descriptor, PIPE_SIZE)
-        except BlockingIOError:
-            self.request_input(job)
-        except OSError as error:
-            job.end(Status.FAULTED, "io", error)
-        else:
-            job.receive(chunk)
+            self._await(select.EPOLLIN)
 
     def send_nowait(self, data: bytearray) -> int:
         try:
-            return os.write(self.descriptor, data)
-        except OSError:
-            return 0  # `send` will wait, or meet the error itself
+            return os.write(self._descriptor, data)
+        except BlockingIOError:
+            return 0
 
     async def send(self, data: bytes) -> None:
         rest = memoryview(data)
         while rest:
-            writable = anyio.Event()
-            self._switchboard.call_when(self.descriptor, select.EPOLLOUT, writable.set)
-            await writable.wait()
+            self._await(select.EPOLLOUT)
+            await self._writable.next().wait()
             with suppress(BlockingIOError):
-                rest = rest[os.write(self.descriptor, rest) :]
+                rest = rest[os.write(self._descriptor, rest) :]

@@ -19,9 +19,6 @@ LOOPS = ["asyncio", "trio", pytest.param(("asyncio", {"use_uvloop": True}), id="
 async def serving(program, tls=None, **options):
     """Gives a function that connects."""
     async with await anyio.create_tcp_listener(local_host="127.0.0.1") as listener:
-        # So that a client that does not read holds the server up soon. Accepted sockets inherit it.
-        [plain] = listener.listeners
-        plain.extra(SocketAttribute.raw_socket).setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 65_536)
         port = listener.extra(SocketAttribute.local_port)
         with anyio.fail_after(60):
             async with anyio.create_task_group() as tasks:

@@ -5,7 +5,8 @@ import logging
 import socket
 import ssl
 import tempfile
-from contextlib import suppress
+from contextlib import AsyncExitStack, ExitStack, suppress
+from itertools import count
 
 import anyio
 import pytest
@@ -14,12 +15,13 @@ from anyio.abc import SocketAttribute, SocketStream
 from anyio.streams.buffered import BufferedByteReceiveStream
 
 from asyncbef import Host, Quota, serve
-from asyncbef.net import connection, listeners, switchboard
+from asyncbef.net import connection, goodbyes, listeners, switchboard
 from tests.net.sockets import LOOPS, echoes, read_all, reset, serving
 from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
 
 pytestmark = pytest.mark.anyio
 
+NUMBERS = ">9:*:*:*:*::::::::.........v\n^" + " " * 26 + "<"
 COUNT = ">1+:.v\n^    <"
 
 
@@ -186,6 +188,65 @@ async def test_a_tick_answers_what_was_sent_before_it():
             assert await stream.receive() == message
 
 
+async def test_clients_that_never_close_do_not_cost_another_its_last_bytes(log):
+    async def ends(stream):
+        ended = len(log.messages)
+        await stream.send(b"x")
+        await until(lambda: len(log.messages) > ended)
+        await passes(20)
+
+    async with serving("~$" + '>"x",v\n  ^    <', quota=Quota(output=50_000), max_connections=3) as connect:
+        async with AsyncExitStack() as stack:
+            for address in "1112111":
+                stream = await stack.enter_async_context(await connect(local_host=f"127.0.0.{address}"))
+                await ends(stream)
+                if address == "2":
+                    modest = stream
+            for _ in range(2):  # to a closed socket, the first would bring a reset and the second an error
+                await modest.send(b"more")
+                await passes(20)
+            assert await read_all(modest) == b"x" * 50_000
+
+
+async def test_the_system_holds_little_output_for_a_client_that_does_not_read():
+    async with Host() as host, serving(NUMBERS, host=host) as connect:
+        with socket.create_connection(connect.args):
+            await until(lambda: host.processes and host.processes[0].status == "needs_output")
+            [process] = host.processes
+            steps = 0
+            while steps < process.steps:
+                steps = process.steps
+                await passes(50)
+            assert process._job.state.output_taken < 500_000
+
+
+async def test_a_message_that_came_while_the_loop_was_held_up_is_in_time(monkeypatch):
+    monkeypatch.setattr(switchboard, "perf_counter", count().__next__)  # reading takes many passes
+    async with Host() as host, serving("~$", host=host, quota=Quota(idle_time=600)) as connect:
+        with ExitStack() as stack:
+            clients = []
+            for _ in range(60):
+                clients.append(stack.enter_context(socket.create_connection(connect.args)))
+                await until(lambda: host.stats().statuses["needs_input"] == len(clients))
+            await passes(10)
+            for client in reversed(clients):
+                client.send(b"x")
+            # As if they had all begun to wait long ago.
+            watch = host._roster.idle_watch
+            for process in host.processes:
+                watch.start(process._job, 600, anyio.current_time() - 601)
+            await until(lambda: all(process.steps for process in host.processes))
+            assert len(host.processes) == 60
+
+
+async def test_a_handshake_that_the_server_cuts_short_is_logged(log, contexts):
+    with ExitStack() as stack:
+        async with serving(ECHO, tls=contexts[0], max_connections=1) as connect:
+            stack.enter_context(socket.create_connection(connect.args))
+            assert await is_refused(connect)
+    assert "stopped during the TLS handshake" in log.messages[-1]
+
+
 async def test_unix_sockets():
     with tempfile.TemporaryDirectory() as folder:  # pytest's own can be too long for a socket's path
         async with (
@@ -231,11 +292,9 @@ async def test_a_reset_costs_only_that_connection(log, program):
         assert (await survivor.receive())[:1] == b"x"
 
 
-@pytest.mark.parametrize(
-    "program", [ECHO, ">9:*:*:*:*::::::::.........v\n^" + " " * 26 + "<"], ids=["writes", "reads"]
-)
+@pytest.mark.parametrize("program", [ECHO, NUMBERS], ids=["writes", "reads"])
 async def test_a_client_that_never(log, program, monkeypatch):
-    monkeypatch.setattr(connection, "LINGER", 0.01)
+    monkeypatch.setattr(goodbyes, "LINGER", 0.01)
     async with serving(program, quota=Quota(idle_time=0.05)) as connect:
         await passes(5)
         before = task_count()

@@ -12,12 +12,13 @@ import pytest
 from anyio.abc import SocketAttribute, SocketListener
 from anyio.lowlevel import checkpoint
 
-from asyncbef import Host, serve
+from asyncbef import Host, Quota, serve
 from asyncbef.host import errands, job
+from asyncbef.host.wire import WiredJob
 from asyncbef.net import switchboard
 from asyncbef.net.switchboard import Switchboard, open_switchboard
-from tests.net.sockets import LOOPS, echoes, read_all, serving
-from tests.support import ECHO, FLOOD, passes, task_count, until
+from tests.net.sockets import LOOPS, echoes, read_all, reset, serving
+from tests.support import ECHO, FLOOD, SPIN, passes, task_count, until
 
 pytestmark = [pytest.mark.anyio, pytest.mark.skipif(not hasattr(select, "epoll"), reason="it needs epoll")]
 
@@ -65,20 +66,29 @@ async def test_the_streams_of_the_applications_own_listener_are_used():
             tasks.cancel_scope.cancel()
 
 
+def wired(stack, board, host, program):
+    """A process, and the client's end of its socket."""
+    ours, theirs = socket_pair(stack)
+    wire = stack.enter_context(board.connect(ours.fileno(), b""))
+    process = host.spawn(program, stdin=wire, stdout=wire)
+    stack.callback(process.cancel)
+    return process, theirs
+
+
 async def test_a_burst_is_read_over_several_passes(monkeypatch):
+    def unread():
+        return host.stats().statuses["needs_input"]
+
     monkeypatch.setattr(switchboard, "perf_counter", count().__next__)  # each batch takes a second
-    answered, most = [], 0
-    async with open_switchboard() as board:
+    async with Host() as host, open_switchboard() as board:
         with ExitStack() as stack:
-            for _ in range(100):
-                ours, theirs = socket_pair(stack)
-                stack.enter_context(board.connect(ours.fileno(), b""))
-                board.call_when(ours.fileno(), select.EPOLLIN, lambda: answered.append(True))
-                theirs.send(b"x")
-            while (before := len(answered)) < 100:
+            clients = [wired(stack, board, host, "~@")[1] for _ in range(100)]
+            await until(lambda: unread() == 100)
+            for client in clients:
+                client.send(b"x")
+            while before := unread():
                 await checkpoint()
-                most = max(most, len(answered) - before)
-    assert most <= 30
+                assert before - unread() <= 30
 
 
 async def test_a_program_cannot_write_to_the_next_user_of_its_descriptor():
@@ -118,14 +128,41 @@ async def test_a_server_leaves_no_descriptor_or_task():
 
 @pytest.mark.parametrize("hangs_up", [False, True])
 async def test_a_socket_that_nothing_waits_for_does_not_keep_the_loop_awake(hangs_up):
-    async with open_switchboard() as board:
+    async with Host() as host, open_switchboard() as board:
         with ExitStack() as stack:
-            ours, theirs = socket_pair(stack)
-            stack.enter_context(board.connect(ours.fileno(), b""))
-            theirs.send(b"unread")
+            process, client = wired(stack, board, host, "~@")
+            process.pause()
+            client.send(b"*")
             if hangs_up:
-                theirs.close()
+                client.close()
             await passes(20)
             assert select.select([board._poller], [], [], 0)[0] == []
-            board.call_when(ours.fileno(), select.EPOLLIN, (readable := anyio.Event()).set)
-            await until(readable.is_set)
+            process.resume()
+            assert (await process.wait()).stack == (42,)
+
+
+async def test_a_reset_ends_a_program_that_is_only_computing():
+    async with Host() as host, serving(SPIN, host=host) as connect:
+        with socket.create_connection(connect.args) as client:
+            await until(lambda: host.processes)
+            [process] = host.processes
+            reset(client)
+        assert (await process.wait()).reason == "io"
+
+
+@pytest.mark.parametrize("fault", ["job.receive", "wire.send_nowait", "wire.request_input"])
+@pytest.mark.parametrize("rate", [None, 10**6])
+async def test_an_error_on_a_wire_costs_only_its_program(monkeypatch, fault, rate):
+    def fails_once(*args):
+        monkeypatch.undo()
+        raise MemoryError
+
+    async with Host() as host, serving(ECHO, host=host, quota=Quota(rate=rate)) as connect:
+        async with await connect() as victim, await connect() as neighbour:
+            await until(lambda: host.stats().statuses["needs_input"] == 2)
+            await passes(5)
+            part, name = fault.split(".")
+            monkeypatch.setattr({"job": WiredJob, "wire": switchboard._SocketWire}[part], name, fails_once)
+            await victim.send(b"x")
+            await until(lambda: host.stats().statuses["faulted"])
+            assert await echoes(neighbour)

@@ -1,0 +1,62 @@
+"""Closing connections so that their last bytes arrive.
+
+Closing a socket that has unread input resets the connection, which drops output in flight. So the
+output is ended first, and input is discarded until the client closes.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from contextlib import suppress
+
+import anyio
+from anyio.abc import ByteStream
+from anyio.lowlevel import checkpoint
+from anyio.streams.tls import TLSStream
+
+from .connection import STREAM_ERRORS
+
+# How long a client may go on sending after its program has ended, in seconds.
+LINGER = 5.0
+
+
+class Goodbyes:
+    """A connection that is closing takes no newcomer's place, so these have a bound of their own."""
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._addresses: dict[anyio.CancelScope, str] = {}
+        self._discarding = anyio.Lock(fast_acquire=True)
+
+    async def say(self, stream: ByteStream, transport: ByteStream, address: str) -> None:
+        """`stream` is `transport`, or TLS over it."""
+        if len(self._addresses) >= self._most:
+            self._cut_one_short()
+        # A stream may have no `send_eof`, and uvloop refuses it after a reset. Both are `RuntimeError`s.
+        with anyio.move_on_after(LINGER) as scope, suppress(*STREAM_ERRORS, RuntimeError):
+            self._addresses[scope] = address
+            try:
+                if isinstance(stream, TLSStream):
+                    await _end_tls(stream)
+                await transport.send_eof()
+                async for _ in transport:
+                    async with self._discarding:  # however many flood, a pass reads for one of them
+                        await checkpoint()
+            finally:
+                self._addresses.pop(scope, None)
+
+    def _cut_one_short(self) -> None:
+        """The oldest of the address with the most, so that clients who never close cost themselves."""
+        [(busiest, _)] = Counter(self._addresses.values()).most_common(1)
+        oldest = next(scope for scope, address in self._addresses.items() if address == busiest)
+        del self._addresses[oldest]
+        oldest.cancel()
+
+
+async def _end_tls(stream: TLSStream) -> None:
+    # OpenSSL refuses to send its closing message while it holds unread data.
+    with anyio.move_on_after(0), suppress(*STREAM_ERRORS):
+        async for _ in stream:
+            pass
+    with suppress(*STREAM_ERRORS):
+        await stream.unwrap()
