@@ -8,9 +8,10 @@ from .core.checks import Data, to_bytes
 from .core.pacing import Pacer
 from .core.program import Program
 from .core.quota import Quota, to_quota
-from .core.result import Result
-from .core.status import Status
-from .machine import Machine
+from .core.result import Result, result_of
+from .core.status import FINAL, Status
+from .engines.choice import check_engine
+from .machine import new_driver, new_state
 
 _LONGEST_SLEEP = 3600.0
 
@@ -28,25 +29,27 @@ def run_sync(
     The output is limited to 64 MiB where the quota sets no limit.
     """
     quota = to_quota(quota)
-    machine = Machine(program, quota=quota, seed=seed, engine=engine)
-    machine.feed(to_bytes("input", input))
-    machine.feed_eof()
-    machine._state.collect_output()
+    state = new_state(program, seed)
+    driver = new_driver(state, quota, check_engine(engine), None)
+    state.input.feed(to_bytes("input", input))
+    state.input.close()
+    state.collect_output()
 
     # The thread's own clock leaves out the time that other workers of a pool take.
     started, cpu_started = time.perf_counter(), time.thread_time()
     wall_end = started + (math.inf if quota.wall_time is None else quota.wall_time)
     cpu_end = cpu_started + (math.inf if quota.cpu_time is None else quota.cpu_time)
     pacer = None if quota.rate is None else Pacer(quota.rate, started)
-    while not (status := machine.status).done:
+    while state.status not in FINAL:
         now, cpu_left = time.perf_counter(), cpu_end - time.thread_time()
         if now >= wall_end or cpu_left <= 0:
-            machine._state.stop(Status.QUOTA_EXCEEDED, "wall_time" if now >= wall_end else "cpu_time")
+            state.stop(Status.QUOTA_EXCEEDED, "wall_time" if now >= wall_end else "cpu_time")
         elif pacer and (delay := pacer.delay(now)):
             time.sleep(min(delay, wall_end - now, _LONGEST_SLEEP))
         else:
-            before = machine.steps
-            machine._advance(pacer.available(now) if pacer else HIGHEST, min(wall_end, now + cpu_left))
+            before = state.steps
+            driver.advance(pacer.available(now) if pacer else HIGHEST, min(wall_end, now + cpu_left))
             if pacer:
-                pacer.spend(machine.steps - before)
-    return machine._result(status, machine.reason, machine.take_output(), time.thread_time() - cpu_started)
+                pacer.spend(state.steps - before)
+    cpu_time = time.thread_time() - cpu_started
+    return result_of(state, state.status, state.reason, state.take_output(), cpu_time)

@@ -8,14 +8,13 @@ from collections.abc import Mapping
 from . import snapshot
 from .core import counter
 from .core.arithmetic import MASK
-from .core.calls import HostCall, PendingCall, to_signatures, to_values
+from .core.calls import HostCall, PendingCall, to_signatures
 from .core.checks import Data, check_int, to_bytes, wrong_type
 from .core.instructions import VECTORS
 from .core.program import Program, to_program
 from .core.quota import Quota, to_quota
-from .core.result import Result
 from .core.state import State
-from .core.status import FINAL, RUNNING, Status
+from .core.status import RUNNING, Status
 from .engines.choice import check_engine
 from .engines.driver import Driver
 
@@ -30,7 +29,7 @@ class Machine:
     function itself: it stops with `needs_call`, and waits for `answer`.
     """
 
-    __slots__ = ("_calls", "_driver", "_hosted", "_quota", "_state")
+    __slots__ = ("_calls", "_driver", "_quota", "_state")
 
     def __init__(
         self,
@@ -41,8 +40,7 @@ class Machine:
         engine: str = "auto",
         calls: Calls | None = None,
     ) -> None:
-        seed = int.from_bytes(os.urandom(8)) if seed is None else check_int("seed", seed, least=None)
-        self._adopt(State(to_program(program), seed & MASK), quota, engine, calls)
+        self._adopt(new_state(program, seed), quota, engine, calls)
 
     @classmethod
     def restore(
@@ -65,48 +63,21 @@ class Machine:
         return machine
 
     def _adopt(self, state: State, quota: Quota | None, engine: str, calls: Calls | None) -> None:
-        state.set_quota(to_quota(quota))
-        if calls is not None:
-            state.set_calls(to_signatures(calls))
+        self._driver = new_driver(state, to_quota(quota), check_engine(engine), calls)
         self._state = state
         self._quota = quota
         self._calls = None if calls is None else dict(calls)
-        self._driver = Driver(state, check_engine(engine))
-        self._hosted = False
-
-    def _reconfigure(self, quota: Quota, calls: Calls | None, engine: str) -> None:
-        """Make ready to carry on in a host. What a quota stopped may now go further."""
-        state = self._state
-        if calls is not None:
-            state.set_calls(to_signatures(calls))
-        state.set_quota(quota)
-        if state.status is not Status.HALTED:
-            state.stop(RUNNING)
-        # A machine that named its engine keeps it.
-        self._driver.reset(engine if self._driver.engine == "auto" else self._driver.engine)
 
     def run(self, steps: int) -> Status:
         """Execute exactly `steps`, stopping early only to end or to wait."""
         check_int("steps", steps)
         self._check_free()
         if steps:
-            self._advance(steps, None)
+            self._driver.advance(steps)
         return self._state.status
 
-    def _advance(self, steps: int, deadline: float | None) -> None:
-        state = self._state
-        if state.status is not RUNNING:
-            if state.status in FINAL:
-                return
-            state.stop(RUNNING)  # the instruction that had to wait tries again
-        # Only a machine restored under a smaller quota can already be past one.
-        if len(state.stack) > state.stack_limit:
-            state.stop(Status.QUOTA_EXCEEDED, "stack")
-        else:
-            self._driver.advance(steps, deadline)
-
     def _check_free(self) -> None:
-        if self._hosted:
+        if self._driver.hosted:
             raise ValueError("this machine is running in a Host; use its Process until that ends")
 
     def feed(self, data: Data) -> None:
@@ -120,7 +91,7 @@ class Machine:
     def feed_eof(self) -> None:
         """End the input. What was fed can still be read."""
         self._check_free()
-        self._state.input.ended = True
+        self._state.input.close()
 
     def take_output(self) -> bytes:
         """Remove and return what has been written since the last call."""
@@ -130,13 +101,7 @@ class Machine:
     @property
     def call(self) -> PendingCall | None:
         """The call's character and arguments while the status is `needs_call`, else `None`."""
-        state = self._state
-        if state.status is not Status.NEEDS_CALL:
-            return None
-        op = state.cells[state.pc >> 3]
-        pops, _ = state.calls[op]
-        args = state.stack[max(len(state.stack) - pops, 0) :]
-        return PendingCall(chr(op), (0,) * (pops - len(args)) + tuple(args))
+        return self._driver.call
 
     def answer(self, value: int | tuple[int, ...] | None = None) -> None:
         """Complete the pending call, as one step: pop its arguments and push `value`.
@@ -144,14 +109,7 @@ class Machine:
         Raises `TypeError` or `ValueError`, and changes nothing, if `value` does not suit the call.
         """
         self._check_free()
-        self._answer(value)
-
-    def _answer(self, value: object) -> None:
-        state = self._state
-        if state.status is not Status.NEEDS_CALL:
-            raise ValueError(f"there is no call to answer: the status is {state.status}, not needs_call")
-        op = state.cells[state.pc >> 3]
-        self._driver.answer(to_values(chr(op), value, state.calls[op][1]))
+        self._driver.answer(value)
 
     def snapshot(self) -> bytes:
         """The whole state, with unread input and untaken output, for `Machine.restore`."""
@@ -213,27 +171,38 @@ class Machine:
         x, y = check_int("x", x, least=None), check_int("y", y, least=None)
         return state.cells[y * state.width + x] if 0 <= x < state.width and 0 <= y < state.height else 0
 
-    def _result(
-        self,
-        status: Status,
-        reason: str | None,
-        output: bytes,
-        cpu_time: float,
-        error: BaseException | None = None,
-    ) -> Result:
-        state = self._state
-        return Result(
-            status=status,
-            reason=reason,
-            steps=state.steps,
-            output=output,
-            stack=tuple(state.stack),
-            position=state.position,
-            cpu_time=cpu_time,
-            seed=state.seed,
-            warnings=state.program.warnings,
-            error=error,
-        )
-
     def __repr__(self) -> str:
         return f"<Machine {self.status} at {self.position} after {self.steps} steps>"
+
+
+# What follows is the interface for the package's other layers, which work on the `Driver` inside.
+
+
+def new_state(program: Program | Data, seed: int | None) -> State:
+    seed = int.from_bytes(os.urandom(8)) if seed is None else check_int("seed", seed, least=None)
+    return State(to_program(program), seed & MASK)
+
+
+def new_driver(state: State, quota: Quota, engine: str, calls: Calls | None) -> Driver:
+    if calls is not None:
+        state.set_calls(to_signatures(calls))
+    state.set_quota(quota)
+    return Driver(state, engine)
+
+
+def unwrap(machine: Machine) -> tuple[Driver, Quota | None, Calls | None]:
+    """The driver of a machine that is in no host, and the quota and calls that the machine was given."""
+    machine._check_free()
+    return machine._driver, machine._quota, machine._calls
+
+
+def reconfigure(driver: Driver, quota: Quota, engine: str, calls: Calls | None) -> None:
+    """Make ready to carry on in a host. What a quota stopped may now go further."""
+    state = driver.state
+    if calls is not None:
+        state.set_calls(to_signatures(calls))
+    state.set_quota(quota)
+    if state.status is not Status.HALTED:
+        state.stop(RUNNING)
+    # A machine that named its engine keeps it.
+    driver.reset(engine if driver.engine == "auto" else driver.engine)

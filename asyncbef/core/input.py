@@ -38,7 +38,17 @@ class Stage(IntEnum):
 
 
 class Input:
-    __slots__ = ("buffer", "cursor", "dropped", "ended", "limit", "magnitude", "negative", "stage")
+    __slots__ = (
+        "buffer",
+        "cursor",
+        "dropped",
+        "ended",
+        "horizon",
+        "limit",
+        "magnitude",
+        "negative",
+        "stage",
+    )
 
     def __init__(self) -> None:
         self.buffer = bytearray()
@@ -46,6 +56,7 @@ class Input:
         self.dropped = 0  # bytes that were read and have left the buffer
         self.ended = False
         self.limit = HIGHEST
+        self.horizon = HIGHEST  # bytes past this count, and the end of input, are as if yet to come
         self.stage = Stage.SPACES
         self.negative = False
         self.magnitude = 0
@@ -61,13 +72,26 @@ class Input:
     @property
     def end(self) -> int:
         """The index in `buffer` of the first byte that is missing or past the quota."""
-        size = len(self.buffer)
-        return size if self.dropped + size <= self.limit else self.limit - self.dropped
+        size, most = len(self.buffer), self.limit if self.limit < self.horizon else self.horizon
+        return size if self.dropped + size <= most else most - self.dropped
 
     def feed(self, data: bytes | memoryview) -> None:
         if self.cursor:
             self.drop_read()
         self.buffer += data
+
+    def close(self) -> None:
+        self.ended = True
+
+    def freeze(self) -> None:
+        """Until `thaw`, the program sees nothing that comes from now on."""
+        if not self.ended:
+            self.horizon = min(self.horizon, self.dropped + len(self.buffer))
+
+    def thaw(self) -> bool:
+        """Return whether it was frozen."""
+        horizon, self.horizon = self.horizon, HIGHEST
+        return horizon != HIGHEST
 
     def drop_read(self) -> None:
         del self.buffer[: self.cursor]
@@ -142,6 +166,8 @@ class Input:
 
     def _shortage(self, index: int) -> Short:
         """Why the byte at `index` cannot be read. The answer does not depend on the chunking."""
+        if self.dropped + index >= self.horizon:
+            return Short.WAIT
         if index < len(self.buffer):
             return Short.QUOTA
         return Short.NOTHING if self.ended else Short.WAIT

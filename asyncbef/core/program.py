@@ -76,6 +76,14 @@ class Program:
         return f"<Program {self.width}x{self.height} of {self._dialect.cell}>"
 
 
+def layout_of(program: Program) -> Layout:
+    return program._layout
+
+
+def code_of(program: Program) -> dict[frozenset[int], Any]:
+    return program._code
+
+
 def from_layout(dialect: Dialect, layout: Layout) -> Program:
     program = Program.__new__(Program)
     program._dialect, program._layout, program._code = dialect, layout, {}

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from .errors import BefungeError
+from .state import State
 from .status import Status
 
 _FAULTS = {
@@ -78,6 +79,44 @@ class Result:
             except Exception:
                 values["error"] = BefungeError(_one_line(self.error))
         return partial(Result, **values), ()
+
+
+def result_of(
+    state: State,
+    status: Status,
+    reason: str | None,
+    output: bytes,
+    cpu_time: float,
+    error: BaseException | None = None,
+) -> Result:
+    return Result(
+        status=status,
+        reason=reason,
+        steps=state.steps,
+        output=output,
+        stack=tuple(state.stack),
+        position=state.position,
+        cpu_time=cpu_time,
+        seed=state.seed,
+        warnings=state.layout.warnings,
+        error=error,
+    )
+
+
+def with_output(result: Result, output: bytes) -> Result:
+    """As `dataclasses.replace` does, in a third of the time."""
+    return Result(
+        status=result.status,
+        reason=result.reason,
+        steps=result.steps,
+        output=output,
+        stack=result.stack,
+        position=result.position,
+        cpu_time=result.cpu_time,
+        seed=result.seed,
+        warnings=result.warnings,
+        error=result.error,
+    )
 
 
 class ProgramError(BefungeError):

@@ -8,8 +8,8 @@ from .arithmetic import HIGHEST, MASK, RANDOM_INCREMENT, RANDOM_MULTIPLIER
 from .calls import Signatures
 from .input import Input
 from .instructions import EFFECTS
-from .program import Program
-from .quota import Quota
+from .program import Program, layout_of
+from .quota import DEFAULT_QUOTA, Quota
 from .status import RUNNING, Status
 
 PIPE_SIZE = 64 * 1024
@@ -26,15 +26,18 @@ class State:
         "effects",
         "height",
         "input",
+        "layout",
         "live",
         "output",
+        "output_capacity",
         "output_end",
+        "output_horizon",
         "output_limit",
-        "output_mark",
         "output_taken",
         "pc",
         "program",
         "prompted",
+        "quota",
         "random",
         "reason",
         "rewritten",
@@ -51,7 +54,7 @@ class State:
         self.program = program
         self.dialect = program.dialect
         # `cells` is the program's own array until `make_writable` copies it.
-        self.width, self.height, self.cells, _ = program._layout
+        self.width, self.height, self.cells, _ = self.layout = layout_of(program)
         self.pc = 0
         self.stack: list[int] = []
         self.steps = 0
@@ -63,9 +66,11 @@ class State:
         self.input = Input()
         self.output = bytearray()
         self.output_taken = 0
-        self.output_mark = PIPE_SIZE
+        self.output_capacity = PIPE_SIZE  # a write waits while this many bytes are untaken
+        self.output_horizon = HIGHEST  # and once this many have been written in all
         self.output_end = PIPE_SIZE  # the length that `output` can reach with no wait, within the quota
         self.prompted = False  # the `/` under the counter has asked its question
+        self.quota = DEFAULT_QUOTA
         self.step_limit = self.stack_limit = self.output_limit = HIGHEST
 
         self.calls = _NO_CALLS
@@ -77,10 +82,11 @@ class State:
         self.rewritten: tuple[int, ...] = ()
 
     def set_quota(self, quota: Quota) -> None:
+        self.quota = quota
         self.step_limit = _limit(quota.steps)
         self.stack_limit = _limit(quota.stack)
-        self.limit_output(_limit(quota.output), PIPE_SIZE)
         self.input.limit = _limit(quota.input)
+        self.pipe_output()
 
     def set_calls(self, calls: Signatures) -> None:
         self.calls = calls
@@ -88,7 +94,7 @@ class State:
 
     @property
     def writable(self) -> bool:
-        return self.cells is not self.program._layout.cells
+        return self.cells is not self.layout.cells
 
     def make_writable(self) -> None:
         if not self.writable:
@@ -99,26 +105,52 @@ class State:
         y, x = divmod(self.pc >> 3, self.width)
         return x, y
 
-    def limit_output(self, limit: int, mark: int) -> None:
-        """End the run past `limit` bytes in all, and make a write wait while `mark` are untaken."""
-        self.output_limit, self.output_mark = limit, mark
-        self.output_end = min(mark, limit - self.output_taken)
+    @property
+    def written(self) -> int:
+        return self.output_taken + len(self.output)
+
+    @property
+    def output_full(self) -> bool:
+        return len(self.output) >= self.output_capacity or self.written >= self.output_horizon
+
+    def pipe_output(self) -> None:
+        """Make a write wait while a pipe's worth is untaken."""
+        self.output_limit, self.output_capacity = _limit(self.quota.output), PIPE_SIZE
+        self._fit_output()
 
     def collect_output(self) -> None:
         """Let output gather with no waiting, but within a limit."""
-        unlimited = self.output_limit == HIGHEST
-        self.limit_output(self.output_taken + COLLECTED_OUTPUT if unlimited else self.output_limit, HIGHEST)
+        if self.output_limit == HIGHEST:
+            self.output_limit = self.output_taken + COLLECTED_OUTPUT
+        self.output_capacity = HIGHEST
+        self._fit_output()
+
+    def _fit_output(self) -> None:
+        most = self.output_limit if self.output_limit < self.output_horizon else self.output_horizon
+        room = most - self.output_taken
+        self.output_end = room if room < self.output_capacity else self.output_capacity
 
     def take_output(self, most: int = HIGHEST) -> bytes:
         data = bytes(self.output if most >= len(self.output) else self.output[:most])
-        self.drop_output(len(data))
+        self.drop_output(self.output_taken + len(data))
         return data
 
-    def drop_output(self, count: int) -> None:
-        del self.output[:count]
-        self.output_taken += count
-        if (room := self.output_limit - self.output_taken) < self.output_end:
-            self.output_end = room
+    def drop_output(self, taken: int) -> None:
+        """Forget the output that is among the first `taken` bytes ever written."""
+        if taken > self.output_taken:
+            del self.output[: taken - self.output_taken]
+            self.output_taken = taken
+            self._fit_output()
+
+    def freeze_output(self) -> None:
+        """Until `thaw_output`, taking output makes no room for more."""
+        self.output_horizon = min(self.output_horizon, self.output_taken + self.output_capacity)
+
+    def thaw_output(self) -> bool:
+        """Return whether it was frozen."""
+        horizon, self.output_horizon = self.output_horizon, HIGHEST
+        self._fit_output()
+        return horizon != HIGHEST
 
     def draw_direction(self) -> int:
         self.random = (self.random * RANDOM_MULTIPLIER + RANDOM_INCREMENT) & MASK

@@ -26,3 +26,4 @@ FINAL = frozenset({Status.HALTED, Status.QUOTA_EXCEEDED, Status.FAULTED, Status.
 
 # Reading a member off an enum class is slow before Python 3.12, and every turn asks for these.
 RUNNING, NEEDS_INPUT, NEEDS_OUTPUT = Status.RUNNING, Status.NEEDS_INPUT, Status.NEEDS_OUTPUT
+NEEDS_CALL = Status.NEEDS_CALL

@@ -9,7 +9,7 @@ from __future__ import annotations
 import weakref
 from typing import Any
 
-from ..core.program import Program
+from ..core.program import Program, code_of
 from .native.unit import NativeUnit
 from .python.compiler import PythonUnit
 from .recent import Recent
@@ -97,9 +97,9 @@ class CodeCache:
 
 def cache_for(program: Program, calls: frozenset[int]) -> CodeCache:
     """Code depends on which characters are host calls, so each set of them has its own cache."""
-    cache: CodeCache | None = program._code.get(calls)
+    cache: CodeCache | None = code_of(program).get(calls)
     if cache is None:
-        if len(program._code) >= _MAX_CALL_SETS:
-            program._code.clear()
-        cache = program._code[calls] = CodeCache(calls)
+        if len(code_of(program)) >= _MAX_CALL_SETS:
+            code_of(program).clear()
+        cache = code_of(program)[calls] = CodeCache(calls)
     return cache

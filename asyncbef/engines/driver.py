@@ -9,9 +9,10 @@ from __future__ import annotations
 from collections.abc import Container, Hashable
 from time import perf_counter
 
+from ..core.calls import PendingCall, to_values
 from ..core.instructions import READ_CHAR
 from ..core.state import State
-from ..core.status import NEEDS_INPUT, RUNNING, Status
+from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, RUNNING, Status
 from .cache import cache_for
 from .dispatch import Dispatcher, can_compile
 from .interpreter import complete_call, interpret
@@ -37,41 +38,69 @@ class Driver:
         "_gain",
         "_rest",
         "_sought",
-        "_state",
         "engine",
+        "hosted",
         "owner",
+        "state",
         "tally",
     )
 
     def __init__(self, state: State, engine: str) -> None:
         self.tally = {"interpreter": 0, "compiled": 0, "native": 0}
         self.owner: Hashable = None  # who it is that queues for the background compiler
-        self._state = state
+        self.hosted = False
+        self.state = state
         self.reset(engine)
 
     def reset(self, engine: str) -> None:
         """Start with no code linked. The set of host calls must not change without this."""
         self.engine = engine
-        self._cache = cache_for(self._state.program, frozenset(self._state.calls))
+        self._cache = cache_for(self.state.program, frozenset(self.state.calls))
         self._dispatcher: Dispatcher | None = None
         self._adrift = False  # the interpreter stopped at no place in particular
         self._sought = 0  # the steps spent in looking for an entry
         self._gain = 0  # the steps that recent trips into compiled code have saved
         self._rest: int | None = None  # steps to interpret before trying compiled code again
 
-    def release(self) -> None:
-        """Let go of the linked code, which an ended run has no use for."""
-        self._dispatcher = None
+    def acquire(self, owner: Hashable) -> None:
+        """Keep the machine for a host until `release`."""
+        self.hosted, self.owner = True, owner
 
-    def answer(self, values: tuple[int, ...]) -> None:
+    def release(self) -> None:
+        self.hosted, self.owner = False, None
+        self._dispatcher = None  # an ended run has no use for its linked code
+
+    @property
+    def call(self) -> PendingCall | None:
+        state = self.state
+        if state.status is not NEEDS_CALL:
+            return None
+        op = state.cells[state.pc >> 3]
+        pops, _ = state.calls[op]
+        args = state.stack[max(len(state.stack) - pops, 0) :]
+        return PendingCall(chr(op), (0,) * (pops - len(args)) + tuple(args))
+
+    def answer(self, value: object) -> None:
         """Finish the host call under the counter."""
-        complete_call(self._state, values)
+        state = self.state
+        if state.status is not NEEDS_CALL:
+            raise ValueError(f"there is no call to answer: the status is {state.status}, not needs_call")
+        op = state.cells[state.pc >> 3]
+        complete_call(state, to_values(chr(op), value, state.calls[op][1]))
         self.tally["interpreter"] += 1
         self._arrive(True)
 
     def advance(self, steps: int, deadline: float | None = None) -> None:
         """Execute `steps`, or stop sooner to end, to wait, or once `perf_counter` passes `deadline`."""
-        state, cache = self._state, self._cache
+        state, cache = self.state, self._cache
+        if state.status is not RUNNING:
+            if state.status in FINAL:
+                return
+            state.stop(RUNNING)  # the instruction that had to wait tries again
+        # Only a machine restored under a smaller quota can already be past one.
+        if len(state.stack) > state.stack_limit:
+            state.stop(Status.QUOTA_EXCEEDED, "stack")
+            return
         wanted, floor = state.steps + steps, state.steps + _FEW_STEPS
         goal = wanted if wanted < state.step_limit else state.step_limit
         while (before := state.steps) < goal:
@@ -89,7 +118,7 @@ class Driver:
             state.stop(Status.QUOTA_EXCEEDED, "steps")
 
     def _round(self, budget: int) -> None:
-        state = self._state
+        state = self.state
         before = state.steps
         if self._rest is None:
             self._rest = self._first_rest()
@@ -125,7 +154,7 @@ class Driver:
         return _SHORT_RUN // 2 if self.engine == "auto" and brief and not free_to_link else 0
 
     def _interpret(self, budget: int, stops: Container[int] = (), seek_entry: bool = False) -> bool:
-        state = self._state
+        state = self.state
         before = state.steps
         arrived = interpret(state, min(budget, _STRIDE), stops, seek_entry)
         self.tally["interpreter"] += state.steps - before
@@ -133,7 +162,7 @@ class Driver:
 
     def _seek_entry(self, budget: int) -> None:
         """Interpret up to a place where there is compiled code, or where some could be made."""
-        state = self._state
+        state = self.state
         before, compiling = state.steps, can_compile(self._cache, self.engine)
         # Where a whole stride has met no branch, any turn or wrap will do.
         stops = _ANYWHERE if compiling and self._sought >= _STRIDE else self._cache.entries

@@ -7,7 +7,7 @@ from array import array
 from ..core import instructions as ins
 from ..core.arithmetic import BINARY, encode_char
 from ..core.counter import lane, pack, unpack
-from ..core.program import Program
+from ..core.program import Program, layout_of
 from . import ir
 from .ir import Block, Exit, Label, Temp, Value
 from .volatility import Volatility
@@ -20,7 +20,7 @@ class Frontend:
 
     def __init__(self, program: Program, volatility: Volatility, sample: array[int]) -> None:
         self.dialect = program.dialect
-        self.width, self.height, self.loaded, _ = program._layout
+        self.width, self.height, self.loaded, _ = layout_of(program)
         self.volatility = volatility
         self.sample = sample
         self.effort = 0  # the work done so far, in steps walked

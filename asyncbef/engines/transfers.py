@@ -47,12 +47,13 @@ def wait_at_read(state: State) -> bool:
 
 
 def _write(state: State, data: bytes) -> bool:
-    if state.output_taken + len(state.output) + len(data) > state.output_limit:
-        state.stop(Status.QUOTA_EXCEEDED, "output")
-        return False
-    if len(state.output) >= state.output_mark:
-        state.stop(NEEDS_OUTPUT)
-        return False
+    if len(state.output) + len(data) > state.output_end:
+        if state.written + len(data) > state.output_limit:
+            state.stop(Status.QUOTA_EXCEEDED, "output")
+            return False
+        if state.output_full:
+            state.stop(NEEDS_OUTPUT)
+            return False
     state.output += data
     return True
 

@@ -1,1 +1,1 @@
-"""Programs as tasks on an event loop."""
+"""Programs as cooperative tasks of one scheduler. `docs/architecture.md` is the guide to this package."""

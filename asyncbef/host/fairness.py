@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Hashable
-from heapq import heapify, heappop, heappush
 from itertools import count
 from typing import Any, Generic, TypeVar
+
+from .heap import Entry, Heap
 
 # Programs woken by input go first, on credit that ordinary turns earn. So however often they
 # wake, they take at most a fifth of the time from the queue.
@@ -30,7 +31,7 @@ _serial = count()
 
 
 class Competitor:
-    __slots__ = ("debt", "entry", "is_new", "order", "virtual_time", "weight")
+    __slots__ = ("debt", "entry", "is_new", "order", "rested_at", "virtual_time", "weight")
 
     def __init__(self, weight: float) -> None:
         self.weight = weight
@@ -38,7 +39,8 @@ class Competitor:
         self.is_new = True
         self.virtual_time = 0.0
         self.debt = 0.0  # cost that is not in its virtual time yet
-        self.entry: list[Any] | None = None  # its place in a lane's heap, while it is queued
+        self.rested_at = 0.0  # it takes no express turn until the queue has done this much work
+        self.entry: Entry | None = None  # its place in a lane, while it is queued
 
     def borrow(self, cost: float) -> None:
         """Account for an express turn. No place changes, so a talker cannot hold its own group back."""
@@ -57,46 +59,31 @@ C = TypeVar("C", bound=Competitor)
 
 
 class Lane(Generic[C]):
-    """Competitors in order of virtual time. Every operation is O(log n), amortised."""
+    """Competitors in order of virtual time."""
 
-    __slots__ = ("_clock", "_front", "_heap", "_weight", "size")
+    __slots__ = ("_front", "_weight", "clock", "heap")
 
     def __init__(self) -> None:
-        self._heap: list[list[Any]] = []
+        self.heap: Heap[C] = Heap()
         self._weight = 0.0
-        self.size = 0
         self._front = 0.0  # the virtual time at which the last ordinary turn began
-        self._clock = 0.0  # the virtual time of one that had had its exact share all along
+        self.clock = 0.0  # the virtual time of one that had had its exact share all along
 
     def push(self, competitor: C) -> None:
         # Time away earns no credit, but a short absence costs no place. Newcomers start further
         # back, or a stream of them would always be ahead.
-        earliest = self._clock if competitor.is_new else self._front
+        earliest = self.clock if competitor.is_new else self._front
         competitor.is_new = False
         if competitor.virtual_time < earliest:
             competitor.virtual_time = earliest
-        competitor.entry = [competitor.virtual_time, competitor.order, next(_serial), competitor]
-        heappush(self._heap, competitor.entry)
+        competitor.entry = self.heap.push(competitor.virtual_time, competitor, competitor.order)
         self._weight += competitor.weight
-        self.size += 1
 
     def remove(self, competitor: C) -> None:
-        if competitor.entry is None:
-            return
-        competitor.entry[-1] = None  # dead entries leave the heap later
-        competitor.entry = None
-        self.size -= 1
-        self._weight = self._weight - competitor.weight if self.size else 0.0
-        heap = self._heap
-        while heap and heap[0][-1] is None:
-            heappop(heap)
-        if len(heap) > 2 * self.size + 32:
-            heap[:] = [entry for entry in heap if entry[-1] is not None]
-            heapify(heap)
-
-    def first(self) -> C:
-        competitor: C = self._heap[0][-1]
-        return competitor
+        if competitor.entry is not None:
+            self.heap.remove(competitor.entry)
+            competitor.entry = None
+            self._weight = self._weight - competitor.weight if self.heap.size else 0.0
 
     def charge(self, competitor: C, cost: float) -> None:
         """Account for an ordinary turn of one that is not queued."""
@@ -106,29 +93,39 @@ class Lane(Generic[C]):
         competitor.virtual_time += cost / competitor.weight
         # Those who leave have moved the clock too, so it must be kept within a round of the front.
         weight = self._weight + competitor.weight
-        clock = self._clock + cost / weight
-        latest = front + (cost if cost > 1.0 else 1.0) * (self.size + 1) / weight
-        self._clock = front if clock < front else latest if clock > latest else clock
+        clock = self.clock + cost / weight
+        latest = front + (cost if cost > 1.0 else 1.0) * (self.heap.size + 1) / weight
+        self.clock = front if clock < front else latest if clock > latest else clock
 
 
 class Group(Competitor):
-    __slots__ = ("key", "lane", "members", "unbilled")
+    __slots__ = ("expiry", "key", "lane", "members", "unbilled")
 
     def __init__(self, key: Hashable) -> None:
         super().__init__(1.0)
         self.key = key
         self.lane: Lane[Any] = Lane()
         self.members = 0
+        self.expiry: Entry | None = None  # its place among the groups that have no members
         self.unbilled = 0.0  # the cost of short turns that do not add up to a whole one yet
 
 
 class Member(Competitor):
-    __slots__ = ("group", "head_start")
+    __slots__ = ("_overhead", "group", "head_start")
 
     def __init__(self, weight: float) -> None:
         super().__init__(weight)
         self.group: Group | None = None
         self.head_start = 0  # the express turns left to it since it was woken
+        self._overhead = 0.0
+
+    def add_overhead(self, seconds: float) -> None:
+        """Time spent on its behalf outside its turns is paid for with the next."""
+        self._overhead += seconds
+
+    def take_overhead(self) -> float:
+        seconds, self._overhead = self._overhead, 0.0
+        return seconds
 
 
 M = TypeVar("M", bound=Member)
@@ -144,32 +141,56 @@ class FairQueue(Generic[M]):
         self._express: OrderedDict[Group | M, OrderedDict[M, None]] = OrderedDict()
         self._express_credit = _EXPRESS_SAVINGS
         self._in_express_turn = False
+        self._work = 0.0  # the cost of all turns so far
+        # A group with no members is kept until the clock has caught up with what it has had and owes.
+        # Otherwise it could shed its debt by running one program at a time.
+        self._empty_groups: Heap[Group] = Heap()
 
     def enrol(self, member: M, key: Hashable) -> None:
-        if key is not None:
-            if key not in self.groups:
-                self.groups[key] = Group(key)
-            member.group = self.groups[key]
-            member.group.members += 1
+        if key is None:
+            return
+        if (group := self.groups.get(key)) is None:
+            self._forget_groups()
+            group = self.groups[key] = Group(key)
+        elif group.expiry is not None:
+            self._empty_groups.remove(group.expiry)
+            # It comes back as a newcomer, with what it owes.
+            group.expiry, group.is_new = None, True
+        member.group = group
+        group.members += 1
 
     def retire(self, member: M) -> None:
         self.remove(member)
         if (group := member.group) is not None:
             group.members -= 1
             if not group.members:
+                group.expiry = self._empty_groups.push(group.virtual_time + group.debt, group)
+
+    def _forget_groups(self) -> None:
+        """A few at a time, which is faster than they can come."""
+        empty, clock = self._empty_groups, self._root.clock
+        for _ in range(4):
+            if not empty.size or empty.first_key() > clock:
+                return
+            group = empty.pop()
+            # Its last turn may have been charged since, or have been a long express one.
+            if (paid_up := group.virtual_time + group.debt) > clock or group.rested_at > self._work:
+                group.expiry = empty.push(max(paid_up, clock + 1.0), group)
+            else:
                 del self.groups[group.key]
 
     def add(self, member: M, *, woken: bool) -> None:
         group = member.group
+        top = group or member
         if member.entry is None:
             if group is not None:
                 group.lane.push(member)
-            if (top := group or member).entry is None:
+            if top.entry is None:
                 self._root.push(top)
         if woken:
             member.head_start = self._head_start
-        if member.head_start > 0:
-            if (top := group or member) not in self._express:
+        if member.head_start > 0 and top.rested_at <= self._work:
+            if top not in self._express:
                 self._express[top] = OrderedDict()
             self._express[top][member] = None
 
@@ -180,50 +201,60 @@ class FairQueue(Generic[M]):
         top = group or member
         if group is not None:
             group.lane.remove(member)
-        if group is None or not group.lane.size:
+        if group is None or not group.lane.heap.size:
             self._root.remove(top)
-        if (woken := self._express.get(top)) is not None:
+        if self._express and (woken := self._express.get(top)) is not None:
             woken.pop(member, None)
             if not woken:
                 del self._express[top]
 
-    def first(self) -> M | None:
+    def has_members(self) -> bool:
+        return self._root.heap.size > 0
+
+    def start_turn(self) -> M | None:
+        """Take out the member whose turn it is."""
+        if not self._root.heap.size:
+            return None
+        top = self._root.heap.first()
+        member: M = top.lane.heap.first() if isinstance(top, Group) else top
+        self._in_express_turn = False
         if self._express and self._express_credit > 0:
-            return next(iter(next(iter(self._express.values()))))
-        return self._first_in_lanes() if self._root.size else None
-
-    def _first_in_lanes(self) -> M:
-        top = self._root.first()
-        return top.lane.first() if isinstance(top, Group) else top
-
-    def start_turn(self, member: M) -> None:
-        """Take out the member that `first` gave."""
-        on_credit = self._express_credit > 0 and bool(self._express)
-        self._in_express_turn = on_credit and member is not self._first_in_lanes()
+            top, woken = next(iter(self._express.items()))
+            self._express.move_to_end(top)
+            member, first_in_lanes = next(iter(woken)), member
+            self._in_express_turn = member is not first_in_lanes
         self.remove(member)
         member.head_start -= 1
-        if member.group is not None and member.group in self._express:
-            self._express.move_to_end(member.group)
+        return member
 
     def end_turn(self, member: M, cost: float) -> None:
         group = member.group
+        self._work += cost
         if self._in_express_turn:
             self._express_credit = max(self._express_credit - cost, -_EXPRESS_SAVINGS)
             member.borrow(cost)
             if group is not None:
                 group.borrow(cost)
+            if cost > _LONG_TURN:  # neither the credit nor the debt can hold this much
+                (group or member).rested_at = self._work + cost / _EXPRESS_EARNING
+                self._express.pop(group or member, None)
             return
         credit = self._express_credit + cost * _EXPRESS_EARNING
         self._express_credit = credit if credit < _EXPRESS_SAVINGS else _EXPRESS_SAVINGS
         if group is None:
             self._root.charge(member, cost)
-            return
+        else:
+            self._charge_group(group, member, cost)
+        if self._empty_groups.size:
+            self._forget_groups()
+
+    def _charge_group(self, group: Group, member: M, cost: float) -> None:
         group.lane.charge(member, cost)
         # A group keeps its place until its members' turns add up to a whole one.
         group.unbilled += cost
-        if group.unbilled >= 1.0 or not group.lane.size:
+        if group.unbilled >= 1.0 or not group.lane.heap.size:
             self._root.remove(group)
             self._root.charge(group, group.unbilled)
             group.unbilled = 0.0
-            if group.lane.size:
+            if group.lane.heap.size:
                 self._root.push(group)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Hashable, Mapping
 from types import TracebackType
 from typing import Any, Self, cast
@@ -15,21 +14,23 @@ from ..core.errors import HostFullError
 from ..core.program import Program
 from ..core.quota import Quota, to_quota
 from ..core.result import Result
-from ..core.status import Status
 from ..engines.choice import check_engine
 from ..machine import Machine
-from .gate import FairGate, loop_gate
+from .backend import uninterruptible
 from .job import Job
-from .prepare import check_yield_every, prepare
 from .process import Process
-from .roster import Roster
-from .stats import HostStats
-from .ticks import TickGate
+from .runqueue import FairOrder
+from .scheduler import Scheduler, shared_scheduler
+from .spawn import Defaults, check_yield_every, spawn
+from .stats import HostStats, Totals
+from .table import JobTable
+from .ticks import TickOrder
 
 # Beyond these, one program's virtual time would swamp the precision of another's.
 _LEAST_WEIGHT, _MOST_WEIGHT = 0.001, 1_000_000
 
 
+@uninterruptible
 class Host:
     """Runs programs as tasks, a turn at a time. Use it with `async with`, like a task group.
 
@@ -47,49 +48,51 @@ class Host:
         engine: str = "auto",
         ticked: bool = False,
     ) -> None:
-        self._yield_every = check_yield_every(yield_every)
-        self._quota = to_quota(quota)
+        self._defaults = Defaults(to_quota(quota), check_engine(engine), check_yield_every(yield_every))
         self._max_programs = None if max_programs is None else check_int("max_programs", max_programs)
-        self._engine = check_engine(engine)
-        self._gate = TickGate() if check_type("ticked", ticked, bool) else FairGate(yield_every is None)
-        self._roster: Roster | None = None
-        self._open = False
+        self._ticked = check_type("ticked", ticked, bool)
+        self._table: JobTable | None = None  # None while it is closed
+        self._totals = Totals()
         self._spawned = 0
-        self._endings: Counter[Status] = Counter()
+
+    def _new_scheduler(self) -> Scheduler:
+        return Scheduler(TickOrder() if self._ticked else FairOrder(self._defaults.yield_every is None))
 
     async def __aenter__(self) -> Self:
-        if self._open:
+        if self._table is not None:
             raise RuntimeError("this Host is already open; share it, or make another")
-        self._roster = Roster(await anyio.create_task_group().__aenter__(), self._endings)
-        self._open = True
+        scheduler = self._new_scheduler()
+        tasks = await anyio.create_task_group().__aenter__()
+        self._table = JobTable(scheduler, self._totals, tasks)
+        tasks.start_soon(self._table.drive, name="asyncbef scheduler")
         return self
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        roster = self._check_open()
+        table = self._check_open()
         try:
-            if error is None and isinstance(self._gate, TickGate):
-                await self._gate.wait_until_idle()
+            if error is None and isinstance(table.scheduler.queue, TickOrder):
+                await table.scheduler.queue.wind_down()
             elif error is None:
-                await roster.wait_until_empty()
+                await table.wait_until_empty()
         finally:
-            self._open = False
-            roster.cancel()
+            self._table = None
+            table.stop()
             # The group is not told of the error, which therefore comes out as itself. The shield
-            # keeps a cancellation from taking its place; every task has been cancelled already.
-            roster.tasks.cancel_scope.shield = True
+            # keeps a cancellation from taking its place; every program has been cancelled already.
+            table.tasks.cancel_scope.shield = True
             try:
-                await roster.tasks.__aexit__(None, None, None)
+                await table.tasks.__aexit__(None, None, None)
             except BaseExceptionGroup as group:
                 if len(group.exceptions) > 1:
                     raise
                 raise group.exceptions[0] from None  # such as KeyboardInterrupt, raised in a turn
 
-    def _check_open(self) -> Roster:
-        if self._roster is None or not self._open:
+    def _check_open(self) -> JobTable:
+        if self._table is None:
             raise RuntimeError("this Host is not open; use it inside `async with Host() as host:`")
-        return self._roster
+        return self._table
 
     def spawn(
         self,
@@ -110,14 +113,10 @@ class Host:
         `stdout` is `None` for a pipe, a send stream, or an async function of bytes.
         CPU is divided evenly between groups, then by weight.
         """
-        roster = self._check_open()
-        job, process = self._enrol(roster, program, stdin, stdout, quota, seed, name, group, weight, calls)
-        roster.add(job)
-        return process
+        return self._spawn(program, stdin, stdout, quota, seed, name, group, weight, calls)[1]
 
-    def _enrol(
+    def _spawn(
         self,
-        roster: Roster,
         program: Program | Machine | Data,
         stdin: object,
         stdout: object,
@@ -128,37 +127,24 @@ class Host:
         weight: float,
         calls: Mapping[str, HostCall] | None,
     ) -> tuple[Job, Process]:
+        table = self._check_open()
         if not _LEAST_WEIGHT <= check_number("weight", weight, positive=True) <= _MOST_WEIGHT:
             raise ValueError(f"weight must be from {_LEAST_WEIGHT} to {_MOST_WEIGHT}, not {weight}")
-        if name is not None:
-            check_type("name", name, str)
+        name = f"program-{self._spawned + 1}" if name is None else check_type("name", name, str)
         try:
             hash(group)
         except TypeError:
             raise wrong_type("group", "hashable", group) from None
-        if self._max_programs is not None and len(roster.jobs) >= self._max_programs:
+        if self._max_programs is not None and len(table.live) >= self._max_programs:
             raise HostFullError(
                 f"the host is full, with max_programs={self._max_programs}; "
                 "wait for a program to end, or raise the limit"
             )
-        job, process = prepare(
-            program,
-            self._gate,
-            stdin=stdin,
-            stdout=stdout,
-            quota=quota,
-            default_quota=self._quota,
-            seed=seed,
-            engine=self._engine,
-            calls=calls,
-            weight=weight,
-            yield_every=self._yield_every,
+        spawned = spawn(
+            table, self._defaults, program, stdin, stdout, quota, seed, name, group, weight, calls
         )
         self._spawned += 1
-        job.name = f"program-{self._spawned}" if name is None else name
-        job.machine._driver.owner = group
-        self._gate.enrol(job, group)
-        return job, process
+        return spawned
 
     async def run(
         self,
@@ -176,37 +162,52 @@ class Host:
 
         The output is limited to 64 MiB where the quota sets no limit.
         """
-        roster, data = self._check_open(), to_bytes("input", input)
-        job, _ = self._enrol(roster, program, data, None, quota, seed, name, group, weight, calls)
-        return await roster.run(job)
+        job, _ = self._spawn(program, to_bytes("input", input), None, quota, seed, name, group, weight, calls)
+        try:
+            return await job.collect()
+        finally:
+            job.cancel()
 
     async def tick(self, steps: int) -> None:
         """Give each program up to `steps`, in spawn order. Needs `ticked=True`."""
         check_int("steps", steps)
-        self._check_open()
-        if not isinstance(self._gate, TickGate):
+        scheduler = self._check_open().scheduler
+        if not isinstance(scheduler.queue, TickOrder):
             raise RuntimeError("tick() needs a host made with Host(ticked=True)")
-        await self._gate.tick(steps)
+        await scheduler.queue.tick(steps, scheduler)
 
     @property
     def processes(self) -> tuple[Process, ...]:
         """The live programs, in spawn order."""
-        return tuple(cast(Process, job.process) for job in (self._roster.jobs if self._roster else ()))
+        return tuple(cast(Process, job.process) for job in (self._table.live if self._table else ()))
 
     def cancel(self) -> None:
         """Cancel every live program. The host stays open."""
-        if self._roster is not None:
-            self._roster.cancel()
+        if self._table is not None:
+            self._table.cancel()
 
     def stats(self) -> HostStats:
-        counts = self._endings + Counter(process.status for process in self.processes)
-        gate = self._gate
-        statuses = {status: counts[status] for status in Status}
-        return HostStats(statuses=statuses, steps=gate.steps, turns=gate.turns, cpu_time=gate.cpu_time)
+        return self._totals.report(self._table.live if self._table else ())
 
 
-def brief_host(*, engine: str, yield_every: int | None) -> Host:
-    """A host for one request. All such hosts on an event loop take their turns at one gate."""
-    host = Host(engine=engine, yield_every=yield_every)
-    host._gate = loop_gate(timed=yield_every is None)
-    return host
+# What follows is the interface for the package's other layers.
+
+
+class BriefHost(Host):
+    """A host for one request. All such hosts on an event loop share a scheduler."""
+
+    def _new_scheduler(self) -> Scheduler:
+        return shared_scheduler(timed=self._defaults.yield_every is None)
+
+
+def default_quota(host: Host) -> Quota:
+    return host._defaults.quota
+
+
+def is_open(host: Host) -> bool:
+    return host._table is not None
+
+
+def scheduler_of(host: Host) -> Scheduler:
+    """Raises `RuntimeError` if the host is not open."""
+    return host._check_open().scheduler

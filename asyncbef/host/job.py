@@ -1,303 +1,339 @@
-"""The life of a hosted program, behind its `Process`: queueing, waiting, and ending."""
+"""A hosted program, behind its `Process`: its turns, its phase and its ending."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Hashable
+from contextvars import copy_context
 from time import perf_counter
-from typing import Any, Protocol
+from typing import Protocol
 
-import anyio
+from anyio.abc import TaskGroup
+from anyio.lowlevel import checkpoint
 
 from ..core.arithmetic import HIGHEST
-from ..core.pacing import Pacer
-from ..core.quota import Quota
-from ..core.result import Result
-from ..core.state import PIPE_SIZE
-from ..core.status import FINAL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
-from ..machine import Machine
-from .errands import drop_answer, has_errands, output_due, run_errands
-from .gate import ERRAND_COST, Gate, Ticket
-from .idle import IdleWatch
-from .signal import Signal
-from .streams import Sink, Source
-from .turn import spend_turn
+from ..core.result import Result, result_of, with_output
+from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
+from ..engines.driver import Driver
+from .backend import interruptible, uninterruptible
+from .calls import Caller, Functions
+from .channel import Channel
+from .phases import (
+    CALL,
+    CLOSING,
+    DRAINING,
+    ENDED,
+    IDLE,
+    INPUT,
+    MOVES,
+    OUTPUT,
+    READY,
+    STATUSES,
+    THROTTLED,
+    Phase,
+)
+from .runqueue import Task
+from .scheduler import Scheduler
+from .timers import Timers
+from .worker import Work, Worker
 
 logger = logging.getLogger("asyncbef")
-_WAITING = frozenset({NEEDS_INPUT, NEEDS_OUTPUT})
+# About what a spawn takes, in seconds. It is charged to the program's first turn.
+_SPAWN_COST = 20e-6
 
 
 class Owner(Protocol):
-    idle_watch: IdleWatch
+    scheduler: Scheduler
 
-    def start(self, job: Job) -> None:
-        """Run `job.main()` in a task."""
+    @property
+    def tasks(self) -> TaskGroup: ...
 
-    def ended(self, job: Job, result: Result) -> None: ...
+    def job_closing(self, job: Job) -> None: ...
+
+    def job_ended(self, job: Job) -> None: ...
 
 
-class Job(Ticket):
-    """The machine's own buffers are the pipes, so a snapshot holds all that has been accepted."""
+@uninterruptible
+class Job(Task):
+    """The machine's own buffers are the pipes, and output leaves them only once it has been taken."""
 
     __slots__ = (
-        "_away",
-        "_collecting",
-        "_error",
+        "_call_worker",
+        "_caller",
+        "_context",
+        "_cpu_limit",
+        "_driver",
+        "_first_step",
         "_owner",
-        "_scope",
-        "_started",
-        "_task_alive",
-        "answer",
-        "changed",
+        "_scheduler",
+        "_timers",
+        "_turn_steps",
+        "_workers",
+        "channel",
         "cpu_time",
-        "executing",
-        "functions",
-        "gate",
-        "in_stream",
-        "machine",
         "name",
-        "pacer",
         "paused",
+        "phase",
         "process",
-        "quota",
-        "reader_gone",
         "result",
-        "sink",
-        "source",
         "state",
-        "turn_steps",
-        "wall_end",
+        "turns",
     )
 
     def __init__(
-        self, machine: Machine, quota: Quota, gate: Gate, weight: float, turn_steps: int | None
+        self,
+        driver: Driver,
+        owner: Owner,
+        name: str,
+        weight: float,
+        turn_steps: int | None,
+        functions: Functions | None,
+        open_channel: Callable[[Job], Channel] | None,
     ) -> None:
-        super().__init__(weight)
-        self.machine, self.state, self.quota, self.gate = machine, machine._state, quota, gate
-        self.name = ""
-        self.process: object = None  # what host calls are given
-        self.functions: Mapping[str, Callable[..., Any]] | None = None
-        self.answer: Awaitable[object] | None = None  # of the async host call under way
-        self.source: Source | None = None
-        self.sink: Sink | None = None
+        Task.__init__(self, weight)  # `super()` is slow before Python 3.12
+        self._driver, self._owner, self._scheduler = driver, owner, owner.scheduler
+        self.state = state = driver.state
+        self.name = name
+        self.phase = READY
+        self.paused = False
         self.result: Result | None = None
+        self.process: object = None  # what host calls are given
+        self.turns = 0
         self.cpu_time = 0.0
-        self.turn_steps = turn_steps or HIGHEST
-        self.pacer = None if quota.rate is None else Pacer(quota.rate, anyio.current_time())
-        self.wall_end = math.inf if quota.wall_time is None else perf_counter() + quota.wall_time
-        self.paused = self.reader_gone = self.in_stream = False
-        self.changed = Signal()  # there is output in the pipe, room for input, or an end
+        self._first_step = state.steps
+        self._turn_steps = turn_steps or HIGHEST
+        self._cpu_limit = math.inf if state.quota.cpu_time is None else state.quota.cpu_time
+        self._context = copy_context()
+        self._caller = Caller(driver, functions) if functions else None
+        self._timers: Timers | None = None
+        self._workers: tuple[Worker, ...] = ()
+        self._call_worker: Worker | None = None
+        self.channel = Channel(self, state) if open_channel is None else open_channel(self)
 
-        self._owner: Owner | None = None
-        self._scope: anyio.CancelScope | None = None
-        self._started = self._task_alive = self._collecting = False
-        self.executing = False  # its turn or its async host call is running at this moment
-        self._error: BaseException | None = None
-        self._away = False  # in a turn or on its errands, and so not to be queued
-
-    def launch(self, owner: Owner) -> None:
-        """Queue for a first turn. The owner will be asked for a task."""
-        self._prepare(owner)
-        # Starting tasks only as turns come keeps a crowd of spawns from filling one pass of the
-        # loop. A deadline needs its task now.
-        if self.quota.wall_time is not None:
-            self._start()
-        self.gate.join(self, woken=False)
-
-    async def run(self, owner: Owner | None) -> Result:
-        """Run to the end in the caller's task, gathering the output for the result."""
-        self._prepare(owner)
-        self._collecting = self._started = True
-        self.state.collect_output()
-        self.gate.join(self, woken=False)
-        await self._live(new_task=False)
-        assert self.result is not None
-        return self.result
-
-    def _prepare(self, owner: Owner | None) -> None:
-        self.machine._hosted = True
-        self._owner = owner
-        self.portable = not self.functions  # host calls run in their own program's task and context
-        # A program that only ever waits at the gate needs no cancel scope.
-        if self.quota.wall_time is not None:
-            self._scope = anyio.CancelScope(deadline=anyio.current_time() + self.quota.wall_time)
-        elif self.source or self.sink or self.functions or self.pacer:
-            self._scope = anyio.CancelScope()
-
-    def call(self) -> None:
-        self._start()
-        self.bell.notify()
-
-    def _start(self) -> None:
-        if not self._started and self._owner is not None:
-            self._started = self._task_alive = True
-            self._owner.start(self)
-
-    async def main(self) -> None:
-        """The body of the task that the owner starts."""
-        try:
-            await self._live(new_task=True)
-        except anyio.get_cancelled_exc_class():
-            # An asyncio task can be cancelled on its own, and its group would answer by cancelling
-            # every other program.
-            if anyio.current_effective_deadline() == -math.inf:
-                raise
-
-    async def _live(self, *, new_task: bool) -> None:
-        try:
-            with self._scope or nullcontext():
-                while self.result is None:
-                    await self.gate.attend(self, new_task=new_task)
-                    new_task = False
-                    if self.wanted and self.result is None:
-                        self.wanted = False
-                        self._come_back(woken=await run_errands(self))
-            self.end(Status.QUOTA_EXCEEDED, "wall_time")  # or else there is a result already
-        finally:
-            drop_answer(self)
-            self._scope = self.source = self.sink = None
-            self._task_alive = False
-            self.end(Status.CANCELLED)
-            self.changed.notify()
-
-    def take_turn(self, steps: int, seconds: float) -> bool:
-        state = self.state
-        written, was_full = state.output_taken + len(state.output), state.input.unread >= PIPE_SIZE
-        self._away = self.executing = True
-        self.answer = spend_turn(self, steps, seconds)
-        self.executing = False
-        wrote = state.output_taken + len(state.output) > written
-        if (wrote and self.sink is None) or was_full:
-            self.changed.notify()
-        if self.reader_gone and state.output and state.status not in FINAL:
-            self.end(Status.FAULTED, "io", anyio.BrokenResourceError("its stdout pipe was closed"))
-
-        if self.result is None and has_errands(self):
-            self._go_on_errands()
-            return self.answer is not None or (state.status is RUNNING and self.pacer is None)
-        self._come_back(woken=False)
-        self._start()
-        return False
-
-    def _go_on_errands(self) -> None:
-        self.wanted = True
-        self.owed += ERRAND_COST
-        self.call()
-
-    def _come_back(self, *, woken: bool) -> None:
-        self._away = False
-        if self.state.status in FINAL:
-            self.end(self.state.status, self.state.reason, self._error)
-        elif self.result is None:
-            self._settle(woken=woken)
-
-    def _settle(self, *, woken: bool) -> None:
-        """Queue at the gate if the program can run, and time its wait if it cannot."""
-        if self._away:
-            self._time_wait()
-        elif self.paused or self.state.status in _WAITING:
-            self.gate.leave(self)
-            self._time_wait()
-        else:
-            self.gate.join(self, woken=woken)
-
-    def set_in_stream(self, in_stream: bool) -> None:
-        self.in_stream = in_stream
-        self._time_wait()
-
-    @property
-    def idle(self) -> bool:
-        """Whether it is in a wait that `idle_time` limits. Whatever makes this true must time the wait."""
-        return not self.paused and (self.in_stream if self._away else self.state.status in _WAITING)
-
-    def _time_wait(self) -> None:
-        if self.quota.idle_time is not None and self._owner is not None and self.idle:
-            self._owner.idle_watch.start(self, self.quota.idle_time, anyio.current_time())
-
-    def end_if_idle(self) -> None:
-        if self.idle:
-            self.end(Status.QUOTA_EXCEEDED, "idle_time")
-
-    def input_arrived(self) -> None:
-        if self.state.status is NEEDS_INPUT or self.last_turn < 0:
-            self._wake()
-
-    def output_taken(self) -> None:
-        if self.state.status is NEEDS_OUTPUT and len(self.state.output) < self.state.output_mark:
-            self._wake()
-
-    def _wake(self) -> None:
-        if self.result is None and self.state.status not in FINAL:
-            self.state.status = RUNNING
-            self._drop_savings()
-            if not self._away and not self.paused:
-                self.gate.join(self, woken=True)
-
-    def _drop_savings(self) -> None:
-        """A paced program must not follow a long wait of its own with a burst."""
-        if self.pacer is not None:
-            self.pacer.available(anyio.current_time())
-
-    def set_paused(self, paused: bool) -> None:
-        if self.result is None and paused != self.paused:
-            self.paused = paused
-            self._drop_savings()
-            self._settle(woken=False)
-            if paused and not self._away and output_due(self):  # it was held for the end of a tick
-                self._away = self.wanted = True
-                self.call()
+    def start(self, process: object, group: Hashable) -> None:
+        self.process = process
+        self._driver.acquire(group)
+        quota = self.state.quota
+        if quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
+            self._timers = Timers(quota, self._scheduler, self._timer_due)
+        self.add_overhead(_SPAWN_COST)
+        self._scheduler.queue.enrol(self, group)
+        self._reschedule(False)
 
     @property
     def status(self) -> Status:
         if self.result is not None:
             return self.result.status
-        if self.paused:
-            return Status.PAUSED
-        status = self.state.status
-        # A machine that has ended may still have its last output to send.
-        return NEEDS_OUTPUT if status in FINAL or (self.in_stream and status is RUNNING) else status
+        return Status.PAUSED if self.paused else STATUSES[self.phase]
 
-    def fail_call(self, error: BaseException) -> None:
-        """Stop the machine. The job ends once its output so far has been sent."""
-        self._error = error
-        self.state.stop(Status.FAULTED, "call")
+    @property
+    def steps_run(self) -> int:
+        return (self.result or self.state).steps - self._first_step
+
+    # Turns
+
+    @interruptible
+    def take_turn(self, steps: int, seconds: float, started: float) -> float:
+        state, timers = self.state, self._timers
+        if steps > self._turn_steps:
+            steps = self._turn_steps
+        if self.cpu_time + seconds > self._cpu_limit:
+            seconds = self._cpu_limit - self.cpu_time
+        if timers is not None:
+            steps, seconds = timers.limit_turn(steps, seconds)
+        first = state.steps
+        if self._caller is None:
+            self._driver.advance(steps, started + seconds)
+        else:
+            self._context.run(self._caller.advance, self, self.process, steps, started + seconds)
+        ended = perf_counter()
+        self.turns += 1
+        self.cpu_time += ended - started
+        still_ready = state.status is RUNNING and timers is None and self.cpu_time < self._cpu_limit
+        if still_ready and not state.output and not self.channel.watched:
+            return ended
+        if self.result is None:
+            self._end_turn(state.steps - first)
+        return perf_counter()
+
+    def _end_turn(self, steps: int) -> None:
+        state = self.state
+        if self._timers is not None:
+            self._timers.spend(steps + (state.status is NEEDS_CALL))
+        if self.cpu_time >= self._cpu_limit and state.status not in FINAL:
+            state.stop(Status.QUOTA_EXCEEDED, "cpu_time")
+        self.channel.input_read()
+        self._settle(False)
+
+    # Phases
+
+    def _settle(self, woken: bool) -> None:
+        """Move to the phase that the machine's status calls for."""
+        status, caller, ticked = self.state.status, self._caller, self._scheduler.queue.ticked
+        unsent = self.channel.has_unsent
+        if status is RUNNING:
+            phase = THROTTLED if self._timers is not None and self._timers.start_rest() else READY
+        elif status is NEEDS_INPUT:
+            phase = OUTPUT if unsent else INPUT
+        elif status is NEEDS_OUTPUT:
+            phase = OUTPUT
+        elif status is NEEDS_CALL:
+            phase = OUTPUT if unsent and not ticked else CALL
+        elif unsent:
+            phase = DRAINING
+        else:
+            self.end(status, self.state.reason, None if caller is None else caller.error)
+            return
+        self._move(phase, woken)
+        # In a tick, a stream gets the output of a program that can go on once, at the end of its part.
+        if self.state.output and not (unsent and ticked and phase in (READY, CALL)):
+            self.channel.flush()
+
+    def _move(self, phase: Phase, woken: bool = False) -> None:
+        if phase not in MOVES[self.phase]:
+            raise RuntimeError(f"{self.name} cannot go from {self.phase} to {phase}")
+        self.phase = phase
+        if phase is ENDED:
+            self.process = self._timers = self._call_worker = None  # they refer back to this job
+            self.channel.detach()
+            self._owner.job_ended(self)
+            return
+        self._reschedule(woken)
+        if phase is INPUT:
+            self.channel.request_input()
+        elif phase is CALL:
+            self._call_worker = self._call_worker or self.add_worker(self._await_call, self._charge_call)
+            self._call_worker.wake()
+            self._scheduler.queue.expect(self)
+        elif phase in (DRAINING, CLOSING) and self._caller is not None:
+            self._caller.abandon()
+
+    def _reschedule(self, woken: bool) -> None:
+        self.runnable = self.phase is READY and not self.paused
+        if self._timers is not None:
+            self._timers.set_idle(self.phase in IDLE and not self.paused)
+        self._scheduler.reschedule(self, woken)
+
+    def set_paused(self, paused: bool) -> None:
+        if self.result is None and paused != self.paused:
+            self.paused = paused
+            if self._timers is not None:
+                self._timers.drop_savings()
+            self._reschedule(False)
+
+    def _timer_due(self, quota: str) -> None:
+        if quota == "rate":
+            self._move(READY)
+        elif quota == "idle_time" and self.channel.has_news():
+            self._reschedule(False)  # a crowd's messages take many passes to read
+        else:
+            self.end(Status.QUOTA_EXCEEDED, quota)
+
+    # What its channel reports
+
+    def input_arrived(self) -> None:
+        if self.result is None and self.state.status is NEEDS_INPUT:
+            self.state.stop(RUNNING)
+            self._settle(True)
+        elif not self.turns and self.runnable:
+            self._reschedule(True)  # it would have been waiting, had it started sooner
+
+    def output_left(self) -> None:
+        if self.phase is OUTPUT or self.phase is DRAINING:
+            if self.state.status is NEEDS_OUTPUT and not self.state.output_full:
+                self.state.stop(RUNNING)
+            self._settle(True)
+        elif self.phase is CLOSING and not self.state.output:
+            self.close()
+
+    def hides_io(self) -> bool:
+        return self.result is None and self._scheduler.queue.hides_io(self, self._scheduler.current)
+
+    def fail_io(self, error: BaseException) -> None:
+        self.end(Status.FAULTED, "io", error)
+
+    # Event-loop tasks
+
+    def add_worker(self, work: Work, charge: Callable[[float], None]) -> Worker:
+        worker = Worker(self, self._scheduler, self._context, work, charge)
+        self._workers += (worker,)
+        self._scheduler.defer(lambda: worker.start(self._owner.tasks, self.name, self._worker_exited))
+        return worker
+
+    def _worker_exited(self, worker: Worker) -> None:
+        self._workers = tuple(other for other in self._workers if other is not worker)
+        self.end(Status.CANCELLED)  # if somebody has cancelled that task
+        self.close()
+
+    async def _await_call(self, worker: Worker) -> None:
+        assert self._caller is not None
+        await self._caller.finish(worker.supervise)
+        if self.phase is CALL:
+            self._settle(True)
+
+    def _charge_call(self, seconds: float) -> None:
+        self.cpu_time += seconds
+        self.add_overhead(seconds)
+
+    # Ending
 
     def cancel(self) -> None:
-        # When it comes from the program's own host call, what the program has written is still sent.
-        if self.executing and (self.answer is None or (self.sink is not None and self.state.output)):
+        if self._scheduler.current is self and self.result is None and self.state.status is NEEDS_CALL:
+            # It comes from the program's own host call, so what the program has written is still sent.
             self.state.stop(Status.CANCELLED)
+            if self.phase is not READY:
+                self._settle(False)
         else:
             self.end(Status.CANCELLED)
 
     def end(self, status: Status, reason: str | None = None, error: BaseException | None = None) -> None:
-        """Fix the result, if there is none yet. The task unwinds soon after."""
+        """Fix the result, if there is none yet."""
         if self.result is not None:
             return
-        output = b""
-        if self._collecting:
-            output = self.state.take_output()
-            self.state.set_quota(self.quota)  # a machine that is carried on gathers no more
-        self.result = result = self.machine._result(status, reason, output, self.cpu_time, error)
-        self.machine._hosted = False
-        self.machine._driver.release()
-        self.gate.retire(self)
-        if self._owner is not None:
-            self._owner.ended(self, result)
+        self.result = result = result_of(self.state, status, reason, b"", self.cpu_time, error)
+        self._move(CLOSING)
+        if self._timers is not None:
+            self._timers.cancel()
+        self._driver.release()
+        self._scheduler.queue.retire(self)
+        self._owner.job_closing(self)
+        self.channel.thaw()
+        if self.channel.has_unsent and reason != "io":
+            self.channel.flush()
+            self._scheduler.call_when_settled(self.close)
+        else:
+            self._scheduler.call_paced(self.close)
         # A call that fails is the application's own bug; all else is a program's everyday life.
-        logger.log(
-            logging.INFO if reason == "call" else logging.DEBUG, "%s: %s", self.name, result, exc_info=error
-        )
-        self.process = self._owner = None
-        # At the gate the bell is enough, and far cheaper than a cancellation.
-        self.wanted = True
-        self.bell.notify()
-        self.changed.notify()
-        if self._away and self._scope is not None:
-            self._scope.cancel()
+        if logger.isEnabledFor(level := logging.INFO if reason == "call" else logging.DEBUG):
+            self._context.copy().run(logger.log, level, "%s: %s", self.name, result, exc_info=error)
+
+    def close(self) -> None:
+        """Give up on whatever a job with a result is still awaiting."""
+        for worker in self._workers:
+            worker.stop()
+        if not self._workers and self.phase is CLOSING:
+            self._move(ENDED)
 
     async def wait(self) -> Result:
-        while self.result is None or self._task_alive:
-            await self.changed.next().wait()
+        if self.phase is ENDED:
+            await checkpoint()
+        while self.phase is not ENDED:
+            await self.channel.changed.next().wait()
+        assert self.result is not None
+        return self.result
+
+    async def collect(self) -> Result:
+        """Wait, and let the output gather for the result. If this is cancelled, it stays in the buffer."""
+        self.channel.collect()
+        try:
+            await (self._scheduler.checkpoint() if self.phase is ENDED else self.wait())
+        finally:
+            self.state.pipe_output()
+        return self.take_result()
+
+    def take_result(self) -> Result:
+        assert self.result is not None
+        if self.state.output:
+            self.result = with_output(self.result, self.result.output + self.state.take_output())
         return self.result

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from anyio.abc import ByteReceiveStream, ByteSendStream
-from anyio.lowlevel import checkpoint
 
 from ..core.arithmetic import HIGHEST
 from ..core.checks import Data, to_bytes
 from ..core.result import Result
-from ..core.state import PIPE_SIZE
 from ..core.status import Status
+from ..snapshot import dump
 from .job import Job
-from .pipes import StdinPipe, StdoutPipe
+from .phases import ENDED
+from .pipes import StdinPipe, StdoutPipe, finish_input
 
 
 class Process:
@@ -26,7 +24,6 @@ class Process:
         # The pipes' ends are made on demand: every object that a crowd holds slows garbage collection.
         self._stdin: StdinPipe | None = None
         self._stdout: StdoutPipe | None = None
-        job.process = self
 
     @property
     def stdin(self) -> ByteSendStream | None:
@@ -65,8 +62,6 @@ class Process:
 
     async def wait(self) -> Result:
         """Wait for the end. Output stays in the pipe, and a program whose pipe is full does not end."""
-        if self._job.result is not None:
-            await checkpoint()
         return await self._job.wait()
 
     async def communicate(self, input: Data = b"") -> Result:
@@ -77,27 +72,18 @@ class Process:
         """
         job, data = self._job, to_bytes("input", input)
         if self._stdin_piped:
-            StdinPipe(job).finish(data)
+            finish_input(job, data)
         elif data:
             raise ValueError("input cannot be sent: this process was spawned with a stdin of its own")
-        if not self._stdout_piped:
-            return await self.wait()
-
-        state = job.state
-        limit = state.output_limit
-        state.collect_output()
-        job.output_taken()
-        try:
-            result = await self.wait()
-        finally:
-            state.limit_output(limit, PIPE_SIZE)
-        if state.output:
-            job.result = replace(result, output=result.output + state.take_output())
-        return job.result or result
+        return await (job.collect() if self._stdout_piped else job.wait())
 
     def read_nowait(self) -> bytes:
-        """Take the bytes in the stdout pipe, or `b""`."""
-        return StdoutPipe(self._job).take(HIGHEST) if self._stdout_piped else b""
+        """Take the bytes in the stdout pipe, or `b""`.
+
+        With a stream as its stdout, that is what the stream had not taken when `wait` returned.
+        """
+        job = self._job
+        return job.channel.read_pipe(HIGHEST) if self._stdout_piped or job.phase is ENDED else b""
 
     def cancel(self) -> None:
         """End the program now. Does nothing to one that has ended."""
@@ -111,8 +97,11 @@ class Process:
         self._job.set_paused(False)
 
     def snapshot(self) -> bytes:
-        """The program's state, with what is in both pipes, for `Machine.restore`. It runs on."""
-        return self._job.machine.snapshot()
+        """The program's state, with what is in both pipes, for `Machine.restore`. It runs on.
+
+        To move a program, `cancel()` it and `await wait()` first, so that no byte is on its way.
+        """
+        return dump(self._job.state)
 
     def __repr__(self) -> str:
         return f"<Process {self.name!r} {self.status} after {self.steps} steps>"

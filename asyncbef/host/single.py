@@ -9,10 +9,16 @@ from ..core.checks import Data, to_bytes
 from ..core.program import Program
 from ..core.quota import DEFAULT_QUOTA, Quota
 from ..core.result import Result
-from .gate import loop_gate
-from .prepare import check_yield_every, prepare
+from ..engines.choice import check_engine
+from .backend import uninterruptible
+from .host import BriefHost
+from .scheduler import shared_scheduler
+from .spawn import Defaults, check_yield_every, spawn
+from .stats import Totals
+from .table import JobTable
 
 
+@uninterruptible
 async def run(
     program: Program | Data,
     *,
@@ -27,18 +33,18 @@ async def run(
 
     The output is limited to 64 MiB where the quota sets no limit.
     """
-    job, _ = prepare(
-        program,
-        loop_gate(timed=check_yield_every(yield_every) is None),
-        stdin=to_bytes("input", input),
-        stdout=None,
-        quota=quota,
-        default_quota=DEFAULT_QUOTA,
-        seed=seed,
-        engine=engine,
-        calls=calls,
-        weight=1,
-        yield_every=yield_every,
+    if calls:  # an async one needs a task, and so a task group
+        async with BriefHost(engine=engine, yield_every=yield_every) as host:
+            return await host.run(program, input=input, quota=quota, seed=seed, name="program", calls=calls)
+    defaults = Defaults(DEFAULT_QUOTA, check_engine(engine), check_yield_every(yield_every))
+    table = JobTable(shared_scheduler(timed=yield_every is None), Totals(), None)
+    job, _ = spawn(
+        table, defaults, program, to_bytes("input", input), None, quota, seed, "program", None, 1, calls
     )
-    job.name = "program"
-    return await job.run(None)
+    job.channel.collect()
+    try:
+        await table.drive_until_empty()
+    finally:
+        job.cancel()
+        job.state.pipe_output()
+    return job.take_result()

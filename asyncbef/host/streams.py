@@ -1,20 +1,87 @@
-"""Adapt the application's streams to two plain async functions."""
+"""The channel for the application's own streams, in all the kinds that `spawn` takes."""
 
 from __future__ import annotations
 
 from collections.abc import AsyncIterable, Awaitable, Callable
+from functools import partial
 from inspect import isawaitable, iscoroutinefunction
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 from anyio import EndOfStream
 from anyio.abc import ByteReceiveStream
 
 from ..core.checks import Data, to_bytes, wrong_type
 from ..core.state import PIPE_SIZE
+from .backend import is_failure, uninterruptible
+from .channel import Channel
+from .job import Job
+from .phases import INPUT
+from .worker import Worker
 
 # Gives the next chunk, or None at the end of input.
 Source = Callable[[], Awaitable[bytes | None]]
-Sink = Callable[[bytes], Awaitable[object]]
+
+
+class Sink(NamedTuple):
+    send: Callable[[bytes], Awaitable[object]]
+    buffers: bool = False
+    """Whether it has taken the bytes before it first waits, and so keeps them if it is cancelled."""
+
+
+@uninterruptible
+class StreamChannel(Channel):
+    """Either direction may be a pipe. One task serves both, since output is sent before input is awaited."""
+
+    __slots__ = ("_job", "_sink", "_source", "_worker", "sends")
+
+    def __init__(self, source: Source | None, sink: Sink | None, job: Job) -> None:
+        super().__init__(job, job.state)
+        self._job: Job | None = job
+        self._source, self._sink, self.sends = source, sink, sink is not None
+        self._worker: Worker | None = None
+
+    @property
+    def busy(self) -> bool:
+        return self._worker is not None and self._worker.busy
+
+    def request_input(self) -> None:
+        if self._source is not None:
+            self._wake_worker()
+
+    def _send(self) -> None:
+        self._wake_worker()
+
+    def detach(self) -> None:
+        super().detach()
+        self._job = self._source = self._sink = self._worker = None
+
+    def _wake_worker(self) -> None:
+        if (job := self._job) is not None:
+            self._worker = self._worker or job.add_worker(partial(self._transfer, job), job.add_overhead)
+            self._worker.wake()
+            self._charge_io()
+
+    async def _transfer(self, job: Job, worker: Worker) -> None:
+        try:
+            if self._sink is not None and self._flushed > self.state.output_taken:
+                await self._send_flushed(worker, self._sink)
+            elif self._source is not None and job.phase is INPUT:
+                self.feed(await worker.supervise(self._source()))
+        except BaseException as error:
+            if not is_failure(error):
+                raise
+            self._sink = None  # it is not to be offered the same bytes again
+            self._fail(error)
+
+    async def _send_flushed(self, worker: Worker, sink: Sink) -> None:
+        state, end = self.state, self._flushed
+        try:
+            await worker.supervise(sink.send(bytes(state.output[: end - state.output_taken])))
+        except BaseException as error:
+            if sink.buffers and not is_failure(error):
+                self.output_taken(end)
+            raise
+        self.output_taken(end)
 
 
 def to_source(stdin: Any) -> Source:
@@ -56,15 +123,15 @@ def to_sink(stdout: Any) -> Sink:
             stdout.write(data)
             await stdout.drain()
 
-        return write
+        return Sink(write, buffers=True)
     send: Any = getattr(stdout, "send_all", None) or getattr(stdout, "send", stdout)
     if not callable(send):
         raise wrong_type("stdout", "None, a send stream, a StreamWriter or an async function", stdout)
     if iscoroutinefunction(send):
-        return cast(Sink, send)
+        return Sink(send)
 
     async def call(data: bytes) -> None:
         if isawaitable(outcome := send(data)):
             await outcome
 
-    return call
+    return Sink(call)

@@ -1,88 +1,129 @@
-"""The gate of a ticked host, which calls each program in spawn order and only inside `tick`."""
+"""The order of turns in a ticked host: each program in spawn order, and only inside `tick`.
+
+What a program does in a tick must not depend on the timing of other tasks. So a pipe that one of them
+touches is frozen until the tick is over: the program sees the input, and the room, that it had at the start.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import cast
 
-from anyio.lowlevel import checkpoint
+import anyio
+from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
-from .gate import TURN, Gate, Ticket
+from .backend import uninterruptible
 from .job import Job
-from .signal import Signal
+from .phases import CALL
+from .runqueue import RunQueue, Task
+from .scheduler import SETTLING_PASSES, Scheduler
+from .wakeup import Wakeup
 
-# A stream of the application's that has not answered in this many passes of the loop counts as a wait.
-_PATIENCE = 8
+# The chunks that a program may take from its stream for one step. `&` could skip blanks for ever.
+_MOST_CHUNKS = 64
+# The seconds that streams get to take their last output, when the host's block is left.
+LINGER = 1.0
 
 
-class TickGate(Gate):
+@uninterruptible
+class TickOrder(RunQueue):
+    ticked = True
+
     def __init__(self) -> None:
-        super().__init__()
-        self._ticking = False
-        self._changed = Signal()
-        self._ready: dict[Job, bool] = {}
-        self.allowance: int = 0
-        self._quiet_passes = 0
+        self._jobs: dict[Job, None] = {}
+        self._turns: Iterator[Job | None] | None = None  # those of the tick under way
+        self._job: Job | None = None  # whose part it is
+        self._in_call = False
+        self._frozen: dict[Job, None] = {}
+        self._finished = Wakeup()
 
-    def enrol(self, ticket: Ticket, group: Hashable) -> None:
-        self._ready[cast(Job, ticket)] = False
-
-    def retire(self, ticket: Ticket) -> None:
-        self.leave(ticket)
-        del self._ready[cast(Job, ticket)]
-
-    def join(self, ticket: Ticket, *, woken: bool) -> None:
-        self._ready[cast(Job, ticket)] = True
-        self._changed.notify()
-
-    def leave(self, ticket: Ticket) -> None:
-        self._ready[cast(Job, ticket)] = False
-        if self._called is ticket:
-            self._called = None
-        self._changed.notify()
-
-    async def attend(self, ticket: Ticket, *, new_task: bool) -> None:
-        await self._wait_for_call(ticket, new_task)
-        if not ticket.wanted:
-            self._ready[cast(Job, ticket)] = False
-            # A long allowance is spent over several turns in a row, so that the loop stays responsive.
-            ticket.take_turn(self.allowance, TURN)
-            self._called = None
-            self._changed.notify()
-
-    def end_turn(self, ticket: Ticket, steps: int, seconds: float) -> None:
-        super().end_turn(ticket, steps, seconds)
-        self.allowance -= steps
-        self._quiet_passes = 0
-
-    async def tick(self, steps: int) -> None:
-        if self._ticking:
+    async def tick(self, steps: int, scheduler: Scheduler) -> None:
+        if self._turns is not None:
             raise RuntimeError("a tick is already under way; await it before starting the next")
-        self._ticking, self._quiet_passes = True, 0
-        try:
-            await checkpoint()
-            for job in list(self._ready):
-                await self._serve(job, steps)
-        finally:
-            self._ticking, self._called = False, None
-            self._changed.notify()
+        await checkpoint_if_cancelled()
+        if self._jobs:
+            self._turns = turns = self._play(list(self._jobs), steps)
+            scheduler.wake()
+            try:
+                while self._turns is turns:
+                    await self._finished.next().wait()
+            finally:
+                if self._turns is turns:
+                    self._finish()
+        # A task that waits on a pipe has its pass before the next tick, rather than racing with it.
+        await checkpoint()
 
-    async def wait_until_idle(self) -> None:
-        while self._ticking:
-            await self._changed.next().wait()
+    async def wind_down(self) -> None:
+        """Wait for the tick under way, and then for the output that is on its way to streams."""
+        while self._turns is not None:
+            await self._finished.next().wait()
+        with anyio.move_on_after(LINGER):
+            for job in list(self._jobs):
+                while job.result is None and job.channel.has_unsent:
+                    job.channel.flush()
+                    await job.channel.wait_for_room()
 
-    async def _serve(self, job: Job, steps: int) -> None:
-        self.allowance = steps
-        while job.result is None:
-            if job.in_stream and self._quiet_passes < _PATIENCE:
-                self._quiet_passes += 1
-                await checkpoint()
-            elif job.answer is not None and not job.in_stream:
-                # Going on to the next program would make the order of calls depend on timing.
-                await self._changed.next().wait()
-            elif self._ready[job] and self.allowance > 0:
-                self._call(job)
-                while self._called is job:
-                    await self._changed.next().wait()
-            else:
-                return
+    def _play(self, jobs: list[Job], steps: int) -> Iterator[Job | None]:
+        """Each turn of a tick. `None` is a pass of the event loop."""
+        quiet_passes = 0
+        for job in jobs:
+            self._job, state = job, job.state
+            goal, chunks, last_read = state.steps + steps, 0, -1
+            while True:
+                if job.runnable and state.steps < goal:
+                    self.steps = goal - state.steps
+                    yield job
+                    quiet_passes = 0
+                    if state.steps >= goal and not state.output:
+                        break
+                    continue
+                if job.phase is CALL:
+                    # Going on to the next program would make the order of calls depend on timing.
+                    self._in_call = True
+                    yield None
+                    continue
+                if job.result is not None:
+                    break
+                job.channel.flush()
+                chunks, last_read = chunks + 1 if state.steps == last_read else 0, state.steps
+                while job.channel.busy and job.result is None and quiet_passes < SETTLING_PASSES:
+                    quiet_passes += 1
+                    yield None
+                if not job.runnable or state.steps >= goal or chunks >= _MOST_CHUNKS:
+                    break
+        self._finish()
+
+    def _finish(self) -> None:
+        job, frozen = self._job, self._frozen
+        self._turns, self._job, self._in_call, self._frozen = None, None, False, {}
+        if job is not None and job.result is None:
+            job.channel.flush()  # if the tick was cancelled
+        for job in frozen:
+            job.channel.thaw()
+        self._finished.notify()
+
+    def has_work(self) -> bool:
+        return self._turns is not None and not self._in_call
+
+    def pick(self) -> Task | None:
+        return None if self._turns is None else next(self._turns, None)
+
+    def enrol(self, task: Task, group: Hashable) -> None:
+        self._jobs[cast(Job, task)] = None
+
+    def retire(self, task: Task) -> None:
+        del self._jobs[job := cast(Job, task)]
+        self._frozen.pop(job, None)
+        if not self._jobs and self._turns is not None:
+            self._finish()  # the scheduler may be stopping
+
+    def reschedule(self, task: Task, woken: bool) -> None:
+        if task is self._job:
+            self._in_call = False
+
+    def hides_io(self, task: Task, actor: Task | None) -> bool:
+        # The host calls and streams of the program whose part it is are part of the game.
+        if self._turns is None or (actor is not None and actor is self._job):
+            return False
+        self._frozen[cast(Job, task)] = None
+        return True

@@ -15,8 +15,8 @@ from ..core.checks import check_int, check_type, wrong_type
 from ..core.dialect import Dialect, to_dialect
 from ..core.quota import Quota, stricter, to_quota
 from ..engines.choice import check_engine
-from ..host.host import Host
-from ..host.prepare import check_yield_every
+from ..host.host import Host, default_quota
+from ..host.spawn import check_yield_every
 from .http import RunEndpoint
 from .policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from .request import Rules
@@ -44,7 +44,9 @@ def create_app(
     defaults, lowered by the quota of `host`. `dialect` and `seed` are for requests that give none.
     `allowed_origins` lists the other web origins whose pages may use `/ws`; `"*"` is all.
     """
-    default = WEB_QUOTA if host is None else stricter(WEB_QUOTA, check_type("host", host, Host)._quota)
+    default = (
+        WEB_QUOTA if host is None else stricter(WEB_QUOTA, default_quota(check_type("host", host, Host)))
+    )
     if isinstance(allowed_origins, str) or not isinstance(allowed_origins, Iterable):
         raise wrong_type("allowed_origins", "a list of origins", allowed_origins)
     origins = {

@@ -14,8 +14,7 @@ from ..core.checks import Data, check_int, check_type
 from ..core.errors import HostFullError
 from ..core.program import Program, to_program
 from ..core.quota import Quota, stricter, to_quota
-from ..host.host import Host
-from ..host.ticks import TickGate
+from ..host.host import Host, default_quota, scheduler_of
 from .connection import (
     STREAM_ERRORS,
     borrow_socket,
@@ -24,10 +23,10 @@ from .connection import (
     read_only_on_demand,
     start_tls,
 )
-from .goodbyes import Goodbyes
+from .linger import Linger
 from .listeners import accept_until_closed, gives_bare_sockets, take_apart
 from .policy import SOCKET_QUOTA, client_group, logger
-from .switchboard import Switchboard, open_switchboard
+from .poller import Poller, open_poller
 
 
 async def serve(
@@ -50,20 +49,18 @@ async def serve(
     if seed is not None:
         check_int("seed", seed, least=None)
     if host is not None:
-        check_type("host", host, Host)._check_open()
+        scheduler_of(check_type("host", host, Host))
     program = to_program(program)
-    quota = to_quota(quota, SOCKET_QUOTA if host is None else stricter(SOCKET_QUOTA, host._quota))
+    quota = to_quota(quota, SOCKET_QUOTA if host is None else stricter(SOCKET_QUOTA, default_quota(host)))
 
     async with AsyncExitStack() as stack:
         host = host or await stack.enter_async_context(Host())
         server = _Server(host, program, quota, max_connections, seed)
-        # A tick takes in what has been sent by waiting for each program's stream.
-        ticked = isinstance(host._gate, TickGate)
-        switchboard = None if ticked else await stack.enter_async_context(open_switchboard())
+        poller = await stack.enter_async_context(open_poller(scheduler_of(host)))
         tasks = await stack.enter_async_context(anyio.create_task_group())
         for plain, tls in take_apart(listener):
             bare = tls is None and gives_bare_sockets(plain)
-            handler = partial(server.handle, tls, switchboard if bare else None)
+            handler = partial(server.handle, tls, poller if bare else None)
             tasks.start_soon(accept_until_closed, plain, handler, tasks)
 
 
@@ -71,14 +68,12 @@ class _Server:
     def __init__(self, host: Host, program: Program, quota: Quota, most: int, seed: int | None) -> None:
         self._host, self._program, self._quota, self._most, self._seed = host, program, quota, most, seed
         self._active = 0
-        self._goodbyes = Goodbyes(most)
+        self._linger = Linger(most)
 
-    async def handle(
-        self, tls: TLSListener | None, switchboard: Switchboard | None, transport: ByteStream
-    ) -> None:
+    async def handle(self, tls: TLSListener | None, poller: Poller | None, transport: ByteStream) -> None:
         try:
             try:
-                await self._admit(transport, tls, switchboard)
+                await self._admit(transport, tls, poller)
             finally:
                 with suppress(*STREAM_ERRORS):
                     await anyio.aclose_forcefully(transport)
@@ -86,9 +81,7 @@ class _Server:
             # Streams and loops differ in what they raise for a client that has gone at a bad moment.
             logger.exception("a connection failed unexpectedly, and was closed")
 
-    async def _admit(
-        self, transport: ByteStream, tls: TLSListener | None, switchboard: Switchboard | None
-    ) -> None:
+    async def _admit(self, transport: ByteStream, tls: TLSListener | None, poller: Poller | None) -> None:
         read_only_on_demand(transport)
         address, name = identify(transport)
         if self._active >= self._most:
@@ -97,17 +90,17 @@ class _Server:
         limit_unsent_output(transport)
         self._active += 1
         try:
-            stream = await self._converse(transport, tls, switchboard, address, name)
+            stream = await self._converse(transport, tls, poller, address, name)
         finally:
             self._active -= 1
         if stream is not None:
-            await self._goodbyes.say(stream, transport, address)
+            await self._linger.close(stream, transport, address)
 
     async def _converse(
         self,
         transport: ByteStream,
         tls: TLSListener | None,
-        switchboard: Switchboard | None,
+        poller: Poller | None,
         address: str,
         name: str,
     ) -> ByteStream | None:
@@ -122,9 +115,9 @@ class _Server:
             raise
         with ExitStack() as stack:
             channel: object = stream
-            if switchboard is not None and (borrowed := await borrow_socket(stream)) is not None:
+            if poller is not None and (borrowed := await borrow_socket(stream)) is not None:
                 try:
-                    channel = stack.enter_context(switchboard.connect(*borrowed))
+                    channel = stack.enter_context(poller.connect(*borrowed))
                 except OSError as error:  # the system limits how many sockets are watched
                     logger.warning("%s: refused, as its socket cannot be watched: %s", name, error)
                     return None

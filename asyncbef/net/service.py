@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from starlette.requests import HTTPConnection
 
 from ..core.errors import HostFullError
-from ..host.host import Host, brief_host
+from ..host.host import BriefHost, Host, is_open
 from ..host.process import Process
-from ..host.streams import Sink
 from .policy import client_group, logger
 from .request import Order, Refusal, Rules
 
@@ -38,15 +37,15 @@ class Service:
 
     @asynccontextmanager
     async def run(
-        self, order: Order, client: HTTPConnection, stdin: object, stdout: Sink | None
+        self, order: Order, client: HTTPConnection, stdin: object, stdout: object
     ) -> AsyncIterator[Process]:
         """Spawn the program, and cancel it on leaving. No lifespan is needed, as a mounted app has none."""
         address = client.client.host if client.client else ""
         async with AsyncExitStack() as stack:
             if (host := self.host) is None:
-                host = brief_host(engine=self.engine, yield_every=self.yield_every)
+                host = BriefHost(engine=self.engine, yield_every=self.yield_every)
                 await stack.enter_async_context(host)
-            elif not host._open:
+            elif not is_open(host):
                 raise Refusal(503, "the server's Host is not open; it is starting or stopping")
             try:
                 process = host.spawn(

@@ -11,7 +11,7 @@ from anyio.lowlevel import checkpoint
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from ..host.process import Process
-from ..host.signal import Signal
+from ..host.wakeup import Wakeup
 from .request import Refusal, Rules, describe, read_object, read_order, text_field
 from .service import Service
 
@@ -88,7 +88,7 @@ class _Backlog:
 
     def __init__(self, data: bytes, limit: int) -> None:
         self._data, self._limit, self._ended = bytearray(data), limit, False
-        self._changed = Signal()
+        self._changed = Wakeup()
 
     def add(self, data: bytes, eof: bool) -> None:
         if data and self._ended:

@@ -6,8 +6,16 @@ from statistics import median
 
 import anyio
 
-from asyncbef import Host, Program, Quota
-from tests.benchmarks.report import after, milliseconds, on_each_backend, p99, resident_bytes, timer_lateness
+from asyncbef import Dialect, Host, Machine, Program, Quota, run_sync
+from tests.benchmarks.report import (
+    after,
+    milliseconds,
+    on_each_backend,
+    p99,
+    resident_bytes,
+    timed,
+    timer_lateness,
+)
 from tests.support import ECHO, ROOT
 
 CROWD = 10_000
@@ -69,32 +77,133 @@ async def beside_a_crowd():
     }
 
 
+async def beside_a_large_crowd(count=100_000):
+    program = Program(BUSY)
+    async with Host() as host:
+        host.spawn(program)
+        await anyio.sleep(1)  # for its code to be compiled
+        for _ in range(count):
+            host.spawn(program)
+        lateness = await timer_lateness(after(10))
+        host.cancel()
+    return {
+        "1 ms timer's lateness beside 100,000 busy programs, p99": milliseconds(p99(lateness)),
+        "the worst of those": milliseconds(max(lateness)),
+    }
+
+
 async def waiting_memory(count=100_000):
     program = Program(ECHO)
     async with Host() as host:
         gc.collect()
-        before = resident_bytes()
+        objects, before = len(gc.get_objects()), resident_bytes()
         last = [host.spawn(program) for _ in range(count)][-1]
         while last.status != "needs_input":
             await anyio.sleep(0.1)
         if host.stats().statuses["needs_input"] != count:
             raise SystemExit("not every program is waiting")
         each = (resident_bytes() - before) / count
+        gc.collect()
+        tracked = (len(gc.get_objects()) - objects) / count
         host.cancel()
-    return {"resident memory per waiting program, of 100,000": f"{each / 1024:.1f} KiB"}
+    return {
+        "resident memory per waiting program, of 100,000": f"{each / 1024:.1f} KiB",
+        "its objects that the garbage collector tracks": f"{tracked:.0f}",
+    }
 
 
-async def spawning():
-    program, rates = Program.from_file(ROOT / "examples/programs/hello.bf"), {}
+def check_greeting(result):
+    if result.output != b"Hello, torus!\n":
+        raise SystemExit("the greeting is wrong")
+
+
+async def time_greetings(program, count):
+    async with Host() as host:
+        start = time.perf_counter()
+        for process in [host.spawn(program) for _ in range(count)]:
+            check_greeting(await process.communicate())
+        return time.perf_counter() - start
+
+
+async def spawning(batch=1000, rounds=25):
+    program, ratios = Program.from_file(ROOT / "examples/programs/hello.bf"), []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        for _ in range(batch):
+            check_greeting(run_sync(program))
+        direct = time.perf_counter() - start
+        ratios.append(await time_greetings(program, batch) / direct)
+    figures = {
+        f"time to spawn, run and collect {batch:,} hello-worlds, over run_sync's": f"{median(ratios):.2f}"
+    }
     for count in 10_000, 100_000:
-        async with Host() as host:
+        rate = count / await time_greetings(program, count)
+        figures[f"hello-worlds spawned, run and collected a second, of {count:,}"] = f"{rate:,.0f}"
+    return figures
+
+
+async def short_ticks(count=1000, steps=10, rounds=200):
+    program, ratios, times = Program(BUSY), [], []
+    machines = [Machine(program) for _ in range(count)]
+    async with Host(ticked=True) as host:
+        processes = [host.spawn(program) for _ in range(count)]
+        for _ in range(rounds):
             start = time.perf_counter()
-            for process in [host.spawn(program) for _ in range(count)]:
-                if (await process.communicate()).output != b"Hello, torus!\n":
-                    raise SystemExit("the greeting is wrong")
-            rate = count / (time.perf_counter() - start)
-        rates[f"hello-worlds spawned, run and collected a second, of {count:,}"] = f"{rate:,.0f}"
-    return rates
+            for machine in machines:
+                machine.run(steps)
+            middle = time.perf_counter()
+            await host.tick(steps)
+            times.append(time.perf_counter() - middle)
+            ratios.append(times[-1] / (middle - start))
+        if {(run.steps, run.status) for run in (*machines, *processes)} != {(steps * rounds, "running")}:
+            raise SystemExit("a tick ran the wrong steps")
+    return {
+        f"a tick of {count:,} programs of {steps} steps": milliseconds(median(times)),
+        "that, over Machine.run in a plain loop": f"{median(ratios):.2f}",
+    }
+
+
+async def longest_pass(finished):
+    longest, last = 0.0, time.perf_counter()
+    while not finished():
+        await anyio.lowlevel.checkpoint()
+        longest, last = max(longest, time.perf_counter() - last), time.perf_counter()
+    return longest
+
+
+async def mass_endings(count=5000):
+    """Each program has a task, for its stream, and a deadline of its own."""
+
+    async def silence():
+        yield await anyio.sleep_forever()
+
+    figures = {}
+    gc.disable()  # a full collection would be the longest pass
+    for how in "wall_time", "idle_time", "cancel":
+        async with Host() as host:
+            quotas = [Quota(**{how: 1 + n / 1e6}) if how != "cancel" else None for n in range(count)]
+            processes = [host.spawn(ECHO, stdin=silence(), quota=quota) for quota in quotas]
+            longest = await longest_pass(after(0.8))
+            if how == "cancel":
+                seconds, _ = timed(host.cancel)
+                figures[f"the call that cancels {count:,} programs with streams"] = milliseconds(seconds)
+            longest = max(longest, await longest_pass(after(1)))
+        if {process.result.reason or "cancel" for process in processes} != {how}:
+            raise SystemExit("a program ended for the wrong reason")
+        figures[f"longest pass while they start and end by {how}"] = milliseconds(longest)
+    return figures
+
+
+async def beside_costly_programs(seconds=3):
+    """Each copies a playfield of 32 MB, and ends."""
+    costly = Program("100p@", Dialect(width=2000, height=2000, cell="int64"))
+    async with Host() as host:
+        neighbour, finished = host.spawn(BUSY), after(seconds)
+        while not finished():
+            (await host.spawn(costly, group="costly").communicate()).check()
+        share = neighbour.cpu_time / host.stats().cpu_time
+        host.cancel()
+    return {"a program's share beside a group that runs short, costly ones": f"{share:.0%}"}
 
 
 async def empty_tasks(count=10_000):
@@ -133,4 +242,17 @@ async def shares(seconds=3, rate=50_000):
 
 
 def measure():
-    on_each_backend("Hosting", [beside_a_crowd, waiting_memory, spawning, empty_tasks, shares])
+    on_each_backend(
+        "Hosting",
+        [
+            short_ticks,
+            spawning,
+            empty_tasks,
+            waiting_memory,
+            beside_a_crowd,
+            beside_a_large_crowd,
+            mass_endings,
+            shares,
+            beside_costly_programs,
+        ],
+    )

@@ -121,7 +121,7 @@ def test_a_turn_ends_on_time_when_native_code_drops_to_the_interpreter(monkeypat
     machine.feed_eof()
     # A clock on which native steps are free, and an interpreted one takes a microsecond.
     monkeypatch.setattr(driver, "perf_counter", lambda: machine.steps_by_engine["interpreter"] / 1e6)
-    machine._advance(10**10, 0.0005)
+    machine._driver.advance(10**10, 0.0005)
     assert machine.steps_by_engine["native"] > 800_000
     assert 500 <= machine.steps_by_engine["interpreter"] <= 1100
 
@@ -129,7 +129,7 @@ def test_a_turn_ends_on_time_when_native_code_drops_to_the_interpreter(monkeypat
 def test_slow_instructions_shorten_a_stride():
     def stride(body):
         machine = Machine(Program(f">{body}v\n^{' ' * len(body)}<"), engine="native")
-        machine._advance(10**10, 0)
+        machine._driver.advance(10**10, 0)
         return machine.steps
 
     assert stride("1+" + " " * 40) > unit.STRIDE * 0.9

@@ -8,9 +8,9 @@ from asyncbef.host.fairness import FairQueue, Member
 
 
 def take_turn(queue, cost=1.0):
-    member = queue.first()
-    queue.start_turn(member)
-    queue.end_turn(member, cost)
+    """`cost` is a number, or a function of the member."""
+    member = queue.start_turn()
+    queue.end_turn(member, cost(member) if callable(cost) else cost)
     queue.add(member, woken=False)
     return member
 
@@ -31,8 +31,8 @@ def test_shares_are_of_time_and_not_of_turns(longest, shares, slack):
     for member in costs:
         queue.add(member, woken=False)
     while spent.total() < sum(shares):
-        cost = costs[queue.first()]
-        spent[take_turn(queue, cost)] += cost
+        member = take_turn(queue, costs.get)
+        spent[member] += costs[member]
     assert [spent[member] for member in costs] == pytest.approx(shares, abs=slack)
 
 
@@ -109,8 +109,8 @@ def test_coming_and_going_leaves_nothing_behind():
         queue.add(visitor, woken=True)
         queue.remove(visitor)
     queue.retire(visitor)
-    assert (queue.first(), queue.groups, dict(queue._express)) == (stayer, {}, {})
-    assert len(queue._root._heap) < 40
+    assert (take_turn(queue), queue.groups, dict(queue._express)) == (stayer, {}, {})
+    assert len(queue._root.heap._entries) < 40
 
 
 def test_a_group_of_short_turns_gets_its_share_of_time_and_holds_the_front_for_one_turn():
@@ -118,5 +118,5 @@ def test_a_group_of_short_turns_gets_its_share_of_time_and_holds_the_front_for_o
     for _ in range(50):
         queue.enrol(member := Member(1), "talkers")
         queue.add(member, woken=False)
-    turns = [take_turn(queue, cost=1.0 if queue.first() is busy else 0.25) is busy for _ in range(500)]
+    turns = [take_turn(queue, lambda member: 1.0 if member is busy else 0.25) is busy for _ in range(500)]
     assert turns == [True, False, False, False, False] * 100

@@ -11,6 +11,7 @@ import pytest
 
 import asyncbef
 from asyncbef import Host, HostFullError, Quota
+from asyncbef.host.host import scheduler_of
 from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
 
 pytestmark = pytest.mark.anyio
@@ -119,8 +120,9 @@ async def test_a_stray_cancelled_error_faults_one_program(asyncio_only):
 
 async def test_cancelling_one_programs_task_spares_the_others(asyncio_only):
     async with Host() as host:
-        victim, other = host.spawn(SPIN, name="victim"), host.spawn(ECHO)
-        await until(lambda: victim.steps)
+        victim = host.spawn("1.", name="victim", stdout=lambda data: anyio.sleep_forever())
+        other = host.spawn(ECHO)
+        await until(lambda: victim.status == "needs_output")
         next(task for task in asyncio.all_tasks() if task.get_name() == "victim").cancel()
         assert (await victim.wait()).status == "cancelled"
         assert (await other.communicate("ok")).text == "ok"
@@ -219,7 +221,7 @@ async def test_the_host_keeps_nothing_of_an_ended_program():
         await passes(3)
         gc.collect()
         assert reference() is None
-        assert host._gate.queue.groups == {}
+        assert scheduler_of(host).queue._queue.groups == {}
 
 
 async def test_stats():

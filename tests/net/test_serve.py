@@ -15,7 +15,8 @@ from anyio.abc import SocketAttribute, SocketStream
 from anyio.streams.buffered import BufferedByteReceiveStream
 
 from asyncbef import Host, Quota, serve
-from asyncbef.net import connection, goodbyes, listeners, switchboard
+from asyncbef.host.host import scheduler_of
+from asyncbef.net import connection, linger, listeners, poller
 from tests.net.sockets import LOOPS, echoes, read_all, reset, serving
 from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
 
@@ -36,11 +37,11 @@ def log(caplog):
     return caplog
 
 
-@pytest.fixture(autouse=True, params=["switchboard", "streams"])
+@pytest.fixture(autouse=True, params=["poller", "streams"])
 def route(request, monkeypatch):
     """Plain sockets go through their streams too, on a system without epoll."""
     if request.param == "streams":
-        monkeypatch.setattr(switchboard, "select", object())
+        monkeypatch.setattr(poller, "select", object())
 
 
 @pytest.fixture(scope="module")
@@ -221,7 +222,7 @@ async def test_the_system_holds_little_output_for_a_client_that_does_not_read():
 
 
 async def test_a_message_that_came_while_the_loop_was_held_up_is_in_time(monkeypatch):
-    monkeypatch.setattr(switchboard, "perf_counter", count().__next__)  # reading takes many passes
+    monkeypatch.setattr(poller, "perf_counter", count().__next__)  # reading takes many passes
     async with Host() as host, serving("~$", host=host, quota=Quota(idle_time=600)) as connect:
         with ExitStack() as stack:
             clients = []
@@ -232,9 +233,12 @@ async def test_a_message_that_came_while_the_loop_was_held_up_is_in_time(monkeyp
             for client in reversed(clients):
                 client.send(b"x")
             # As if they had all begun to wait long ago.
-            watch = host._roster.idle_watch
-            for process in host.processes:
-                watch.start(process._job, 600, anyio.current_time() - 601)
+            scheduler = scheduler_of(host)
+            with monkeypatch.context() as earlier:
+                earlier.setattr(scheduler, "now", lambda: anyio.current_time() - 601)
+                for process in host.processes:
+                    process.pause()
+                    process.resume()
             await until(lambda: all(process.steps for process in host.processes))
             assert len(host.processes) == 60
 
@@ -294,7 +298,7 @@ async def test_a_reset_costs_only_that_connection(log, program):
 
 @pytest.mark.parametrize("program", [ECHO, NUMBERS], ids=["writes", "reads"])
 async def test_a_client_that_never(log, program, monkeypatch):
-    monkeypatch.setattr(goodbyes, "LINGER", 0.01)
+    monkeypatch.setattr(linger, "LINGER", 0.01)
     async with serving(program, quota=Quota(idle_time=0.05)) as connect:
         await passes(5)
         before = task_count()
@@ -335,7 +339,8 @@ async def test_with_the_applications_host():
             assert await is_refused(connect)
             first, second = (process._job for process in host.processes)
             assert first.group is second.group is not None
-            assert (first.quota.cpu_time, first.quota.idle_time, first.quota.stack) == (5, 60, 65_536)
+            quota = first.state.quota
+            assert (quota.cpu_time, quota.idle_time, quota.stack) == (5, 60, 65_536)
         assert host.processes == ()
 
 

@@ -20,7 +20,7 @@ from .connection import STREAM_ERRORS
 LINGER = 5.0
 
 
-class Goodbyes:
+class Linger:
     """A connection that is closing takes no newcomer's place, so these have a bound of their own."""
 
     def __init__(self, most: int) -> None:
@@ -28,7 +28,7 @@ class Goodbyes:
         self._addresses: dict[anyio.CancelScope, str] = {}
         self._discarding = anyio.Lock(fast_acquire=True)
 
-    async def say(self, stream: ByteStream, transport: ByteStream, address: str) -> None:
+    async def close(self, stream: ByteStream, transport: ByteStream, address: str) -> None:
         """`stream` is `transport`, or TLS over it."""
         if len(self._addresses) >= self._most:
             self._cut_one_short()

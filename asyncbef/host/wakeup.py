@@ -1,15 +1,15 @@
-"""A reusable wake-up call."""
+"""An event that can be used again."""
 
 import anyio
 
 
-class Signal:
-    """Waiters check their own condition in a loop. While nobody waits, this holds no event."""
+class Wakeup:
+    """Waiters check their own condition in a loop. `notify` needs no current task."""
 
     __slots__ = ("_event",)
 
     def __init__(self) -> None:
-        self._event: anyio.Event | None = None
+        self._event: anyio.Event | None = None  # None while nobody waits
 
     def next(self) -> anyio.Event:
         """The event that the next `notify` sets."""

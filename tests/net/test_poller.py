@@ -13,10 +13,9 @@ from anyio.abc import SocketAttribute, SocketListener
 from anyio.lowlevel import checkpoint
 
 from asyncbef import Host, Quota, serve
-from asyncbef.host import errands, job
-from asyncbef.host.wire import WiredJob
-from asyncbef.net import switchboard
-from asyncbef.net.switchboard import Switchboard, open_switchboard
+from asyncbef.host.host import scheduler_of
+from asyncbef.net import poller
+from asyncbef.net.poller import Poller, open_poller
 from tests.net.sockets import LOOPS, echoes, read_all, reset, serving
 from tests.support import ECHO, FLOOD, SPIN, passes, task_count, until
 
@@ -34,13 +33,11 @@ def socket_pair(stack):
     return ours, theirs
 
 
-async def test_a_conversation_sends_no_task_on_an_errand(monkeypatch):
-    sent = []
-    monkeypatch.setattr(job, "run_errands", lambda job: sent.append(job) or errands.run_errands(job))
-    async with serving(ECHO) as connect, await connect() as stream:
+async def test_a_conversation_needs_no_task_for_its_program():
+    async with Host() as host, serving(ECHO, host=host) as connect, await connect() as stream:
         for _ in range(10):
             assert await echoes(stream)
-    assert not sent
+        assert host.processes[0].name not in [task.name for task in anyio.get_running_tasks()]
 
 
 async def test_the_streams_of_the_applications_own_listener_are_used():
@@ -79,8 +76,8 @@ async def test_a_burst_is_read_over_several_passes(monkeypatch):
     def unread():
         return host.stats().statuses["needs_input"]
 
-    monkeypatch.setattr(switchboard, "perf_counter", count().__next__)  # each batch takes a second
-    async with Host() as host, open_switchboard() as board:
+    monkeypatch.setattr(poller, "perf_counter", count().__next__)  # each batch takes a second
+    async with Host() as host, open_poller(scheduler_of(host)) as board:
         with ExitStack() as stack:
             clients = [wired(stack, board, host, "~@")[1] for _ in range(100)]
             await until(lambda: unread() == 100)
@@ -92,7 +89,7 @@ async def test_a_burst_is_read_over_several_passes(monkeypatch):
 
 
 async def test_a_program_cannot_write_to_the_next_user_of_its_descriptor():
-    async with Host() as host, open_switchboard() as board:
+    async with Host() as host, open_poller(scheduler_of(host)) as board:
         with ExitStack() as stack:
             (ours, _), (other, stranger) = socket_pair(stack), socket_pair(stack)
             with board.connect(ours.fileno(), b"") as wire:
@@ -109,7 +106,7 @@ async def test_a_socket_that_cannot_be_watched_costs_only_itself(monkeypatch, ca
 
     async with serving(ECHO) as connect, await connect() as first:
         assert await echoes(first)
-        monkeypatch.setattr(Switchboard, "connect", full)
+        monkeypatch.setattr(Poller, "connect", full)
         async with await connect() as second:
             assert await read_all(second) == b""
         assert await echoes(first)
@@ -128,7 +125,7 @@ async def test_a_server_leaves_no_descriptor_or_task():
 
 @pytest.mark.parametrize("hangs_up", [False, True])
 async def test_a_socket_that_nothing_waits_for_does_not_keep_the_loop_awake(hangs_up):
-    async with Host() as host, open_switchboard() as board:
+    async with Host() as host, open_poller(scheduler_of(host)) as board:
         with ExitStack() as stack:
             process, client = wired(stack, board, host, "~@")
             process.pause()
@@ -136,7 +133,7 @@ async def test_a_socket_that_nothing_waits_for_does_not_keep_the_loop_awake(hang
             if hangs_up:
                 client.close()
             await passes(20)
-            assert select.select([board._poller], [], [], 0)[0] == []
+            assert select.select([board.epoll], [], [], 0)[0] == []
             process.resume()
             assert (await process.wait()).stack == (42,)
 
@@ -150,9 +147,9 @@ async def test_a_reset_ends_a_program_that_is_only_computing():
         assert (await process.wait()).reason == "io"
 
 
-@pytest.mark.parametrize("fault", ["job.receive", "wire.send_nowait", "wire.request_input"])
+@pytest.mark.parametrize("fault", ["feed", "output_taken", "_await"])
 @pytest.mark.parametrize("rate", [None, 10**6])
-async def test_an_error_on_a_wire_costs_only_its_program(monkeypatch, fault, rate):
+async def test_an_error_on_a_socket_costs_only_its_program(monkeypatch, fault, rate):
     def fails_once(*args):
         monkeypatch.undo()
         raise MemoryError
@@ -161,8 +158,7 @@ async def test_an_error_on_a_wire_costs_only_its_program(monkeypatch, fault, rat
         async with await connect() as victim, await connect() as neighbour:
             await until(lambda: host.stats().statuses["needs_input"] == 2)
             await passes(5)
-            part, name = fault.split(".")
-            monkeypatch.setattr({"job": WiredJob, "wire": switchboard._SocketWire}[part], name, fails_once)
+            monkeypatch.setattr(poller.SocketChannel, fault, fails_once)
             await victim.send(b"x")
             await until(lambda: host.stats().statuses["faulted"])
             assert await echoes(neighbour)

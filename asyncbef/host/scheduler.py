@@ -1,0 +1,170 @@
+"""The one loop that takes every turn: pick, run, deliver, and then give the event loop a pass.
+
+If each busy program had a task that awaited a checkpoint, the event loop would run all of them between
+two looks at its timers and sockets. Here a pass holds about one turn's worth of work, whatever the crowd.
+
+Every synchronous method only changes state and wakes the loop, so none needs a current task.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from time import perf_counter
+
+import anyio
+from anyio.lowlevel import RunVar, checkpoint, checkpoint_if_cancelled
+
+from .backend import attach, uninterruptible
+from .heap import Entry, Heap
+from .runqueue import TURN, FairOrder, RunQueue, Task
+from .wakeup import Wakeup
+
+Callback = Callable[[], object]
+
+# The passes of the event loop in which a stream that is ready has answered, and in which a message
+# that came while the loop was held up has reached its program.
+SETTLING_PASSES = 8
+# The most callbacks in a pass. Each may wake a task, which costs the next pass some 20 microseconds.
+_CALLBACKS_PER_PASS = 48
+
+
+@uninterruptible
+class Scheduler:
+    def __init__(self, queue: RunQueue) -> None:
+        self.queue = queue
+        self.now = attach()
+        self.current: Task | None = None  # the task whose turn, host call or stream is running
+        self._deadlines: Heap[Callback] = Heap()
+        self._deferred: deque[Callback] = deque()
+        self._settling: deque[tuple[int, Callback]] = deque()
+        self._allowance = _CALLBACKS_PER_PASS
+        self._passes = self._spare_passes = 0
+        self._yielded = 0.0
+        self._work = Wakeup()
+        self._drivers: OrderedDict[Wakeup, None] = OrderedDict()  # the first drives; the others stand by
+
+    def wake(self) -> None:
+        self._work.notify()
+
+    def reschedule(self, task: Task, woken: bool) -> None:
+        self.queue.reschedule(task, woken)
+        self._work.notify()
+
+    def switch(self, task: Task | None) -> Task | None:
+        """Say on whose behalf code runs from now on, and return who it was."""
+        previous, self.current = self.current, task
+        return previous
+
+    def call_at(self, when: float, callback: Callback) -> Entry:
+        self._work.notify()
+        return self._deadlines.push(when, callback)
+
+    def cancel_call(self, entry: Entry) -> None:
+        self._deadlines.remove(entry)
+
+    def defer(self, callback: Callback) -> None:
+        """Call it in the scheduler's task, after the turns of this pass."""
+        self._deferred.append(callback)
+        self._work.notify()
+
+    def call_paced(self, callback: Callback) -> None:
+        """Call it now, unless this pass has had its share. A crowd's tasks must not all wake at once."""
+        if self._allowance > 0:
+            self._allowance -= 1
+            callback()
+        else:
+            self.defer(callback)
+
+    def call_when_settled(self, callback: Callback) -> None:
+        """Call it once what has been deferred so far has run, and has had its passes to take effect."""
+        self.defer(lambda: self._settling.append((self._passes + SETTLING_PASSES, callback)))
+
+    async def checkpoint(self) -> None:
+        """A checkpoint for a caller that collects a crowd's results. It yields only once in a turn's time."""
+        if perf_counter() - self._yielded < TURN:
+            await checkpoint_if_cancelled()
+        else:
+            await checkpoint()
+            self._yielded = perf_counter()
+
+    async def drive(self, done: Callable[[], bool], changed: Wakeup) -> None:
+        """Run the loop until `done()`, or stand by while another caller does.
+
+        Whatever makes `done()` true must notify `changed` and call `wake`.
+        """
+        drivers = self._drivers
+        drivers[changed] = None
+        try:
+            while next(iter(drivers)) is not changed and not done():
+                await changed.next().wait()
+            while not done():
+                await self._yield()
+                self._run_pass()
+        finally:
+            del drivers[changed]
+            if drivers:
+                next(iter(drivers)).notify()
+
+    async def _yield(self) -> None:
+        deadline = self._deadlines.first_key() if self._deadlines.size else math.inf
+        if self.queue.has_work() or self._deferred or self._settling:
+            for _ in range(1 + self._spare_passes):
+                await checkpoint()
+        elif deadline == math.inf:
+            await self._work.next().wait()
+        else:
+            with anyio.CancelScope(deadline=deadline):
+                await self._work.next().wait()
+
+    def _run_pass(self) -> None:
+        started = perf_counter()
+        self._passes += 1
+        self._allowance = _CALLBACKS_PER_PASS
+        deadlines, settling, deferred = self._deadlines, self._settling, self._deferred
+        if deadlines.size:
+            now, end = self.now(), started + TURN / 2
+            while deadlines.size and deadlines.first_key() <= now and perf_counter() < end:
+                deadlines.pop()()
+        while settling and settling[0][0] <= self._passes:
+            deferred.append(settling.popleft()[1])
+        self._take_turns()
+        for _ in range(min(len(deferred), _CALLBACKS_PER_PASS)):
+            deferred.popleft()()
+        # A timer needs two or three passes to reach its task, and must not meet a long one in each.
+        spent = perf_counter() - started
+        self._spare_passes = 0 if spent < TURN / 2 or not self.queue.burst else 1 if spent < 2 * TURN else 2
+
+    def _take_turns(self) -> None:
+        queue = self.queue
+        pick, end_turn = queue.pick, queue.end_turn
+        started = perf_counter()
+        end = started + queue.burst
+        try:
+            while (task := pick()) is not None:
+                self.current = task
+                ended = task.take_turn(queue.steps, queue.seconds, started)
+                end_turn(task, ended - started)
+                if ended >= end:
+                    break
+                started = ended
+        except BaseException:  # such as Ctrl-C. Those who share this scheduler must be able to go on
+            if self.current is not None:
+                end_turn(self.current, 0.0)
+            raise
+        finally:
+            self.current = None
+
+
+_shared: RunVar[dict[bool, Scheduler]] = RunVar("asyncbef_schedulers")
+
+
+def shared_scheduler(timed: bool) -> Scheduler:
+    """The scheduler for this event loop's programs that have no host, so a thousand are as polite as one.
+
+    Turns counted in steps cannot be weighed against timed ones, so each kind has its own.
+    """
+    if (schedulers := _shared.get(None)) is None:
+        _shared.set(schedulers := {kind: Scheduler(FairOrder(kind)) for kind in (True, False)})
+    return schedulers[timed]

@@ -1,0 +1,115 @@
+"""From the arguments of `spawn` and `run` to a job. A bad one raises before anything has changed."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import NamedTuple
+
+from ..core.calls import HostCall, to_signatures
+from ..core.checks import Data, check_int, to_bytes, wrong_type
+from ..core.program import Program
+from ..core.quota import Quota, to_quota
+from ..engines.driver import Driver
+from ..machine import Calls, Machine, new_driver, new_state, reconfigure, unwrap
+from .backend import uninterruptible
+from .calls import Functions
+from .channel import Channel
+from .job import Job
+from .process import Process
+from .streams import StreamChannel, to_sink, to_source
+from .table import JobTable
+
+
+class Defaults(NamedTuple):
+    quota: Quota
+    engine: str
+    yield_every: int | None
+
+
+class Connection(ABC):
+    """What another layer gives to `spawn` as both `stdin` and `stdout`, to supply a channel of its own."""
+
+    @abstractmethod
+    def open(self, job: Job) -> Channel: ...
+
+
+def check_yield_every(yield_every: int | None) -> int | None:
+    return None if yield_every is None else check_int("yield_every", yield_every, least=1)
+
+
+@uninterruptible
+def spawn(
+    table: JobTable,
+    defaults: Defaults,
+    program: Program | Machine | Data,
+    stdin: object,
+    stdout: object,
+    quota: Quota | None,
+    seed: int | None,
+    name: str,
+    group: Hashable,
+    weight: float,
+    calls: Calls | None,
+) -> tuple[Job, Process]:
+    data = None if stdin is None or not isinstance(stdin, Data) else to_bytes("stdin", stdin)
+    streams_in = stdin is not None and data is None
+    open_channel = _channel_for(stdin if streams_in else None, stdout)
+    if isinstance(program, Machine):
+        driver, functions = _carry_on(program, defaults, quota, seed, calls, bool(data) or streams_in)
+    else:
+        quota, functions = to_quota(quota, defaults.quota), _functions(calls)
+        driver = new_driver(new_state(program, seed), quota, defaults.engine, calls)
+    if data is not None:
+        driver.state.input.feed(data)
+        driver.state.input.close()
+
+    job = Job(driver, table, name, weight, defaults.yield_every, functions, open_channel)
+    process = Process(job, stdin_piped=stdin is None, stdout_piped=stdout is None)
+    table.add(job, process, group)
+    return job, process
+
+
+def _channel_for(stdin: object, stdout: object) -> Callable[[Job], Channel] | None:
+    if stdin is None and stdout is None:
+        return None
+    if isinstance(stdin, Connection):
+        return stdin.open
+    source, sink = None if stdin is None else to_source(stdin), None if stdout is None else to_sink(stdout)
+    return partial(StreamChannel, source, sink)
+
+
+def _carry_on(
+    machine: Machine,
+    defaults: Defaults,
+    quota: Quota | None,
+    seed: int | None,
+    calls: Calls | None,
+    has_input: bool,
+) -> tuple[Driver, Functions | None]:
+    driver, own_quota, own_calls = unwrap(machine)
+    if seed is not None:
+        raise ValueError("seed cannot be given with a Machine, which has its own")
+    if has_input and driver.state.input.ended:
+        raise ValueError("stdin cannot be given: this machine's input has already ended")
+    quota = to_quota(quota, own_quota or defaults.quota)
+    calls = own_calls if calls is None else calls
+    functions = _functions(calls)
+    if calls is None and driver.state.calls:
+        names = ", ".join(repr(chr(op)) for op in driver.state.calls)
+        raise ValueError(f"calls is needed: the machine was saved with host calls bound to {names}")
+    reconfigure(driver, quota, defaults.engine, calls)
+    return driver, functions
+
+
+def _functions(calls: Calls | None) -> Functions | None:
+    if calls is None:
+        return None
+    to_signatures(calls)
+    functions = {}
+    for name, call in calls.items():
+        if not isinstance(call, HostCall):
+            raise wrong_type(f"calls[{name!r}]", "a HostCall", call)
+        functions[name] = call.function
+    return functions

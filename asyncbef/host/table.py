@@ -1,0 +1,86 @@
+"""The jobs of one host, from their spawning until their tasks have gone."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import anyio
+from anyio.abc import TaskGroup
+
+from .backend import uninterruptible
+from .job import Job
+from .scheduler import Scheduler
+from .stats import Totals
+from .wakeup import Wakeup
+
+
+@uninterruptible
+class JobTable:
+    __slots__ = ("_changed", "_closing", "_stopped", "_tasks", "_totals", "live", "scheduler")
+
+    def __init__(self, scheduler: Scheduler, totals: Totals, tasks: TaskGroup | None) -> None:
+        """`tasks` is needed for programs with streams or host calls."""
+        self.scheduler, self._totals, self._tasks = scheduler, totals, tasks
+        self.live: dict[Job, None] = {}  # those with no result yet, in spawn order
+        self._closing: set[Job] = set()
+        self._stopped = False
+        self._changed = Wakeup()
+
+    @property
+    def tasks(self) -> TaskGroup:
+        assert self._tasks is not None
+        return self._tasks
+
+    def add(self, job: Job, process: object, group: Hashable) -> None:
+        self.live[job] = None
+        job.start(process, group)
+        if self._stopped:  # the host's block has been cancelled, and its body is yet to notice
+            job.cancel()
+            job.close()
+
+    def job_closing(self, job: Job) -> None:
+        del self.live[job]
+        self._closing.add(job)
+        self._totals.add(job)
+
+    def job_ended(self, job: Job) -> None:
+        self._closing.remove(job)
+        if self._is_empty():
+            self._notify()
+
+    def cancel(self) -> None:
+        for job in list(self.live):
+            job.cancel()
+
+    def stop(self) -> None:
+        """Cancel every program, and let `drive` return once they have ended."""
+        self._stopped = True
+        self.cancel()
+        self._notify()
+
+    async def wait_until_empty(self) -> None:
+        while not self._is_empty():
+            await self._changed.next().wait()
+
+    async def drive_until_empty(self) -> None:
+        await self.scheduler.drive(self._is_empty, self._changed)
+
+    async def drive(self) -> None:
+        """The body of a host's task."""
+        try:
+            await self.scheduler.drive(lambda: self._stopped and self._is_empty(), self._changed)
+        finally:
+            self.stop()
+            try:
+                with anyio.CancelScope(shield=True):  # for a few passes
+                    await self.drive_until_empty()
+            finally:
+                for job in list(self._closing):  # asyncio's own cancellation passes through a shield
+                    job.close()
+
+    def _is_empty(self) -> bool:
+        return not self.live and not self._closing
+
+    def _notify(self) -> None:
+        self._changed.notify()
+        self.scheduler.wake()

@@ -1,0 +1,106 @@
+"""The event-loop task that a program has for what it must await: its streams, or its async host calls."""
+
+from __future__ import annotations
+
+import types
+from collections.abc import Awaitable, Callable, Generator
+from contextvars import Context
+from time import perf_counter
+from typing import Any, TypeVar
+
+import anyio
+from anyio.abc import TaskGroup
+
+from .backend import uninterruptible
+from .runqueue import Task
+from .scheduler import Scheduler
+from .wakeup import Wakeup
+
+T = TypeVar("T")
+Work = Callable[["Worker"], Awaitable[None]]
+
+
+@uninterruptible
+class Worker:
+    """Does its `work` once after each `wake`, until `stop`. `charge` is told the seconds that it computes."""
+
+    __slots__ = (
+        "_charge",
+        "_context",
+        "_due",
+        "_owner",
+        "_scheduler",
+        "_scope",
+        "_stopped",
+        "_woken",
+        "_work",
+    )
+
+    def __init__(
+        self, owner: Task, scheduler: Scheduler, context: Context, work: Work, charge: Callable[[float], None]
+    ) -> None:
+        self._owner, self._scheduler, self._context = owner, scheduler, context
+        self._work, self._charge = work, charge
+        self._woken = Wakeup()
+        self._scope: anyio.CancelScope | None = None  # set while it works
+        self._due = self._stopped = False
+
+    def start(self, tasks: TaskGroup, name: str, on_exit: Callable[[Worker], None]) -> None:
+        """This needs a current task."""
+        if self._stopped:
+            on_exit(self)
+        else:
+            self._context.copy().run(lambda: tasks.start_soon(self._main, on_exit, name=name))
+
+    @property
+    def busy(self) -> bool:
+        return self._due or self._scope is not None
+
+    def wake(self) -> None:
+        self._due = True
+        self._scheduler.call_paced(self._woken.notify)
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._woken.notify()  # far cheaper than a cancellation
+        if self._scope is not None:
+            self._scope.cancel()
+
+    async def _main(self, on_exit: Callable[[Worker], None]) -> None:
+        try:
+            # When the host is cancelled, a stream that is ready still gets the last bytes.
+            with anyio.CancelScope(shield=True) as scope:
+                while not self._stopped:
+                    if self._due:
+                        self._due, self._scope = False, scope
+                        await self._work(self)
+                        self._scope = None
+                    else:
+                        await self._woken.next().wait()
+        except anyio.get_cancelled_exc_class():
+            # An asyncio task can be cancelled on its own, and its group would answer by cancelling
+            # every other program.
+            pass
+        finally:
+            on_exit(self)
+
+    @types.coroutine
+    def supervise(self, awaitable: Awaitable[T]) -> Generator[Any, Any, T]:
+        """Await the application's code in its program's context, and time it while it runs."""
+        steps = awaitable if isinstance(awaitable, types.GeneratorType) else awaitable.__await__()
+        resume: Any = steps.send
+        value: Any = None
+        while True:
+            started, previous = perf_counter(), self._scheduler.switch(self._owner)
+            try:
+                request = self._context.run(resume, value)
+            except StopIteration as end:
+                outcome: T = end.value
+                return outcome
+            finally:
+                self._scheduler.switch(previous)
+                self._charge(perf_counter() - started)
+            try:
+                resume, value = steps.send, (yield request)
+            except BaseException as error:
+                resume, value = steps.throw, error
