@@ -16,6 +16,7 @@ async def main() -> None:
         await process.stdin.send(b"100 2")  # the second number is not complete yet
         print("Before:", (await process.stdout.receive()).decode())
         process.cancel()
+        await process.wait()  # now no byte is on its way
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "total.snapshot")

@@ -1,8 +1,10 @@
 """What the package imports, and what it does without its extras."""
 
 import ast
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -31,6 +33,34 @@ def test_imports_point_one_way():
                 assert LAYERS.index(imported) <= LAYERS.index(parts[0]), f"{path} imports {imported}"
                 checked += 1
     assert checked > 50
+
+
+def imports_of(path):
+    """The package's modules that a file imports, for types or inside functions too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for target in base, *(base / alias.name for alias in node.names):
+                if target.with_suffix(".py").exists():
+                    yield target.with_suffix(".py")
+
+
+def test_no_imports_form_a_circle():
+    graph = {path: set(imports_of(path)) for path in PACKAGE.rglob("*.py")}
+    assert len(list(TopologicalSorter(graph).static_order())) > 50
+    assert PACKAGE / "host/job.py" in graph[PACKAGE / "host/process.py"]
+
+
+def test_an_underscored_member_is_used_only_in_the_module_that_defines_it():
+    foreign = []
+    for path in PACKAGE.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        members = [node for node in nodes if isinstance(node, ast.Attribute)]
+        on_self = {node.attr for node in members if getattr(node.value, "id", "") == "self"}
+        own = on_self | {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_fields"}
+        private = {node.attr for node in members if re.match("_[a-z]", node.attr)}
+        foreign += [f"{path.name}: {name}" for name in private - own]
+    assert foreign == []
 
 
 def test_importing_needs_anyio_alone():

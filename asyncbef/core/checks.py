@@ -5,6 +5,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 Data = str | bytes | bytearray | memoryview
+_BINARY = (bytes, bytearray, memoryview)
 
 
 def wrong_type(name: str, expected: str, value: object) -> TypeError:
@@ -26,7 +27,7 @@ def check_int(name: str, value: object, *, least: int | None = 0) -> int:
 
 
 def check_number(name: str, value: object, *, positive: bool = False) -> float:
-    if not isinstance(value, int | float) or isinstance(value, bool):
+    if not isinstance(value, (int, float)) or isinstance(value, bool):
         raise wrong_type(name, "a number", value)
     # Written so that NaN fails.
     if not (value > 0 if positive else value >= 0):
@@ -47,7 +48,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
 
 def to_bytes(name: str, value: object) -> bytes:
     """Take text as UTF-8. Bytes that Python smuggled into it (as in `sys.argv`) come back out."""
-    if isinstance(value, bytes | bytearray | memoryview):
+    if isinstance(value, _BINARY):
         return bytes(value)
     if not isinstance(value, str):
         raise wrong_type(name, "bytes or str", value)

@@ -103,22 +103,6 @@ def result_of(
     )
 
 
-def with_output(result: Result, output: bytes) -> Result:
-    """As `dataclasses.replace` does, in a third of the time."""
-    return Result(
-        status=result.status,
-        reason=result.reason,
-        steps=result.steps,
-        output=output,
-        stack=result.stack,
-        position=result.position,
-        cpu_time=result.cpu_time,
-        seed=result.seed,
-        warnings=result.warnings,
-        error=result.error,
-    )
-
-
 class ProgramError(BefungeError):
     """Raised by `Result.check` for a program that did not halt."""
 

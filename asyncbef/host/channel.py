@@ -89,7 +89,7 @@ class Channel:
         """Give the next chunk to `feed` once there is one."""
 
     def input_read(self) -> None:
-        if self.watched and self.state.input.unread < PIPE_SIZE:
+        if self.state.input.unread < PIPE_SIZE:
             self._notify_room()
 
     def thaw(self) -> None:

@@ -26,6 +26,8 @@ _EXPRESS_DEBT = 4.0
 _LONG_TURN = 4.0
 # How much of a debt is added to each ordinary turn. A debtor keeps its place, and runs at half speed.
 _INSTALMENT = 1.0
+# About what a spawn takes, in seconds.
+_SPAWN_COST = 20e-6
 
 _serial = count()
 
@@ -114,10 +116,10 @@ class Member(Competitor):
     __slots__ = ("_overhead", "group", "head_start")
 
     def __init__(self, weight: float) -> None:
-        super().__init__(weight)
+        Competitor.__init__(self, weight)  # `super()` is slow before Python 3.12
         self.group: Group | None = None
         self.head_start = 0  # the express turns left to it since it was woken
-        self._overhead = 0.0
+        self._overhead = _SPAWN_COST
 
     def add_overhead(self, seconds: float) -> None:
         """Time spent on its behalf outside its turns is paid for with the next."""
@@ -160,7 +162,8 @@ class FairQueue(Generic[M]):
         group.members += 1
 
     def retire(self, member: M) -> None:
-        self.remove(member)
+        if member.entry is not None:
+            self.remove(member)
         if (group := member.group) is not None:
             group.members -= 1
             if not group.members:

@@ -27,9 +27,11 @@ class Heap(Generic[T]):
         return entry
 
     def remove(self, entry: Entry) -> None:
-        entry[-1] = None
         self.size -= 1
         entries = self._entries
+        if entries[0] is entry:
+            heappop(entries)
+        entry[-1] = None
         if len(entries) > 2 * self.size + 32:
             entries[:] = [entry for entry in entries if entry[-1] is not None]
             heapify(entries)

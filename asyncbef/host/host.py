@@ -187,7 +187,7 @@ class Host:
             self._table.cancel()
 
     def stats(self) -> HostStats:
-        return self._totals.report(self._table.live if self._table else ())
+        return self._totals.report(self._table.uncounted if self._table else ())
 
 
 # What follows is the interface for the package's other layers.

@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Callable, Hashable
 from contextvars import copy_context
+from dataclasses import replace
 from time import perf_counter
 from typing import Protocol
 
@@ -13,7 +14,7 @@ from anyio.abc import TaskGroup
 from anyio.lowlevel import checkpoint
 
 from ..core.arithmetic import HIGHEST
-from ..core.result import Result, result_of, with_output
+from ..core.result import Result, result_of
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
 from ..engines.driver import Driver
 from .backend import interruptible, uninterruptible
@@ -39,8 +40,10 @@ from .timers import Timers
 from .worker import Work, Worker
 
 logger = logging.getLogger("asyncbef")
-# About what a spawn takes, in seconds. It is charged to the program's first turn.
-_SPAWN_COST = 20e-6
+
+
+# The status, the reason and the error.
+Ending = tuple[Status, str | None, BaseException | None]
 
 
 class Owner(Protocol):
@@ -59,6 +62,7 @@ class Job(Task):
     """The machine's own buffers are the pipes, and output leaves them only once it has been taken."""
 
     __slots__ = (
+        "_borrowed",
         "_call_worker",
         "_caller",
         "_context",
@@ -66,17 +70,18 @@ class Job(Task):
         "_driver",
         "_first_step",
         "_owner",
+        "_result",
         "_scheduler",
         "_timers",
         "_turn_steps",
         "_workers",
         "channel",
         "cpu_time",
+        "ending",
         "name",
         "paused",
         "phase",
         "process",
-        "result",
         "state",
         "turns",
     )
@@ -90,14 +95,18 @@ class Job(Task):
         turn_steps: int | None,
         functions: Functions | None,
         open_channel: Callable[[Job], Channel] | None,
+        borrowed: bool,
     ) -> None:
+        """`borrowed` is for the driver of a `Machine` that the application holds."""
         Task.__init__(self, weight)  # `super()` is slow before Python 3.12
         self._driver, self._owner, self._scheduler = driver, owner, owner.scheduler
         self.state = state = driver.state
         self.name = name
         self.phase = READY
         self.paused = False
-        self.result: Result | None = None
+        self.ending: Ending | None = None
+        self._result: Result | None = None
+        self._borrowed = borrowed
         self.process: object = None  # what host calls are given
         self.turns = 0
         self.cpu_time = 0.0
@@ -117,19 +126,36 @@ class Job(Task):
         quota = self.state.quota
         if quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
             self._timers = Timers(quota, self._scheduler, self._timer_due)
-        self.add_overhead(_SPAWN_COST)
         self._scheduler.queue.enrol(self, group)
         self._reschedule(False)
 
     @property
     def status(self) -> Status:
-        if self.result is not None:
-            return self.result.status
+        if self.ending is not None:
+            return self.ending[0]
         return Status.PAUSED if self.paused else STATUSES[self.phase]
 
     @property
+    def steps(self) -> int:
+        return (self._result or self.state).steps
+
+    @property
     def steps_run(self) -> int:
-        return (self.result or self.state).steps - self._first_step
+        return self.steps - self._first_step
+
+    @property
+    def result(self) -> Result | None:
+        return None if self.ending is None else self._make_result(b"")
+
+    def _make_result(self, output: bytes) -> Result:
+        """It is made on demand, since that costs as much as all the rest of an ending."""
+        assert self.ending is not None
+        if self._result is None:
+            status, reason, error = self.ending
+            self._result = result_of(self.state, status, reason, output, self.cpu_time, error)
+        elif output:
+            self._result = replace(self._result, output=self._result.output + output)
+        return self._result
 
     # Turns
 
@@ -153,7 +179,7 @@ class Job(Task):
         still_ready = state.status is RUNNING and timers is None and self.cpu_time < self._cpu_limit
         if still_ready and not state.output and not self.channel.watched:
             return ended
-        if self.result is None:
+        if self.ending is None:
             self._end_turn(state.steps - first)
         return perf_counter()
 
@@ -163,15 +189,16 @@ class Job(Task):
             self._timers.spend(steps + (state.status is NEEDS_CALL))
         if self.cpu_time >= self._cpu_limit and state.status not in FINAL:
             state.stop(Status.QUOTA_EXCEEDED, "cpu_time")
-        self.channel.input_read()
+        if self.channel.watched:
+            self.channel.input_read()
         self._settle(False)
 
     # Phases
 
     def _settle(self, woken: bool) -> None:
         """Move to the phase that the machine's status calls for."""
-        status, caller, ticked = self.state.status, self._caller, self._scheduler.queue.ticked
-        unsent = self.channel.has_unsent
+        state, caller, ticked = self.state, self._caller, self._scheduler.queue.ticked
+        status, unsent = state.status, self.channel.sends and state.output
         if status is RUNNING:
             phase = THROTTLED if self._timers is not None and self._timers.start_rest() else READY
         elif status is NEEDS_INPUT:
@@ -183,11 +210,11 @@ class Job(Task):
         elif unsent:
             phase = DRAINING
         else:
-            self.end(status, self.state.reason, None if caller is None else caller.error)
+            self.end(status, state.reason, None if caller is None else caller.error)
             return
         self._move(phase, woken)
         # In a tick, a stream gets the output of a program that can go on once, at the end of its part.
-        if self.state.output and not (unsent and ticked and phase in (READY, CALL)):
+        if state.output and not (unsent and ticked and phase in (READY, CALL)):
             self.channel.flush()
 
     def _move(self, phase: Phase, woken: bool = False) -> None:
@@ -195,6 +222,9 @@ class Job(Task):
             raise RuntimeError(f"{self.name} cannot go from {self.phase} to {phase}")
         self.phase = phase
         if phase is ENDED:
+            if self._timers is not None:
+                self._timers.cancel()
+            self._scheduler.queue.retire(self)
             self.process = self._timers = self._call_worker = None  # they refer back to this job
             self.channel.detach()
             self._owner.job_ended(self)
@@ -216,13 +246,15 @@ class Job(Task):
         self._scheduler.reschedule(self, woken)
 
     def set_paused(self, paused: bool) -> None:
-        if self.result is None and paused != self.paused:
+        if self.ending is None and paused != self.paused:
             self.paused = paused
             if self._timers is not None:
                 self._timers.drop_savings()
             self._reschedule(False)
 
     def _timer_due(self, quota: str) -> None:
+        if self.ending is not None:
+            return
         if quota == "rate":
             self._move(READY)
         elif quota == "idle_time" and self.channel.has_news():
@@ -233,7 +265,7 @@ class Job(Task):
     # What its channel reports
 
     def input_arrived(self) -> None:
-        if self.result is None and self.state.status is NEEDS_INPUT:
+        if self.ending is None and self.state.status is NEEDS_INPUT:
             self.state.stop(RUNNING)
             self._settle(True)
         elif not self.turns and self.runnable:
@@ -248,7 +280,7 @@ class Job(Task):
             self.close()
 
     def hides_io(self) -> bool:
-        return self.result is None and self._scheduler.queue.hides_io(self, self._scheduler.current)
+        return self.ending is None and self._scheduler.queue.hides_io(self, self._scheduler.current)
 
     def fail_io(self, error: BaseException) -> None:
         self.end(Status.FAULTED, "io", error)
@@ -279,7 +311,7 @@ class Job(Task):
     # Ending
 
     def cancel(self) -> None:
-        if self._scheduler.current is self and self.result is None and self.state.status is NEEDS_CALL:
+        if self._scheduler.current is self and self.ending is None and self.state.status is NEEDS_CALL:
             # It comes from the program's own host call, so what the program has written is still sent.
             self.state.stop(Status.CANCELLED)
             if self.phase is not READY:
@@ -288,25 +320,29 @@ class Job(Task):
             self.end(Status.CANCELLED)
 
     def end(self, status: Status, reason: str | None = None, error: BaseException | None = None) -> None:
-        """Fix the result, if there is none yet."""
-        if self.result is not None:
+        """Fix the ending, if there is none yet. This does the least it can, as a crowd may end at once."""
+        if self.ending is not None:
             return
-        self.result = result = result_of(self.state, status, reason, b"", self.cpu_time, error)
+        self.ending = status, reason, error
         self._move(CLOSING)
-        if self._timers is not None:
-            self._timers.cancel()
-        self._driver.release()
-        self._scheduler.queue.retire(self)
         self._owner.job_closing(self)
-        self.channel.thaw()
-        if self.channel.has_unsent and reason != "io":
+        self._driver.release()
+        if self._borrowed:  # the application can carry it on at once
+            self._make_result(b"")
+            self.channel.thaw()
+        self._scheduler.call_paced(self._wind_up)
+
+    def _wind_up(self) -> None:
+        assert self.ending is not None
+        _, reason, error = self.ending
+        # A call that fails is the application's own bug; all else is a program's everyday life.
+        if logger.isEnabledFor(level := logging.INFO if reason == "call" else logging.DEBUG):
+            self._context.copy().run(logger.log, level, "%s: %s", self.name, self.result, exc_info=error)
+        if self.channel.has_unsent and reason != "io" and not self._driver.hosted:
             self.channel.flush()
             self._scheduler.call_when_settled(self.close)
         else:
-            self._scheduler.call_paced(self.close)
-        # A call that fails is the application's own bug; all else is a program's everyday life.
-        if logger.isEnabledFor(level := logging.INFO if reason == "call" else logging.DEBUG):
-            self._context.copy().run(logger.log, level, "%s: %s", self.name, result, exc_info=error)
+            self.close()
 
     def close(self) -> None:
         """Give up on whatever a job with a result is still awaiting."""
@@ -320,20 +356,21 @@ class Job(Task):
             await checkpoint()
         while self.phase is not ENDED:
             await self.channel.changed.next().wait()
-        assert self.result is not None
-        return self.result
+        return self._make_result(b"")
 
     async def collect(self) -> Result:
         """Wait, and let the output gather for the result. If this is cancelled, it stays in the buffer."""
+        if self.phase is ENDED:
+            if self._scheduler.is_pass_due():
+                await checkpoint()
+            return self.take_result()
         self.channel.collect()
         try:
-            await (self._scheduler.checkpoint() if self.phase is ENDED else self.wait())
+            while self.phase is not ENDED:
+                await self.channel.changed.next().wait()
         finally:
             self.state.pipe_output()
         return self.take_result()
 
     def take_result(self) -> Result:
-        assert self.result is not None
-        if self.state.output:
-            self.result = with_output(self.result, self.result.output + self.state.take_output())
-        return self.result
+        return self._make_result(self.state.take_output())

@@ -53,7 +53,7 @@ class StdinPipe(ByteSendStream):
 
 def finish_input(job: Job, data: bytes) -> None:
     """Add the last of the input, however full the pipe."""
-    if job.result is None:
+    if job.ending is None:
         if data:
             check_input_open(job)
             job.channel.write_pipe(data)
@@ -61,7 +61,7 @@ def finish_input(job: Job, data: bytes) -> None:
 
 
 def check_input_open(job: Job) -> None:
-    if job.result is not None:
+    if job.ending is not None:
         raise anyio.BrokenResourceError(f"{job.name} has ended. {job.result}")
     if job.state.input.ended:
         raise anyio.ClosedResourceError(f"the input of {job.name} has been closed")
@@ -93,4 +93,4 @@ class StdoutPipe(ByteReceiveStream):
 
     def _answers_now(self) -> bool:
         job = self._job
-        return bool(job.state.output) or job.result is not None or job.channel.reader_gone
+        return bool(job.state.output) or job.ending is not None or job.channel.reader_gone

@@ -49,7 +49,7 @@ class Process:
 
     @property
     def steps(self) -> int:
-        return (self._job.result or self._job.state).steps
+        return self._job.steps
 
     @property
     def cpu_time(self) -> float:

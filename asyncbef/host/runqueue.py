@@ -114,7 +114,9 @@ class FairOrder(RunQueue):
     def reschedule(self, task: Task, woken: bool) -> None:
         if task is self._expected:
             self._expected, woken = None, False
-        if not task.runnable:
-            self._queue.remove(task)
-        elif task is not self._running:
+        if task is self._running:
+            return
+        if task.runnable:
             self._queue.add(task, woken=woken)
+        else:
+            self._queue.remove(task)

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from time import perf_counter
 
 import anyio
-from anyio.lowlevel import RunVar, checkpoint, checkpoint_if_cancelled
+from anyio.lowlevel import RunVar, checkpoint
 
 from .backend import attach, uninterruptible
 from .heap import Entry, Heap
@@ -41,7 +41,7 @@ class Scheduler:
         self._settling: deque[tuple[int, Callback]] = deque()
         self._allowance = _CALLBACKS_PER_PASS
         self._passes = self._spare_passes = 0
-        self._yielded = 0.0
+        self._last_pass_due = 0.0
         self._work = Wakeup()
         self._drivers: OrderedDict[Wakeup, None] = OrderedDict()  # the first drives; the others stand by
 
@@ -81,13 +81,12 @@ class Scheduler:
         """Call it once what has been deferred so far has run, and has had its passes to take effect."""
         self.defer(lambda: self._settling.append((self._passes + SETTLING_PASSES, callback)))
 
-    async def checkpoint(self) -> None:
-        """A checkpoint for a caller that collects a crowd's results. It yields only once in a turn's time."""
-        if perf_counter() - self._yielded < TURN:
-            await checkpoint_if_cancelled()
-        else:
-            await checkpoint()
-            self._yielded = perf_counter()
+    def is_pass_due(self) -> bool:
+        """For a caller that collects a crowd's results with no waiting: True once in a turn's time."""
+        if (now := perf_counter()) - self._last_pass_due < TURN:
+            return False
+        self._last_pass_due = now
+        return True
 
     async def drive(self, done: Callable[[], bool], changed: Wakeup) -> None:
         """Run the loop until `done()`, or stand by while another caller does.

@@ -56,7 +56,7 @@ def spawn(
     data = None if stdin is None or not isinstance(stdin, Data) else to_bytes("stdin", stdin)
     streams_in = stdin is not None and data is None
     open_channel = _channel_for(stdin if streams_in else None, stdout)
-    if isinstance(program, Machine):
+    if borrowed := isinstance(program, Machine):
         driver, functions = _carry_on(program, defaults, quota, seed, calls, bool(data) or streams_in)
     else:
         quota, functions = to_quota(quota, defaults.quota), _functions(calls)
@@ -65,7 +65,7 @@ def spawn(
         driver.state.input.feed(data)
         driver.state.input.close()
 
-    job = Job(driver, table, name, weight, defaults.yield_every, functions, open_channel)
+    job = Job(driver, table, name, weight, defaults.yield_every, functions, open_channel, borrowed)
     process = Process(job, stdin_piped=stdin is None, stdout_piped=stdout is None)
     table.add(job, process, group)
     return job, process

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from itertools import chain
 
 import anyio
 from anyio.abc import TaskGroup
@@ -31,6 +32,11 @@ class JobTable:
         assert self._tasks is not None
         return self._tasks
 
+    @property
+    def uncounted(self) -> Iterator[Job]:
+        """The jobs that are not in the totals yet."""
+        return chain(self.live, self._closing)
+
     def add(self, job: Job, process: object, group: Hashable) -> None:
         self.live[job] = None
         job.start(process, group)
@@ -41,10 +47,10 @@ class JobTable:
     def job_closing(self, job: Job) -> None:
         del self.live[job]
         self._closing.add(job)
-        self._totals.add(job)
 
     def job_ended(self, job: Job) -> None:
         self._closing.remove(job)
+        self._totals.add(job)
         if self._is_empty():
             self._notify()
 

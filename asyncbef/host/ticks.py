@@ -59,7 +59,7 @@ class TickOrder(RunQueue):
             await self._finished.next().wait()
         with anyio.move_on_after(LINGER):
             for job in list(self._jobs):
-                while job.result is None and job.channel.has_unsent:
+                while job.ending is None and job.channel.has_unsent:
                     job.channel.flush()
                     await job.channel.wait_for_room()
 
@@ -82,11 +82,11 @@ class TickOrder(RunQueue):
                     self._in_call = True
                     yield None
                     continue
-                if job.result is not None:
+                if job.ending is not None:
                     break
                 job.channel.flush()
                 chunks, last_read = chunks + 1 if state.steps == last_read else 0, state.steps
-                while job.channel.busy and job.result is None and quiet_passes < SETTLING_PASSES:
+                while job.channel.busy and job.ending is None and quiet_passes < SETTLING_PASSES:
                     quiet_passes += 1
                     yield None
                 if not job.runnable or state.steps >= goal or chunks >= _MOST_CHUNKS:
@@ -96,7 +96,7 @@ class TickOrder(RunQueue):
     def _finish(self) -> None:
         job, frozen = self._job, self._frozen
         self._turns, self._job, self._in_call, self._frozen = None, None, False, {}
-        if job is not None and job.result is None:
+        if job is not None and job.ending is None:
             job.channel.flush()  # if the tick was cancelled
         for job in frozen:
             job.channel.thaw()

@@ -120,3 +120,31 @@ def test_a_group_of_short_turns_gets_its_share_of_time_and_holds_the_front_for_o
         queue.add(member, woken=False)
     turns = [take_turn(queue, lambda member: 1.0 if member is busy else 0.25) is busy for _ in range(500)]
     assert turns == [True, False, False, False, False] * 100
+
+
+@pytest.mark.parametrize("woken", [False, True])
+def test_a_group_cannot_shed_its_debt_by_running_one_program_at_a_time(woken):
+    queue, (neighbour,) = queue_of(1)
+    spent, costly = Counter(), None
+    while spent.total() < 10_000:
+        if costly is None:
+            queue.enrol(costly := Member(1), "costly")
+            queue.add(costly, woken=woken)
+        member = take_turn(queue, lambda member: 1.0 if member is neighbour else 40.0)
+        spent[member is neighbour] += 1 if member is neighbour else 40
+        if member is costly:
+            queue.retire(costly)
+            costly = None
+            spent[True] += take_turn(queue) is neighbour
+    assert spent[True] / spent.total() == pytest.approx(0.4 if woken else 0.5, abs=0.03)
+
+
+def test_groups_that_have_gone_are_forgotten_once_they_have_paid():
+    queue, _ = queue_of(3)
+    for key in range(5000):
+        queue.enrol(member := Member(1), key)
+        queue.add(member, woken=False)
+        while take_turn(queue, lambda taker, member=member: 20.0 if taker is member else 1.0) is not member:
+            pass
+        queue.retire(member)
+        assert len(queue.groups) < 50

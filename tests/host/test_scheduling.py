@@ -218,3 +218,11 @@ def test_a_paced_program_saves_while_it_waits_for_a_turn_but_not_through_its_own
 
 async def test_a_paced_program_finishes():
     assert (await asyncbef.run(SPIN, quota=Quota(rate=100_000, steps=3000))).reason == "steps"
+
+
+async def test_a_program_that_makes_quick_async_calls_keeps_its_weight():
+    calls = {"X": HostCall(lambda process: checkpoint())}
+    async with Host(yield_every=80) as host:
+        processes = [host.spawn("X", calls=calls, weight=3), host.spawn(SPIN)]
+        assert await shares(host, processes, 400) == pytest.approx([300 * 80, 100 * 80], abs=400)
+        host.cancel()

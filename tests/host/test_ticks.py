@@ -132,3 +132,85 @@ async def test_a_program_paused_in_a_tick_sends_its_output():
             await until(lambda: process.steps > 10)
             process.pause()
             assert await receive.receive() == b"hi"
+
+
+@pytest.mark.parametrize("chunk", [b"", b" ", b" " * 70_000], ids=len)
+@pytest.mark.parametrize("piped", [False, True])
+async def test_endless_blanks_cannot_keep_a_tick_from_ending(piped, chunk):
+    async def blanks():
+        while True:
+            yield chunk
+
+    async def keep_sending():
+        while True:
+            await process.stdin.send(chunk)
+
+    with anyio.fail_after(30):
+        async with Host(ticked=True) as host, anyio.create_task_group() as tasks:
+            process, neighbour = host.spawn("&@", stdin=None if piped else blanks()), host.spawn(SPIN)
+            if piped:
+                tasks.start_soon(keep_sending)
+            for _ in range(3):
+                await host.tick(10)
+            assert (process.steps, neighbour.steps) == (0, 30)
+            tasks.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize("how", ["receive", "read_nowait", "sink"])
+@pytest.mark.parametrize("yield_every", [None, 1000])
+async def test_taking_output_in_a_tick_makes_room_only_for_the_next(how, yield_every):
+    async def sink(data):
+        taken.append(len(data))
+
+    async def drain():
+        while True:
+            taken.append(len(await process.stdout.receive() if how == "receive" else process.read_nowait()))
+            await checkpoint()
+
+    taken = []
+    async with Host(ticked=True, yield_every=yield_every) as host, anyio.create_task_group() as tasks:
+        process = host.spawn(FLOOD, stdout=sink if how == "sink" else None)
+        tasks.start_soon(drain) if how != "sink" else None
+        for number in 1, 2, 3:
+            await host.tick(2_000_000)
+            assert process.steps == 12 * 65_536 * number + 4
+            await until(lambda number=number: sum(taken) == 65_536 * number)
+        tasks.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize("delay", range(6))
+async def test_input_sent_in_a_tick_is_seen_in_the_next(delay):
+    async def send():
+        await passes(delay)
+        await echo.stdin.send(b"late")
+        await echo.stdin.aclose()
+        sent.set()
+
+    sent = anyio.Event()
+    async with Host(ticked=True) as host, anyio.create_task_group() as tasks:
+        host.spawn("W@", calls={"W": HostCall(lambda process: sent.wait())})
+        echo = host.spawn(ECHO)
+        await echo.stdin.send(b"early ")
+        tasks.start_soon(send)
+        await host.tick(10_000)
+        assert (echo.read_nowait(), echo.result) == (b"early ", None)
+        await host.tick(10_000)
+        assert (echo.read_nowait(), echo.status) == (b"late", "halted")
+
+
+async def test_what_a_host_call_sends_is_part_of_the_tick():
+    async with Host(ticked=True) as host:
+        host.spawn("T@", calls={"T": HostCall(lambda process: echo.stdin.send(b"told"))})
+        echo = host.spawn(ECHO)
+        await host.tick(1000)
+        assert echo.read_nowait() == b"told"
+
+
+async def test_a_stalled_sink_does_not_steer_the_game():
+    calls = {"X": HostCall(lambda process: checkpoint())}
+    async with Host(ticked=True) as host:
+        process = host.spawn("1.X", calls=calls, stdout=lambda data: anyio.sleep_forever())
+        for _ in range(3):
+            await host.tick(160)
+        assert process.steps == 480
+        process.cancel()
