@@ -71,31 +71,27 @@ class Machine:
     def run(self, steps: int) -> Status:
         """Execute exactly `steps`, stopping early only to end or to wait."""
         check_int("steps", steps)
-        self._check_free()
+        self._driver.check_free()
         if steps:
             self._driver.advance(steps)
         return self._state.status
 
-    def _check_free(self) -> None:
-        if self._driver.hosted:
-            raise ValueError("this machine is running in a Host; use its Process until that ends")
-
     def feed(self, data: Data) -> None:
         """Add input; text is taken as UTF-8. Raises `ValueError` after `feed_eof`."""
         data = to_bytes("data", data)
-        self._check_free()
+        self._driver.check_free()
         if data and self._state.input.ended:
             raise ValueError("data cannot be fed after feed_eof(), which ended the input")
         self._state.input.feed(data)
 
     def feed_eof(self) -> None:
         """End the input. What was fed can still be read."""
-        self._check_free()
+        self._driver.check_free()
         self._state.input.close()
 
     def take_output(self) -> bytes:
         """Remove and return what has been written since the last call."""
-        self._check_free()
+        self._driver.check_free()
         return self._state.take_output()
 
     @property
@@ -108,7 +104,7 @@ class Machine:
 
         Raises `TypeError` or `ValueError`, and changes nothing, if `value` does not suit the call.
         """
-        self._check_free()
+        self._driver.check_free()
         self._driver.answer(value)
 
     def snapshot(self) -> bytes:
@@ -131,7 +127,7 @@ class Machine:
     @property
     def steps_by_engine(self) -> dict[str, int]:
         """The steps that each engine has executed since this object was made."""
-        return dict(self._driver.tally)
+        return self._driver.tally()
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -192,7 +188,7 @@ def new_driver(state: State, quota: Quota, engine: str, calls: Calls | None) -> 
 
 def unwrap(machine: Machine) -> tuple[Driver, Quota | None, Calls | None]:
     """The driver of a machine that is in no host, and the quota and calls that the machine was given."""
-    machine._check_free()
+    machine._driver.check_free()
     return machine._driver, machine._quota, machine._calls
 
 

@@ -7,6 +7,7 @@ import json
 import struct
 import sys
 from array import array
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -24,11 +25,15 @@ from .core.state import State
 from .core.status import Status
 
 MAGIC = b"asyncbef"
-VERSION = 1
+VERSION = 2
 
 _PREFIX = struct.Struct("<8sI")
-# The lengths in bytes of the header, the playfield, the stack, the input and the output.
-_LENGTHS = struct.Struct("<5Q")
+# By version: the lengths in bytes of the header, the playfield, the stack, the input, the output and the
+# changed blocks of the playfield as they were loaded.
+_LENGTHS = {1: struct.Struct("<5Q"), 2: struct.Struct("<6Q")}
+_BLOCK_CELLS = 256
+_BLOCK_START = struct.Struct("<Q")
+_NO_BLOCKS = memoryview(b"")
 _CHECKSUM_SIZE = 32
 _MAX_HEADER = 64 * 1024
 # Counts stay far enough from the 64-bit limit that no run can reach it.
@@ -50,10 +55,10 @@ def dump(state: State) -> bytes:
         "steps": state.steps,
         "seed": state.seed,
         "random": state.random,
-        "calls": {chr(op): signature for op, signature in sorted(state.calls.items())},
+        "calls": {call.name: (call.pops, call.pushes) for call in sorted(state.calls.values())},
         "prompted": state.prompted,
         "input_read": source.consumed,
-        "input_ended": source.ended,
+        "input_ended": source.is_closed,
         "number": [source.stage, source.negative, source.magnitude],
         "output_taken": state.output_taken,
     }
@@ -61,11 +66,35 @@ def dump(state: State) -> bytes:
         json.dumps(header, separators=(",", ":")).encode(),
         _little_endian(state.cells).tobytes(),
         _little_endian(array("q", state.stack)).tobytes(),
-        source.buffer[source.cursor :],
+        source.buffer[source.cursor :] + source.held,
         state.output,
+        b"".join(_loaded_blocks(state)),
     )
-    body = b"".join((_PREFIX.pack(MAGIC, VERSION), _LENGTHS.pack(*map(len, sections)), *sections))
+    body = b"".join((_PREFIX.pack(MAGIC, VERSION), _LENGTHS[VERSION].pack(*map(len, sections)), *sections))
     return body + hashlib.sha256(body).digest()
+
+
+def _loaded_blocks(state: State) -> Iterator[bytes]:
+    """With these, a restored machine knows its program as loaded, and so finds that program's code."""
+    if state.writable:
+        now, loaded = state.cells, state.layout.cells
+        for start in range(0, len(now), _BLOCK_CELLS):
+            block = slice(start, start + _BLOCK_CELLS)
+            if now[block].tobytes() != loaded[block].tobytes():
+                yield _BLOCK_START.pack(start) + _little_endian(loaded[block]).tobytes()
+
+
+def _as_loaded(cells: array[int], blocks: memoryview) -> array[int]:
+    loaded = cells[:] if blocks else cells
+    while blocks:
+        start = int.from_bytes(blocks[: _BLOCK_START.size], "little")
+        count = min(len(cells) - start, _BLOCK_CELLS)
+        end = _BLOCK_START.size + count * cells.itemsize
+        if count <= 0 or len(blocks) < end:
+            raise ValueError("a block of its playfield is out of range")
+        loaded[start : start + count] = _to_array(cells.typecode, blocks[_BLOCK_START.size : end])
+        blocks = blocks[end:]
+    return loaded
 
 
 def load(data: bytes) -> State:
@@ -86,17 +115,17 @@ def _split(data: memoryview) -> list[memoryview]:
     """Check the frame. Every later size comes from these views, so none can exceed the data."""
     if not data or not MAGIC.startswith(data[: len(MAGIC)]):
         raise SnapshotError("this is not an asyncbef snapshot; pass the bytes that snapshot() returned")
-    offset = _PREFIX.size + _LENGTHS.size
-    if len(data) >= _PREFIX.size and (version := _PREFIX.unpack_from(data)[1]) != VERSION:
-        if version < VERSION:
-            raise _damaged(f"there is no format version {version}")
+    version = _PREFIX.unpack_from(data)[1] if len(data) >= _PREFIX.size else VERSION
+    if version > VERSION:
         raise SnapshotError(
             f"the snapshot has format version {version}, newer than this release's {VERSION}; "
             "upgrade asyncbef"
         )
-    if len(data) < offset:
+    if version not in _LENGTHS:
+        raise _damaged(f"there is no format version {version}")
+    if len(data) < (offset := _PREFIX.size + _LENGTHS[version].size):
         raise _damaged(f"it is truncated to {len(data)} bytes")
-    lengths = _LENGTHS.unpack_from(data, _PREFIX.size)
+    lengths = _LENGTHS[version].unpack_from(data, _PREFIX.size)
     expected = offset + sum(lengths) + _CHECKSUM_SIZE
     if len(data) != expected:
         cause = "is truncated" if len(data) < expected else "has extra data"
@@ -113,7 +142,12 @@ def _split(data: memoryview) -> list[memoryview]:
 
 
 def _build(
-    header: dict[str, Any], playfield: memoryview, stack: memoryview, unread: memoryview, untaken: memoryview
+    header: dict[str, Any],
+    playfield: memoryview,
+    stack: memoryview,
+    unread: memoryview,
+    untaken: memoryview,
+    blocks: memoryview = _NO_BLOCKS,
 ) -> State:
     def count(name: str, value: object, most: int = _MAX_COUNT) -> int:
         if (number := check_int(name, value)) > most:
@@ -129,9 +163,10 @@ def _build(
     if len(cells) != width * height:
         raise ValueError("its playfield is not of the size it declares")
     warnings = tuple(check_type("a warning", text, str) for text in header["warnings"])
-    program = from_layout(dialect, Layout(width, height, cells, warnings))
+    program = from_layout(dialect, Layout(width, height, _as_loaded(cells, blocks), warnings))
 
     state = State(program, count("seed", header["seed"], 2**64 - 1))
+    state.cells = cells
     x, y = header["position"]
     index = count("y", y, height - 1) * width + count("x", x, width - 1)
     direction = DIRECTION_NAMES.index(check_choice("direction", header["direction"], DIRECTION_NAMES))

@@ -65,3 +65,16 @@ def asyncbef(*args, **options):
     options.setdefault("input", None if "stdin" in options else b"")
     done = subprocess.run([*COMMAND, *map(str, args)], capture_output=True, timeout=60, **options)
     return done.returncode, done.stdout, done.stderr.decode()
+
+
+def overwriter(tenfold=False):
+    """A `wide` program that runs through rows of 300 blanks until they are compiled, then writes to each."""
+    rows, count = 1000 if tenfold else 100, '"d"3*"d"*' + "55+*" * tenfold
+    lines = [
+        '099p"d"2*v',
+        ">        >1-:v",
+        f' v           _>:"A"\\:"d"3*%2+\\"d"3*/4+p1+:{count} -#v_@',
+        " " * 14 + "^" + " " * (30 + len(count)) + "<",
+    ]
+    lines += [" >" + " " * 300 + "v", " v" + " " * 300 + "<"] * (rows // 2)
+    return "\n".join([*lines, "^<"])

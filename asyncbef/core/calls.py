@@ -11,8 +11,34 @@ from .instructions import EFFECTS
 # A call pads a short stack with zeros, so its size has to be bounded like any other step's.
 MAX_CALL_VALUES = 65_535
 
-# By cell value: (values popped, values pushed).
-Signatures = Mapping[int, tuple[int, int]]
+
+class Signature(NamedTuple):
+    """What a call does to the stack."""
+
+    name: str
+    pops: int
+    pushes: int
+
+    def arguments(self, stack: list[int]) -> list[int]:
+        pops = self.pops
+        return stack[len(stack) - pops :] if len(stack) >= pops else [0] * (pops - len(stack)) + stack
+
+    def apply(self, stack: list[int], answer: object) -> None:
+        """Pop the arguments and push the answer. If that does not suit the call, raise and change nothing."""
+        name, pops, pushes = self
+        values = () if answer is None else answer if isinstance(answer, tuple) else (answer,)
+        for value in values:
+            if type(value) is not int or not LOWEST <= value <= HIGHEST:
+                values = tuple(_to_value(name, value) for value in values)
+                break
+        if len(values) != pushes:
+            raise ValueError(f"call {name!r} has pushes={pushes}, but its answer holds {len(values)}")
+        if pops:
+            del stack[-pops:]
+        stack += values
+
+
+Signatures = Mapping[int, Signature]  # by cell value
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,25 +84,20 @@ def to_signatures(calls: object) -> Signatures:
                 "an instruction or a space, such as a capital letter"
             )
         if isinstance(call, HostCall):
-            signatures[ord(name)] = call.pops, call.pushes
+            signatures[ord(name)] = Signature(name, call.pops, call.pushes)
         elif isinstance(call, tuple) and len(call) == 2:
-            signatures[ord(name)] = _check_signature(*call)
+            signatures[ord(name)] = Signature(name, *_check_signature(*call))
         else:
             raise wrong_type(f"calls[{name!r}]", "a HostCall", call)
     return signatures
 
 
-def to_values(name: str, answer: object, pushes: int) -> tuple[int, ...]:
-    """Check what a call returned, and give the values to push."""
-    values = () if answer is None else answer if isinstance(answer, tuple) else (answer,)
-    for value in values:
-        if not isinstance(value, int):
-            raise wrong_type(f"the answer to call {name!r}", "None, an int or a tuple of ints", value)
-        if not LOWEST <= value <= HIGHEST:
-            raise ValueError(f"the answer to call {name!r} does not fit in a signed 64-bit integer")
-    if len(values) != pushes:
-        raise ValueError(f"call {name!r} has pushes={pushes}, but its answer holds {len(values)}")
-    return tuple(map(int, values))
+def _to_value(name: str, value: object) -> int:
+    if not isinstance(value, int):
+        raise wrong_type(f"the answer to call {name!r}", "None, an int or a tuple of ints", value)
+    if not LOWEST <= value <= HIGHEST:
+        raise ValueError(f"the answer to call {name!r} does not fit in a signed 64-bit integer")
+    return int(value)
 
 
 def _check_signature(pops: int, pushes: int) -> tuple[int, int]:

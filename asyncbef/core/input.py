@@ -10,6 +10,15 @@ _SPACES = re.compile(rb"[ \t\n\r\v\f]*")
 _DIGITS = re.compile(rb"[0-9]*")
 _ZEROS = re.compile(rb"0*")
 
+# Any number of up to so many digits fits in 64 bits.
+SAFE_DIGITS = 18
+# The usual cases of `&`, and of `~` beyond ASCII, which need no state.
+WHOLE_NUMBER = re.compile(rb"[ \t\n\r\v\f]{0,64}+([+-]?+[0-9]{1,%d}+)(?=[^0-9])" % SAFE_DIGITS)
+WHOLE_CHARACTER = re.compile(
+    rb"(?:[\xc2-\xdf]|\xe0[\xa0-\xbf]|\xed[\x80-\x9f]"
+    rb"|(?:[\xe1-\xec\xee\xef]|\xf0[\x90-\xbf]|[\xf1-\xf3][\x80-\xbf]|\xf4[\x80-\x8f])[\x80-\xbf])[\x80-\xbf]"
+)
+
 # `&` pauses at each multiple of this in the buffer, so that a flood of digits cannot lengthen a turn.
 _SCAN = 16 * 1024
 # A magnitude past every limit. Holding a number at it keeps memory constant.
@@ -43,7 +52,8 @@ class Input:
         "cursor",
         "dropped",
         "ended",
-        "horizon",
+        "held",
+        "held_end",
         "limit",
         "magnitude",
         "negative",
@@ -56,7 +66,7 @@ class Input:
         self.dropped = 0  # bytes that were read and have left the buffer
         self.ended = False
         self.limit = HIGHEST
-        self.horizon = HIGHEST  # bytes past this count, and the end of input, are as if yet to come
+        self.held, self.held_end = b"", False  # accepted, but not to be seen before `release`
         self.stage = Stage.SPACES
         self.negative = False
         self.magnitude = 0
@@ -67,13 +77,17 @@ class Input:
 
     @property
     def unread(self) -> int:
-        return len(self.buffer) - self.cursor
+        return len(self.buffer) - self.cursor + len(self.held)
 
     @property
     def end(self) -> int:
         """The index in `buffer` of the first byte that is missing or past the quota."""
-        size, most = len(self.buffer), self.limit if self.limit < self.horizon else self.horizon
-        return size if self.dropped + size <= most else most - self.dropped
+        size = len(self.buffer)
+        return size if self.dropped + size <= self.limit else self.limit - self.dropped
+
+    @property
+    def is_closed(self) -> bool:
+        return self.ended or self.held_end
 
     def feed(self, data: bytes | memoryview) -> None:
         if self.cursor:
@@ -83,15 +97,19 @@ class Input:
     def close(self) -> None:
         self.ended = True
 
-    def freeze(self) -> None:
-        """Until `thaw`, the program sees nothing that comes from now on."""
-        if not self.ended:
-            self.horizon = min(self.horizon, self.dropped + len(self.buffer))
+    def hold(self, data: bytes | memoryview | None) -> None:
+        """Accept input, or with `None` its end, for `release` to add."""
+        if data is None:
+            self.held_end = True
+        else:
+            self.held += data
 
-    def thaw(self) -> bool:
-        """Return whether it was frozen."""
-        horizon, self.horizon = self.horizon, HIGHEST
-        return horizon != HIGHEST
+    def release(self) -> bool:
+        """Return whether anything was held."""
+        data, end, self.held, self.held_end = self.held, self.held_end, b"", False
+        self.buffer += data
+        self.ended |= end
+        return bool(data) or end
 
     def drop_read(self) -> None:
         del self.buffer[: self.cursor]
@@ -129,6 +147,9 @@ class Input:
     def read_number(self) -> int | Short:
         """Carry on with `&` from where the last call stopped."""
         buffer, end = self.buffer, self.end
+        if self.stage is Stage.SPACES and (match := WHOLE_NUMBER.match(buffer, self.cursor, end)):
+            self.cursor = match.end()
+            return int(match[1])
         stop = min(end, (self.cursor // _SCAN + 1) * _SCAN)
         if self.stage is Stage.SPACES and self.cursor < stop:
             self._skip(_SPACES, stop)
@@ -166,8 +187,6 @@ class Input:
 
     def _shortage(self, index: int) -> Short:
         """Why the byte at `index` cannot be read. The answer does not depend on the chunking."""
-        if self.dropped + index >= self.horizon:
-            return Short.WAIT
         if index < len(self.buffer):
             return Short.QUOTA
         return Short.NOTHING if self.ended else Short.WAIT

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from array import array
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .decoding import decode
 from .dialect import CELL_CODES, Dialect
@@ -13,7 +14,6 @@ from .lint import find_warnings
 
 MAX_SOURCE = 16 * 1024 * 1024
 MAX_CELLS = 4_194_304
-_NEWLINE = ord("\n")
 
 
 class Layout(NamedTuple):
@@ -41,22 +41,30 @@ def load(source: bytes, dialect: Dialect, max_cells: int) -> Layout:
         width = max(width, max(map(len, rows), default=0) + dialect.keep_newlines)
         _check_size(width, height, max_cells)
 
-    code = CELL_CODES[dialect.cell]
-    cells = array(code, (SPACE,)) * (width * height)
-    for y, row in enumerate(rows):
-        values = _to_cells(row[:width], code)
-        if dialect.keep_newlines and len(values) < width:
-            values.append(_NEWLINE)
-        cells[y * width : y * width + len(values)] = values
+    cells = _lay_out(rows, width, height, dialect)
     warnings = find_warnings(text, rows, width, height, unicode=dialect.unicode)
     return Layout(width, height, cells, tuple(warnings))
 
 
-def _to_cells(row: bytes | str, code: str) -> array[int]:
-    if isinstance(row, str):
-        return array(code, list(map(ord, row)))
-    # `array` reads bytes as raw memory, which suits the one-byte types alone.
-    return array(code, list(row) if code == "q" else row)
+def _lay_out(rows: list[Any], width: int, height: int, dialect: Dialect) -> array[int]:
+    """Whole buffers are copied at once. An object for each cell would cost more than most programs' runs."""
+    if dialect.keep_newlines:
+        rows = [row + ("\n" if dialect.unicode else b"\n") for row in rows]
+    padded = [row[:width].ljust(width) for row in rows]
+    code = CELL_CODES[dialect.cell]
+    if code != "q":
+        return array(code, b"".join(padded).ljust(width * height))
+    raw = bytearray(SPACE.to_bytes(8, "little")) * (width * height)
+    if not dialect.unicode:
+        raw[: 8 * width * len(rows) : 8] = b"".join(padded)
+    else:
+        points = "".join(padded).encode("utf-32-le", "surrogatepass")
+        for byte in range(3):
+            raw[byte : 2 * len(points) : 8] = points[byte::4]
+    cells = array(code, raw)
+    if sys.byteorder == "big":
+        cells.byteswap()
+    return cells
 
 
 def _check_size(width: int, height: int, max_cells: int) -> None:

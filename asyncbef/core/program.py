@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 from functools import lru_cache
 from typing import Any
@@ -17,7 +18,7 @@ class Program:
     Raises `SourceError` if the source is over 16 MiB or its playfield is over `max_cells`.
     """
 
-    __slots__ = ("__weakref__", "_code", "_dialect", "_layout")
+    __slots__ = ("__weakref__", "_dialect", "_digest", "_layout")
 
     def __init__(
         self, source: Data, dialect: Dialect | str = "reference", *, max_cells: int = MAX_CELLS
@@ -27,8 +28,7 @@ class Program:
         self._dialect = to_dialect(dialect)
         check_int("max_cells", max_cells, least=1)
         self._layout = load(to_bytes("source", source), self._dialect, max_cells)
-        # The engines keep this program's compiled code here, so that it goes when the program does.
-        self._code: dict[frozenset[int], Any] = {}
+        self._digest: bytes | None = None
 
     @classmethod
     def from_file(
@@ -70,7 +70,7 @@ class Program:
         return (self._dialect, self._layout) == (other._dialect, other._layout)
 
     def __hash__(self) -> int:
-        return hash((self._dialect, self.width, self._layout.cells.tobytes()))
+        return hash((self._dialect, self.width, digest_of(self)))
 
     def __repr__(self) -> str:
         return f"<Program {self.width}x{self.height} of {self._dialect.cell}>"
@@ -80,17 +80,24 @@ def layout_of(program: Program) -> Layout:
     return program._layout
 
 
-def code_of(program: Program) -> dict[frozenset[int], Any]:
-    return program._code
+def digest_of(program: Program) -> bytes:
+    """What tells its playfield from any other of the same dialect and width."""
+    if program._digest is None:
+        program._digest = hashlib.sha256(program._layout.cells).digest()
+    return program._digest
+
+
+def is_digested(program: Program) -> bool:
+    return program._digest is not None
 
 
 def from_layout(dialect: Dialect, layout: Layout) -> Program:
     program = Program.__new__(Program)
-    program._dialect, program._layout, program._code = dialect, layout, {}
+    program._dialect, program._layout, program._digest = dialect, layout, None
     return program
 
 
-# Callers who pass the same short source again share one playfield and its compiled code.
+# Callers who pass the same short source again share one playfield.
 _load_recent = lru_cache(maxsize=64)(Program)
 _SHORT_SOURCE = 4096
 

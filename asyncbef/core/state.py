@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from .arithmetic import HIGHEST, MASK, RANDOM_INCREMENT, RANDOM_MULTIPLIER
+from .arithmetic import HIGHEST, MASK, RANDOM_INCREMENT, RANDOM_MULTIPLIER, to_cell
 from .calls import Signatures
 from .input import Input
 from .instructions import EFFECTS
@@ -20,6 +20,7 @@ _NO_CALLS: Signatures = {}
 
 class State:
     __slots__ = (
+        "call_bits",
         "calls",
         "cells",
         "dialect",
@@ -74,12 +75,13 @@ class State:
         self.step_limit = self.stack_limit = self.output_limit = HIGHEST
 
         self.calls = _NO_CALLS
+        self.call_bits = 0  # one for each character that is a call
         self.effects: Mapping[int, tuple[int, int]] = EFFECTS
 
         # A flag for each cell that this run's compiled code takes for granted; only a run that
-        # writes needs them. `p` reports to the linker its first cell, and each flagged one.
+        # writes needs them. A first write, or one to a flagged cell, is reported in `rewritten`.
         self.live: bytearray | None = None
-        self.rewritten: tuple[int, ...] = ()
+        self.rewritten: int | None = None
 
     def set_quota(self, quota: Quota) -> None:
         self.quota = quota
@@ -90,7 +92,10 @@ class State:
 
     def set_calls(self, calls: Signatures) -> None:
         self.calls = calls
-        self.effects = {**EFFECTS, **calls} if calls else EFFECTS
+        self.call_bits = sum(1 << op for op in calls)
+        self.effects = (
+            EFFECTS | {op: (call.pops, call.pushes) for op, call in calls.items()} if calls else EFFECTS
+        )
 
     @property
     def writable(self) -> bool:
@@ -99,6 +104,12 @@ class State:
     def make_writable(self) -> None:
         if not self.writable:
             self.cells = self.cells[:]
+
+    def put(self, index: int, value: int) -> None:
+        if self.cells is self.layout.cells or (self.live is not None and self.live[index]):
+            self.make_writable()
+            self.live, self.rewritten = None, index
+        self.cells[index] = to_cell(value, self.dialect.cell)
 
     @property
     def position(self) -> tuple[int, int]:
@@ -146,11 +157,13 @@ class State:
         """Until `thaw_output`, taking output makes no room for more."""
         self.output_horizon = min(self.output_horizon, self.output_taken + self.output_capacity)
 
-    def thaw_output(self) -> bool:
-        """Return whether it was frozen."""
-        horizon, self.output_horizon = self.output_horizon, HIGHEST
+    @property
+    def is_output_frozen(self) -> bool:
+        return self.output_horizon != HIGHEST
+
+    def thaw_output(self) -> None:
+        self.output_horizon = HIGHEST
         self._fit_output()
-        return horizon != HIGHEST
 
     def draw_direction(self) -> int:
         self.random = (self.random * RANDOM_MULTIPLIER + RANDOM_INCREMENT) & MASK

@@ -1,105 +1,160 @@
-"""A program's compiled code, shared by its runs, and the account that limits compiling.
-
-The account is kept in steps. Every step that any run executes is credited to it, and a compile is
-debited several times what it costs, so compiling stays a small share of a program's time.
-"""
+"""Compiled code, found by a program's content, so that equal source and restored machines share it."""
 
 from __future__ import annotations
 
+import threading
 import weakref
-from typing import Any
+from array import array
+from collections import OrderedDict
+from collections.abc import Hashable
 
-from ..core.program import Program, code_of
-from .native.unit import NativeUnit
+from ..core.program import digest_of
+from ..core.state import State
+from .native.interpreter import stop_slot
+from .native.memory import STOP_SLOTS
+from .native.unit import NativeUnit, Plan
 from .python.compiler import PythonUnit
-from .recent import Recent
 from .unit import Unit
 from .volatility import Volatility
 
-# A program runs this long before `auto` compiles any of it.
-WARM_UP = 30_000
-# Credit cannot be saved beyond this, which keeps a burst of compiling out of any one turn.
-_SAVINGS = 20_000
-
+MAX_BYTES = 32 * 2**20
 MAX_UNITS = 256
-_MAX_CALL_SETS = 4
-_MAX_SAMPLES = 1024
-_programs_with_code = Recent(256)
-live_regions = Recent(512)
+# About the memory of a program's record with no code, and of each entry in one of its tables.
+_BYTES_PER_PROGRAM, _BYTES_PER_ENTRY = 4_000, 100
 
 
-class CodeCache:
-    def __init__(self, calls: frozenset[int]) -> None:
+class Profile:
+    """What a program's runs have done so far, for the rules in `tiering`."""
+
+    def __init__(self) -> None:
+        self.credit = 0
+        self.heat = self.attempts = 0  # toward the next region, and the regions begun
+        self.visits: dict[int, int] = {}
+
+    def earn(self, credit: int, heat: int) -> None:
+        self.credit += credit
+        self.heat += heat
+
+    def spend(self, cost: int, most_saved: int) -> None:
+        self.credit = min(self.credit, most_saved) - cost
+
+    def visit(self, pc: int, most_places: int) -> int:
+        """Count a visit that found no code, and return how many there have been."""
+        if len(self.visits) >= most_places:
+            self.visits.clear()
+        visits = self.visits[pc] = self.visits.get(pc, 0) + 1
+        return visits
+
+    def count_attempt(self) -> None:
+        self.heat, self.attempts = 0, self.attempts + 1
+
+
+class ProgramCode:
+    """The code for one playfield, dialect and set of host calls. Any threads may share it."""
+
+    def __init__(self, key: Hashable, calls: frozenset[int]) -> None:
+        self.key = key
         self.volatility = Volatility(calls)
-        self.units: dict[int, PythonUnit] = {}
-        self.regions: dict[int, NativeUnit] = {}  # by entry
-        self.entries: set[int] = set()  # where there is code of either kind, or has been
-        self.credit = -WARM_UP
-        self.runs = 0
-        self.steps = 0
-        self._samples: dict[int, int] = {}
-
-        # The program's progress toward its next region; see `promotion`.
-        self.heat = self.attempts = self.compiles = 0
-        self.plans: list[Any] = []
+        self.profile = Profile()
+        self.units: dict[int, PythonUnit] = {}  # by entry
+        self.regions: dict[int, NativeUnit] = {}  # by each of their entries
+        self.stops: array[int] | None = None  # those entries, for the native interpreter
+        self.all_regions: list[NativeUnit] = []  # with those discarded, which runs may still have linked
+        self.plans: list[Plan] = []  # the region whose source is being written, if any
         self._task: weakref.ref[object] | None = None
 
     def expect(self, task: object) -> None:
         self._task = weakref.ref(task)
 
     @property
-    def compiling(self) -> bool:
+    def is_compiling(self) -> bool:
         """True for as long as the worker holds the task, however that comes to an end."""
         return self._task is not None and self._task() is not None
 
-    def sample(self, pc: int) -> int:
-        """Count a visit to `pc` that found no code, and return how many there have been."""
-        if len(self._samples) >= _MAX_SAMPLES:
-            self._samples.clear()
-        visits = self._samples[pc] = self._samples.get(pc, 0) + 1
-        return visits
-
-    def debit(self, cost: int) -> None:
-        self.credit = min(self.credit, _SAVINGS) - cost
+    @property
+    def size(self) -> int:
+        """Roughly, in bytes."""
+        entries = len(self.volatility.kinds) + len(self.profile.visits) + len(self.regions)
+        code = sum(unit.size for unit in [*self.units.values(), *self.all_regions])
+        return _BYTES_PER_PROGRAM + _BYTES_PER_ENTRY * entries + code
 
     def add(self, unit: PythonUnit) -> None:
         if len(self.units) >= MAX_UNITS:
-            self.evict()
+            self.units.clear()
         self.units[unit.entry] = unit
-        self.entries.add(unit.entry)
-        _programs_with_code.add(self)
+        cache.weigh(self)
 
     def add_region(self, unit: NativeUnit) -> None:
-        self.regions.update(dict.fromkeys(unit.entries, unit))
-        self.entries.update(unit.entries)
-        self.heat = 0
-        unit.on_evict = weakref.WeakMethod(self._lose_region)
-        live_regions.add(unit)
+        self.all_regions.append(unit)
+        self.profile.heat = 0  # what came meanwhile may well have been in this region
+        self._set_regions(self.regions | dict.fromkeys(unit.entries, unit))
+        cache.weigh(self)
 
     def discard(self, unit: Unit) -> None:
         """Stop offering code that has proved out of date. Runs that have linked it may keep it."""
-        if isinstance(unit, PythonUnit) and self.units.get(unit.entry) is unit:
+        if not isinstance(unit, PythonUnit):
+            self._set_regions({pc: other for pc, other in self.regions.items() if other is not unit})
+        elif self.units.get(unit.entry) is unit:
             self.units.pop(unit.entry, None)
-        elif isinstance(unit, NativeUnit):
-            for entry in unit.entries:
-                if self.regions.get(entry) is unit:
-                    self.regions.pop(entry, None)
-
-    def _lose_region(self, unit: NativeUnit) -> None:
-        self.discard(unit)
-        self.compiles -= 1  # being evicted is not the program's doing
+        if self.volatility.is_full:
+            cache.remove(self)  # later runs start afresh
 
     def evict(self) -> None:
-        """Drop the Python code. Regions are evicted one by one."""
+        """Machine code is taken even from the runs that have linked it."""
         self.units.clear()
-        self.entries = set(self.regions)
+        self.plans.clear()
+        self._set_regions({})
+        regions, self.all_regions = self.all_regions, []
+        for unit in regions:
+            unit.evict()
+
+    def _set_regions(self, regions: dict[int, NativeUnit]) -> None:
+        stops = array("q", [-1]) * STOP_SLOTS
+        for pc in regions:
+            stops[stop_slot(pc)] = pc
+        self.regions, self.stops = regions, stops if regions else None
 
 
-def cache_for(program: Program, calls: frozenset[int]) -> CodeCache:
-    """Code depends on which characters are host calls, so each set of them has its own cache."""
-    cache: CodeCache | None = code_of(program).get(calls)
-    if cache is None:
-        if len(code_of(program)) >= _MAX_CALL_SETS:
-            code_of(program).clear()
-        cache = code_of(program)[calls] = CodeCache(calls)
-    return cache
+class CodeCache:
+    """Past `capacity` bytes, it evicts the programs that have gone longest unused."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity, self.size = capacity, 0
+        self._entries: OrderedDict[Hashable, tuple[ProgramCode, int]] = OrderedDict()
+        self._lock = threading.RLock()
+
+    def find(self, state: State) -> ProgramCode:
+        key = digest_of(state.program), state.width, state.dialect, state.call_bits
+        if (entry := self._entries.get(key)) is not None:
+            self.touch(entry[0])
+            return entry[0]
+        self.weigh(code := ProgramCode(key, frozenset(state.calls)))
+        return code
+
+    def touch(self, code: ProgramCode) -> None:
+        try:  # noqa: SIM105 (`suppress` is several times slower)
+            self._entries.move_to_end(code.key)
+        except KeyError:
+            pass
+
+    def weigh(self, code: ProgramCode) -> None:
+        """Take in code that is new or has grown, even if it had been evicted."""
+        with self._lock:
+            previous, size = self._entries.pop(code.key, (code, 0))
+            if previous is not code:
+                previous.evict()
+            self._entries[code.key] = code, (new_size := code.size)
+            self.size += new_size - size
+            while self.size > self.capacity and len(self._entries) > 1:
+                _, (oldest, size) = self._entries.popitem(last=False)
+                self.size -= size
+                oldest.evict()
+
+    def remove(self, code: ProgramCode) -> None:
+        with self._lock:
+            if self._entries.get(code.key, (None,))[0] is code:
+                self.size -= self._entries.pop(code.key)[1]
+        code.evict()
+
+
+cache = CodeCache(MAX_BYTES)

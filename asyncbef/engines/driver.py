@@ -1,98 +1,120 @@
-"""Runs one machine in short rounds, passing between the interpreter and compiled code.
+"""Runs one machine in short rounds, each on the engine that `tiering` chooses.
 
-Each engine's rounds are bounded by its own speed, and the clock is read between them. So a turn
-stays short whichever engines it passes through.
+A round is bounded by its own engine's speed, and the clock is read between rounds. So a turn stays short
+whichever engines it passes through.
 """
 
 from __future__ import annotations
 
-from collections.abc import Container, Hashable
+import math
+from collections.abc import Callable, Container, Hashable
 from time import perf_counter
+from weakref import WeakMethod
 
-from ..core.calls import PendingCall, to_values
-from ..core.instructions import READ_CHAR
+from ..core.calls import PendingCall
 from ..core.state import State
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, RUNNING, Status
-from .cache import cache_for
-from .dispatch import Dispatcher, can_compile
-from .interpreter import complete_call, interpret
+from .cache import ProgramCode
+from .interpreter import OnCall, interpret, pass_call
+from .linker import Linker
+from .native.runner import NativeRunner
+from .native.unit import NativeUnit
+from .python.runner import run_generated
+from .tiering import GENERATED, INTERPRETER, REGIONS, Tiering, least_budget
 from .transfers import wait_at_read
 
-# The most steps in one round of the interpreter.
+# The most steps in one round of the Python interpreter.
 _STRIDE = 512
 # Until it has run this many steps, a turn may overrun by so many seconds. A hiccup then does not
 # split a short reply in two.
 _FEW_STEPS, _GRACE = 1024, 0.0015
-# A trip into compiled code and out again costs about this many interpreted steps.
-_TRIP = 40
-# Runs shorter than this do not repay linking.
-_SHORT_RUN = 2_000
 _ANYWHERE = range(2**62)
+_NO_REGIONS: dict[int, NativeUnit] = {}
 
 
 class Driver:
     __slots__ = (
-        "_adrift",
-        "_cache",
-        "_dispatcher",
-        "_gain",
-        "_rest",
+        "_before_reuse",
+        "_entry_at",
+        "_first_step",
+        "_generated_steps",
+        "_hosted",
+        "_interpret_until",
+        "_least_budget",
+        "_linker",
+        "_native",
+        "_native_steps",
+        "_owner",
         "_sought",
+        "_tiering",
         "engine",
-        "hosted",
-        "owner",
         "state",
-        "tally",
     )
 
     def __init__(self, state: State, engine: str) -> None:
-        self.tally = {"interpreter": 0, "compiled": 0, "native": 0}
-        self.owner: Hashable = None  # who it is that queues for the background compiler
-        self.hosted = False
         self.state = state
+        self._hosted = False
+        self._before_reuse: WeakMethod[Callable[[], None]] | None = None
+        self._owner: Hashable = None  # who it is that queues for the background compiler
+        self._first_step = state.steps
+        self._generated_steps = self._native_steps = 0
         self.reset(engine)
 
     def reset(self, engine: str) -> None:
         """Start with no code linked. The set of host calls must not change without this."""
         self.engine = engine
-        self._cache = cache_for(self.state.program, frozenset(self.state.calls))
-        self._dispatcher: Dispatcher | None = None
-        self._adrift = False  # the interpreter stopped at no place in particular
-        self._sought = 0  # the steps spent in looking for an entry
-        self._gain = 0  # the steps that recent trips into compiled code have saved
-        self._rest: int | None = None  # steps to interpret before trying compiled code again
+        self._least_budget = least_budget(engine)
+        self._interpret_until = self._sought = 0
+        self._entry_at = self.state.steps  # the step at which the counter was last worth compiling from
+        self._tiering: Tiering | None = None
+        self._linker: Linker | None = None
+        self._native: NativeRunner | None = None
 
     def acquire(self, owner: Hashable) -> None:
         """Keep the machine for a host until `release`."""
-        self.hosted, self.owner = True, owner
+        self._hosted, self._owner = True, owner
 
     def release(self) -> None:
-        self.hosted, self.owner = False, None
-        self._dispatcher = None  # an ended run has no use for its linked code
+        self._hosted = False
+        self._owner = self._linker = self._tiering = None  # an ended run has no use for its code
+
+    def call_before_reuse(self, method: Callable[[], None]) -> None:
+        """A host that has let the machine go may still be sending its output, and must then stop."""
+        self._before_reuse = WeakMethod(method)
+
+    def check_free(self) -> None:
+        if self._hosted:
+            raise ValueError("this machine is running in a Host; use its Process until that ends")
+        if self._before_reuse is not None:
+            method, self._before_reuse = self._before_reuse(), None
+            if method is not None:
+                method()
+
+    def tally(self) -> dict[str, int]:
+        compiled, native = self._generated_steps, self._native_steps
+        interpreted = self.state.steps - self._first_step - compiled - native
+        return {"interpreter": interpreted, "compiled": compiled, "native": native}
 
     @property
     def call(self) -> PendingCall | None:
         state = self.state
         if state.status is not NEEDS_CALL:
             return None
-        op = state.cells[state.pc >> 3]
-        pops, _ = state.calls[op]
-        args = state.stack[max(len(state.stack) - pops, 0) :]
-        return PendingCall(chr(op), (0,) * (pops - len(args)) + tuple(args))
+        signature = state.calls[state.cells[state.pc >> 3]]
+        return PendingCall(signature.name, tuple(signature.arguments(state.stack)))
 
     def answer(self, value: object) -> None:
         """Finish the host call under the counter."""
         state = self.state
         if state.status is not NEEDS_CALL:
             raise ValueError(f"there is no call to answer: the status is {state.status}, not needs_call")
-        op = state.cells[state.pc >> 3]
-        complete_call(state, to_values(chr(op), value, state.calls[op][1]))
-        self.tally["interpreter"] += 1
-        self._arrive(True)
+        state.calls[state.cells[state.pc >> 3]].apply(state.stack, value)
+        pass_call(state)
+        self._entry_at = state.steps
 
-    def advance(self, steps: int, deadline: float | None = None) -> None:
+    def advance(self, steps: int, deadline: float = math.inf, on_call: OnCall | None = None) -> None:
         """Execute `steps`, or stop sooner to end, to wait, or once `perf_counter` passes `deadline`."""
-        state, cache = self.state, self._cache
+        state = self.state
         if state.status is not RUNNING:
             if state.status in FINAL:
                 return
@@ -101,77 +123,112 @@ class Driver:
         if len(state.stack) > state.stack_limit:
             state.stop(Status.QUOTA_EXCEEDED, "stack")
             return
-        wanted, floor = state.steps + steps, state.steps + _FEW_STEPS
+        first = state.steps
+        wanted = first + steps
         goal = wanted if wanted < state.step_limit else state.step_limit
-        while (before := state.steps) < goal:
-            if self.engine == "interpreter":
-                self._interpret(goal - before)
+        budget = goal - first
+        while budget > 0:
+            if budget < self._least_budget or state.steps < self._interpret_until:
+                interpret(state, budget if budget < _STRIDE else _STRIDE, on_call)
             else:
-                self._round(goal - before)
-                cache.credit += state.steps - before
-                cache.steps += state.steps - before
+                self._round(budget, deadline, on_call)
             if state.status is not RUNNING:
                 return
-            if deadline is not None and perf_counter() >= deadline + (_GRACE if state.steps < floor else 0):
+            budget = goal - state.steps
+            if budget and perf_counter() >= deadline + (_GRACE if state.steps - first < _FEW_STEPS else 0):
                 return
         if wanted > goal:
             state.stop(Status.QUOTA_EXCEEDED, "steps")
 
-    def _round(self, budget: int) -> None:
+    def _round(self, budget: int, deadline: float, on_call: OnCall | None) -> None:
         state = self.state
-        before = state.steps
-        if self._rest is None:
-            self._rest = self._first_rest()
-        if self._rest > 0:
-            self._interpret(min(budget, self._rest))
-            self._rest -= state.steps - before
-            self._adrift = True
+        if state.input.stage:  # only the interpreter can carry on with a number that is half read
+            interpret(state, 1, on_call)
             return
-        if self._adrift:
-            self._seek_entry(budget)
-            return
+        if (tiering := self._tiering) is None:
+            tiering = self._tiering = Tiering(state, self.engine)
+        tier, code = tiering.choose(), tiering.code
+        if self._linker is not None:
+            self._linker.absorb_write()
+        if code is not None and code.plans:
+            tiering.continue_region(code, deadline, self._owner)
+        elif code is not None and tiering.is_region_due(code, self._owner):
+            # A region does best when it starts at the head of a loop.
+            if self._entry_at != state.steps:
+                interpret(state, min(budget, _STRIDE), on_call, seek_entry=True)
+            tiering.start_region(code)
+        elif tier is INTERPRETER:
+            self._interpret_until = tiering.interpret_until
+        elif tier is GENERATED:
+            assert code is not None
+            self._run_python(tiering, code, budget, on_call)
+        else:
+            self._run_native(tiering, code if tier is REGIONS else None, budget, deadline, on_call)
 
-        if self._dispatcher is None:
-            self._dispatcher = Dispatcher(state, self._cache, self.engine, self.tally, self.owner)
-        onward = self._dispatcher.run(budget)
+    def _run_native(
+        self, tiering: Tiering, code: ProgramCode | None, budget: int, deadline: float, on_call: OnCall | None
+    ) -> None:
+        """`code` is None if regions are not to be used."""
+        state, regions, stops = self.state, _NO_REGIONS, None
+        if code is not None:
+            linker, stops, region = self._link(code), code.stops, code.regions.get(state.pc)
+            if region is not None and linker.regions.get(state.pc) is not region:
+                linker.link(region)
+            regions = linker.regions
+            if tiering.interpreter is None and state.pc not in regions:  # it is still being compiled
+                interpret(state, min(budget, _STRIDE), on_call, code.regions)
+                return
+        if (runner := self._native) is None:
+            runner = self._native = NativeRunner()
+        before = state.steps
+        runner.run(state, tiering.interpreter, regions, stops, budget, deadline)
         ran = state.steps - before
-        if _TRIP <= ran < budget and not onward and wait_at_read(state):
-            self._dispatcher.at_entry = True  # the next message starts here
-            return
-        self._gain = min(self._gain + ran, 50 * _TRIP) - (0 if onward else _TRIP)
-        if self._gain < 0 and self.engine == "auto":
-            # Going in and out costs more than it saves, so only look in now and then.
-            self._gain, self._rest = 0, _STRIDE
-        elif not onward and ran < budget:
-            self._seek_entry(budget - ran)
+        self._native_steps += ran
+        if runner.region_stop >= 0 and self._linker is not None:
+            self._linker.learn_cell(runner.region_stop)
+        left = runner.declined and ran < budget and not wait_at_read(state)
+        if left:
+            interpret(state, 1, on_call)
+        left = left and state.status is not NEEDS_INPUT
+        tiering.after_native(ran, left, runner.region_calls, runner.region_steps)
 
-    def _first_rest(self) -> int:
-        """Spare a program whose runs are short the cost of linking, unless it has no writes to check."""
-        cache = self._cache
-        cache.runs += 1
-        free_to_link = not cache.volatility.kinds and (cache.credit >= 0 or bool(cache.units))
-        brief = cache.steps < _SHORT_RUN * cache.runs
-        return _SHORT_RUN // 2 if self.engine == "auto" and brief and not free_to_link else 0
-
-    def _interpret(self, budget: int, stops: Container[int] = (), seek_entry: bool = False) -> bool:
+    def _run_python(self, tiering: Tiering, code: ProgramCode, budget: int, on_call: OnCall | None) -> None:
         state = self.state
-        before = state.steps
-        arrived = interpret(state, min(budget, _STRIDE), stops, seek_entry)
-        self.tally["interpreter"] += state.steps - before
-        return arrived
+        before, generated, left = state.steps, 0, False
+        if (linker := self._find_function(tiering, code)) is not None:
+            left = not run_generated(state, linker, budget)
+            generated = state.steps - before
+            self._generated_steps += generated
+        if generated and (not left or (generated < budget and wait_at_read(state))):
+            self._entry_at, left = state.steps, False  # after a wait, the next message starts here
+        elif generated < budget:
+            self._seek_entry(tiering, code, budget - generated, on_call)
+        tiering.after_python(state.steps - before - generated, generated, left)
 
-    def _seek_entry(self, budget: int) -> None:
-        """Interpret up to a place where there is compiled code, or where some could be made."""
+    def _find_function(self, tiering: Tiering, code: ProgramCode) -> Linker | None:
+        """Return the linker, if it has a function for the counter."""
         state = self.state
-        before, compiling = state.steps, can_compile(self._cache, self.engine)
+        if self._linker is not None and state.pc in self._linker.functions:
+            return self._linker
+        if (unit := code.units.get(state.pc)) is not None and self._link(code).link(unit):
+            return self._linker
+        if self._entry_at == state.steps and (unit := tiering.compile_python(code)) is not None:
+            return self._linker if self._link(code).link(unit) else None
+        return None
+
+    def _seek_entry(self, tiering: Tiering, code: ProgramCode, budget: int, on_call: OnCall | None) -> None:
+        """Interpret up to a place where there is a function, or where one could be made."""
+        state = self.state
+        before, compiling = state.steps, tiering.can_compile_python(code)
         # Where a whole stride has met no branch, any turn or wrap will do.
-        stops = _ANYWHERE if compiling and self._sought >= _STRIDE else self._cache.entries
-        arrived = self._interpret(budget, stops, compiling)
+        stops: Container[int] = _ANYWHERE if compiling and self._sought >= _STRIDE else code.units
+        arrived = interpret(state, min(budget, _STRIDE), on_call, stops, compiling)
         self._sought = 0 if arrived else self._sought + state.steps - before
-        # A program that waits at `~` will start there again with each message.
-        self._arrive(arrived or (state.status is NEEDS_INPUT and state.cells[state.pc >> 3] == READ_CHAR))
+        # A program that waits for input will start there again with each message.
+        if arrived or state.status is NEEDS_INPUT:
+            self._entry_at = state.steps
 
-    def _arrive(self, at_entry: bool) -> None:
-        self._adrift = not at_entry
-        if self._dispatcher is not None:
-            self._dispatcher.at_entry = at_entry
+    def _link(self, code: ProgramCode) -> Linker:
+        if self._linker is None:
+            self._linker = Linker(self.state, code)
+        return self._linker

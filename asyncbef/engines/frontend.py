@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from array import array
-
 from ..core import instructions as ins
 from ..core.arithmetic import BINARY, encode_char
 from ..core.counter import lane, pack, unpack
-from ..core.program import Program, layout_of
+from ..core.state import State
 from . import ir
 from .ir import Block, Exit, Label, Temp, Value
 from .volatility import Volatility
 
 _EFFORT_PER_BLOCK = 40
+_READS: dict[int, type[ir.ReadChar | ir.ReadNumber]] = {
+    ins.READ_CHAR: ir.ReadChar,
+    ins.READ_NUMBER: ir.ReadNumber,
+}
 
 
 class Frontend:
-    """Makes blocks for one program. `sample` is some run's playfield, which shows what has changed."""
+    """Makes blocks for one program. The playfield of one of its runs is a sample of what has changed."""
 
-    def __init__(self, program: Program, volatility: Volatility, sample: array[int]) -> None:
-        self.dialect = program.dialect
-        self.width, self.height, self.loaded, _ = layout_of(program)
+    def __init__(self, state: State, volatility: Volatility) -> None:
+        self.dialect = state.dialect
+        self.width, self.height, self.loaded, _ = state.layout
         self.volatility = volatility
-        self.sample = sample
+        self.sample = state.cells
         self.effort = 0  # the work done so far, in steps walked
         self._blocks: dict[Label, Block] = {}
 
@@ -110,7 +112,7 @@ class _Walk:
     def _execute(self, op: int) -> bool:
         """Translate one instruction. Return True if it ends the block with a branch."""
         may_exit = self._may_exit(op)
-        self.block.exits += may_exit or op == ins.READ_CHAR
+        self.block.exits += may_exit or op in _READS
         self._fetch(ins.EFFECTS[op][0], exactly=may_exit or self.dialect.underflow == "fault")
         pop = self.stack.pop
         if op in ins.ARROWS:
@@ -136,11 +138,11 @@ class _Walk:
             self._get(y=pop(), x=pop())
         elif op == ins.PUT:
             self._put(self._exit(), y=pop(), x=pop(), value=pop())
-        elif op == ins.READ_CHAR:
-            self.ops.append(ir.Read(byte := Temp(), self._exit()))
-            self._push(byte)
+        elif op in _READS:
+            self.ops.append(_READS[op](read := Temp(), self._exit()))
+            self._push(read)
         elif op == ins.WRITE_CHAR:
-            self._write_char(self._exit(), pop())
+            self._write_char(pop())
         elif op == ins.WRITE_NUMBER:
             self.ops.append(ir.WriteNumber(pop()))
             self.block.output += ir.NUMBER_BYTES
@@ -164,7 +166,7 @@ class _Walk:
             rule = self.dialect.div_zero
             gives_zero = rule == "zero" or (rule == "ask" and op == ins.MODULO)
             return not gives_zero and not (isinstance(top, int) and top != 0)
-        return op == ins.WRITE_CHAR and self.dialect.unicode and not isinstance(top, int)
+        return False
 
     def _fetch(self, count: int, *, exactly: bool) -> None:
         """Bring `count` values onto the symbolic stack.
@@ -234,12 +236,14 @@ class _Walk:
         else:
             self.ops.append(ir.Put(x, y, value, before))
 
-    def _write_char(self, before: Exit, value: Value) -> None:
+    def _write_char(self, value: Value) -> None:
         values: list[Value] = [value]
         if isinstance(value, int):
             values = [*encode_char(value, self.dialect.unicode)]
         elif self.dialect.unicode:
-            self.ops.append(ir.RequireAscii(value, before))
+            self.ops.append(ir.WriteChar(value))
+            self.block.output += ir.CHAR_BYTES
+            return
         self.ops += map(ir.WriteByte, values)
         self.block.output += len(values)
 

@@ -3,9 +3,9 @@
 It runs cold code, and whatever compiled code cannot do exactly.
 """
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 
-from ..core.arithmetic import BINARY, to_cell
+from ..core.arithmetic import BINARY
 from ..core.counter import lane, pack, unpack
 from ..core.instructions import (
     ARROWS,
@@ -28,23 +28,29 @@ from ..core.instructions import (
     ZERO,
 )
 from ..core.state import State
-from ..core.status import Status
+from ..core.status import NEEDS_CALL, RUNNING, Status
 from .transfers import transfer
 
+# Makes the host call of this character, and applies it to the stack. It returns whether that is done.
+# Unless it leaves the status as `RUNNING`, the run stops there.
+OnCall = Callable[[int], bool]
 
-def interpret(state: State, budget: int, stops: Container[int] = (), seek_entry: bool = False) -> bool:
+
+def interpret(
+    state: State, budget: int, on_call: OnCall | None, stops: Container[int] = (), seek_entry: bool = False
+) -> bool:
     """Execute `budget` steps, or fewer if the program ends or must wait.
 
-    Compiled code is entered at landmarks, where the counter has just turned, wrapped or read. At one,
+    Compiled code is entered at landmarks, where the counter has just turned, wrapped, read or called. At one,
     this stops early and returns True if the counter is in `stops`, or if `seek_entry` is set and the
-    last step was a branch or a read.
+    last step was a branch, a read or a call.
     """
-    stack, cells, effects = state.stack, state.cells, state.effects
+    stack, cells, effects, calls = state.stack, state.cells, state.effects, state.calls
     width, height, size = state.width, state.height, len(cells)
     stack_limit = state.stack_limit
     index, direction, quoting = unpack(state.pc)
     delta, edge, restart = lane(index, direction, width, size)
-    done = 0
+    first, done = state.steps, 0
     landmark = arrived = False
 
     while done < budget:
@@ -74,11 +80,19 @@ def interpret(state: State, budget: int, stops: Container[int] = (), seek_entry:
             elif pushes > stack_limit:
                 state.stop(Status.QUOTA_EXCEEDED, "stack")
                 break
-            else:
+            elif op not in calls:
                 stack[:0] = [0] * (pops - depth)
 
             if op in DIGITS:
                 stack.append(op - ZERO)
+            elif op in calls:
+                # The function can look at the machine, and write to its playfield.
+                state.pc, state.steps, state.status = pack(index, direction, False), first + done, NEEDS_CALL
+                if on_call is None or not on_call(op):
+                    break
+                if state.status is not RUNNING:
+                    budget = done
+                cells, landmark, arrived = state.cells, seek_entry or bool(stops), seek_entry
             elif op in BINARY and (stack[-1] or (op != DIVIDE and op != MODULO)):
                 a = stack.pop()
                 stack[-1] = BINARY[op](stack[-1], a)
@@ -100,7 +114,7 @@ def interpret(state: State, budget: int, stops: Container[int] = (), seek_entry:
             elif op == PUT:
                 y, x, value = stack.pop(), stack.pop(), stack.pop()
                 if 0 <= x < width and 0 <= y < height:
-                    _store(state, y * width + x, value)
+                    state.put(y * width + x, value)
                     cells = state.cells
             elif op == QUOTE:
                 quoting = not quoting
@@ -127,26 +141,14 @@ def interpret(state: State, budget: int, stops: Container[int] = (), seek_entry:
             landmark = False
 
     state.pc = pack(index, direction, quoting)
-    state.steps += done
+    state.steps = first + done
     return arrived
 
 
-def complete_call(state: State, values: tuple[int, ...]) -> None:
-    """Finish the step of the host call under the counter, whose quota checks have passed."""
+def pass_call(state: State) -> None:
+    """Finish the step of the host call under the counter, which has been applied to the stack."""
     index, direction, quoting = unpack(state.pc)
-    pops, _ = state.calls[state.cells[index]]
-    state.stack[max(len(state.stack) - pops, 0) :] = values
     delta, edge, restart = lane(index, direction, state.width, len(state.cells))
     state.pc = pack(restart if index + delta == edge else index + delta, direction, quoting)
     state.steps += 1
-    state.stop(Status.RUNNING)
-
-
-def _store(state: State, index: int, value: int) -> None:
-    if not state.writable:
-        state.make_writable()
-        state.rewritten = (index,)
-    elif state.live is not None and state.live[index]:
-        state.live[index] = 0
-        state.rewritten += (index,)
-    state.cells[index] = to_cell(value, state.dialect.cell)
+    state.stop(RUNNING)

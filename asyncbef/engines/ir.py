@@ -19,6 +19,8 @@ MAX_BLOCK_EXITS = 6
 MAX_REACH = 2 * MAX_BLOCK_STEPS
 # The most bytes that `.` writes: a sign, 19 digits and a space.
 NUMBER_BYTES = 21
+# The most bytes that `,` writes under `unicode`.
+CHAR_BYTES = 4
 
 
 class Temp:
@@ -99,11 +101,24 @@ class Put(NamedTuple):
     exit: Exit
 
 
-class Read(NamedTuple):
-    """`~`. It exits if no byte is ready, or if under `unicode` the byte is not ASCII."""
+class ReadChar(NamedTuple):
+    """`~`. It exits unless a whole, valid character is ready."""
 
     result: Temp
     exit: Exit
+
+
+class ReadNumber(NamedTuple):
+    """`&`. It exits unless a whole number of ordinary length is ready."""
+
+    result: Temp
+    exit: Exit
+
+
+class WriteChar(NamedTuple):
+    """`,` under `unicode`."""
+
+    value: Value
 
 
 class WriteByte(NamedTuple):
@@ -132,11 +147,6 @@ class RequireNonZero(NamedTuple):
     exit: Exit
 
 
-class RequireAscii(NamedTuple):
-    value: Value
-    exit: Exit
-
-
 Op = (
     Pop
     | Binary
@@ -145,13 +155,14 @@ Op = (
     | Store
     | Get
     | Put
-    | Read
+    | ReadChar
+    | ReadNumber
+    | WriteChar
     | WriteByte
     | WriteNumber
     | Random
     | RequireDepth
     | RequireNonZero
-    | RequireAscii
 )
 
 

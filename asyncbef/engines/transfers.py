@@ -1,9 +1,9 @@
-"""The instructions that can wait or end the run: input, output, division by zero, calls and `@`."""
+"""The instructions that can wait or end the run: input, output, division by zero and `@`."""
 
 from ..core.arithmetic import encode_char, to_cell
 from ..core.counter import QUOTING
 from ..core.input import Short
-from ..core.instructions import DIVIDE, HALT, MODULO, READ_CHAR, READ_NUMBER, WRITE_CHAR, WRITE_NUMBER
+from ..core.instructions import DIVIDE, MODULO, READ_CHAR, READ_NUMBER, WRITE_CHAR, WRITE_NUMBER
 from ..core.state import State
 from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, Status
 
@@ -29,7 +29,7 @@ def transfer(state: State, op: int) -> bool:
             return False
         stack[-2:] = (value,)
     else:
-        state.stop(Status.HALTED if op == HALT else Status.NEEDS_CALL)
+        state.stop(Status.HALTED)
         return False
     return True
 

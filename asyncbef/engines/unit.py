@@ -8,6 +8,8 @@ from operator import itemgetter
 
 from . import ir
 
+_BYTES_PER_CELL = 48
+
 
 class Unit:
     """Any number of runs, on any threads, share one."""
@@ -17,13 +19,11 @@ class Unit:
         self.stores = tuple({cell for block in blocks for cell in block.stores})
         self.switches = dict(block.switch for block in blocks if block.switch)
         self.writes = any(isinstance(op, ir.Store | ir.Put) for block in blocks for op in block.ops)
-        self._loaded = loaded
+        self._values = tuple(map(loaded.__getitem__, self.fixed))
+        self.size = _BYTES_PER_CELL * (len(self.fixed) + len(self.stores))  # roughly, in bytes
 
     def changed_cells(self, cells: array[int]) -> list[int]:
         """The cells that this code takes for granted, but that differ in `cells`."""
-        if cells is self._loaded or not self.fixed:
+        if len(self.fixed) > 1 and itemgetter(*self.fixed)(cells) == self._values:
             return []
-        read = itemgetter(*self.fixed)
-        if read(cells) == read(self._loaded):
-            return []
-        return [cell for cell in self.fixed if cells[cell] != self._loaded[cell]]
+        return [cell for cell, value in zip(self.fixed, self._values, strict=True) if cells[cell] != value]

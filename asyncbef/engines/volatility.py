@@ -5,16 +5,23 @@ known to write a cell, new code looks at it as it passes, and has a path ready f
 value seen there. These are hints that all runs share: they steer speed, never results.
 """
 
-from ..core.instructions import DIGITS, EFFECTS, HALT, READ_NUMBER, SPACE, ZERO
+from ..core.instructions import DIGITS, EFFECTS, HALT, SPACE, ZERO
 
 MAX_KINDS = 8
+# A program that rewrites more of its own path than this is left to the interpreters.
+MAX_CELLS = 1024
 
 
 class Volatility:
     def __init__(self, calls: frozenset[int]) -> None:
         self.kinds: dict[int, tuple[int, ...]] = {}
         self.active = frozenset(EFFECTS) | calls
-        self.interpreted = calls | {HALT, READ_NUMBER}
+        self.interpreted = calls | {HALT}
+
+    @property
+    def is_full(self) -> bool:
+        """Once it is, nothing more may be compiled or linked, so the table stops growing."""
+        return len(self.kinds) > MAX_CELLS
 
     def kind_of(self, value: int) -> int:
         """One value that stands for all that compile alike: every digit, or everything inert."""

@@ -12,39 +12,54 @@ from ..engines.driver import Driver
 from .backend import interruptible, is_failure
 from .runqueue import Task
 
-Functions = Mapping[str, Callable[..., Any]]
+Functions = Mapping[int, Callable[..., Any]]  # by cell value
+# While a turn unwinds, the machine's status after a call that was its last step.
+_TURN_OVER = Status.PAUSED
+_PLAIN_ANSWERS = frozenset({type(None), int, tuple})
 
 
 class Caller:
-    __slots__ = ("_driver", "_functions", "error", "pending")
+    __slots__ = ("_deadline", "_driver", "_functions", "_process", "_state", "_task", "error", "pending")
+    _task: Task
+    _process: object
 
     def __init__(self, driver: Driver, functions: Functions) -> None:
-        self._driver, self._functions = driver, functions
+        self._driver, self._state, self._functions = driver, driver.state, functions
+        self._deadline = 0.0
         self.pending: Awaitable[object] | None = None  # what an async call gave, until it has answered
         self.error: BaseException | None = None
 
+    def attach(self, task: Task, process: object) -> None:
+        self._task, self._process = task, process
+
     @interruptible
-    def advance(self, task: Task, process: object, steps: int, deadline: float) -> None:
+    def advance(self, steps: int, deadline: float) -> None:
         """Run the machine and its sync calls, as `Driver.advance` does. An async call ends the turn."""
-        driver = self._driver
-        state = driver.state
-        last = state.steps + steps
-        while True:
-            driver.advance(last - state.steps, deadline)
-            if (call := driver.call) is None:
-                return
-            try:
-                answer = self._functions[call.name](process, *call.args)
-                if isawaitable(answer):
-                    self.pending = answer
-                    return
-                self._answer(answer)
-            except BaseException as error:
-                self._fail(error)
-            if state.status is not RUNNING or not task.runnable or state.steps >= last:
-                return
-            if perf_counter() >= deadline:
-                return
+        self._deadline = deadline
+        self._driver.advance(steps, deadline, self._call)
+        if self._state.status is _TURN_OVER:
+            self._state.stop(RUNNING)
+
+    def _call(self, op: int) -> bool:
+        """See `OnCall`."""
+        state = self._state
+        signature = state.calls[op]
+        try:
+            if signature.pops:
+                answer = self._functions[op](self._process, *signature.arguments(state.stack))
+            else:
+                answer = self._functions[op](self._process)
+            if type(answer) not in _PLAIN_ANSWERS and isawaitable(answer):
+                self.pending = answer
+                return False
+            if state.status is not NEEDS_CALL:  # the function has cancelled its caller
+                return False
+            signature.apply(state.stack, answer)
+        except BaseException as error:
+            self._fail(error)
+            return False
+        state.stop(RUNNING if self._task.runnable and perf_counter() < self._deadline else _TURN_OVER)
+        return True
 
     async def finish(self, supervise: Callable[[Awaitable[object]], Awaitable[object]]) -> None:
         """Await the pending call, if it is still wanted."""
@@ -52,7 +67,7 @@ class Caller:
             if self.pending is not None:
                 answer = await supervise(self.pending)
                 if self.pending is not None:
-                    self._answer(answer)
+                    self._driver.answer(answer)
         except BaseException as error:
             if self.pending is not None or not is_failure(error):
                 self._fail(error)
@@ -64,12 +79,8 @@ class Caller:
             self.pending.close()
         self.pending = None
 
-    def _answer(self, value: object) -> None:
-        if self._driver.state.status is NEEDS_CALL:  # the function may have cancelled its caller
-            self._driver.answer(value)
-
     def _fail(self, error: BaseException) -> None:
         if not is_failure(error):
             raise error
         self.error = error
-        self._driver.state.stop(Status.FAULTED, "call")
+        self._state.stop(Status.FAULTED, "call")

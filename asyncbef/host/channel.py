@@ -43,7 +43,7 @@ class Channel:
     Neither may raise or wait.
     """
 
-    __slots__ = ("_flushed", "_listener", "changed", "reader_gone", "state", "watched")
+    __slots__ = ("_collectors", "_flushed", "_listener", "changed", "reader_gone", "state", "watched")
 
     sends = False
     """Whether it delivers the output, so that the job waits for that before it reads, calls or ends."""
@@ -51,6 +51,7 @@ class Channel:
     def __init__(self, listener: Listener, state: State) -> None:
         self._listener: Listener | None = listener  # None once the job has ended
         self._flushed = 0  # counted from the first byte ever written
+        self._collectors = 0
         self.state = state
         self.changed = Wakeup()  # there is output in the pipe, or an end
         self.watched = False  # somebody is in `wait_for_room`
@@ -69,7 +70,7 @@ class Channel:
 
     def has_news(self) -> bool:
         """Whether the input or the room that the job waits for has come, and is yet to be seen to."""
-        return False
+        return bool(self.state.input.held) or self.state.is_output_frozen
 
     def flush(self) -> None:
         """Offer the receiver all that has been written."""
@@ -79,7 +80,7 @@ class Channel:
                 self._send()
             elif not self.reader_gone:
                 self.changed.notify()
-            elif self.state.status not in FINAL:
+            elif self.state.status not in FINAL and not self.state.is_output_frozen:
                 self._fail(BrokenResourceError("its stdout pipe was closed"))
 
     def _send(self) -> None:
@@ -94,11 +95,12 @@ class Channel:
 
     def thaw(self) -> None:
         """Let the program see what a tick has hidden from it."""
-        if self._listener is not None:
-            if self.state.thaw_output():
-                self._listener.output_left()
-            if self.state.input.thaw():
-                self._listener.input_arrived()
+        if (listener := self._listener) is not None:
+            if self.state.input.release():
+                listener.input_arrived()
+            if self.state.is_output_frozen:
+                self.state.thaw_output()
+                listener.output_left()
 
     def detach(self) -> None:
         self._listener = None
@@ -126,8 +128,9 @@ class Channel:
 
     def write_pipe(self, data: bytes | memoryview | None) -> None:
         if self._listener is not None and self._listener.hides_io():
-            self.state.input.freeze()
-        self.feed(data)
+            self.state.input.hold(data)
+        else:
+            self.feed(data)
         if data is None:
             self._notify_room()  # a sender that waits must fail
 
@@ -137,11 +140,17 @@ class Channel:
         return data
 
     def collect(self) -> None:
-        """Let the output gather with no waiting."""
+        """Let the output gather with no waiting, until as many calls of `stop_collecting`."""
+        self._collectors += 1
         if self._listener is not None:
             self._freeze_output()
             self.state.collect_output()
             self._listener.output_left()
+
+    def stop_collecting(self) -> None:
+        self._collectors -= 1
+        if not self._collectors:
+            self.state.pipe_output()
 
     def close_pipe(self) -> None:
         """Nobody will read the output. As with a broken pipe, the program faults when it next writes."""

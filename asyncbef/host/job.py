@@ -62,6 +62,7 @@ class Job(Task):
     """The machine's own buffers are the pipes, and output leaves them only once it has been taken."""
 
     __slots__ = (
+        "__weakref__",
         "_borrowed",
         "_call_worker",
         "_caller",
@@ -123,6 +124,8 @@ class Job(Task):
     def start(self, process: object, group: Hashable) -> None:
         self.process = process
         self._driver.acquire(group)
+        if self._caller is not None:
+            self._caller.attach(self, process)
         quota = self.state.quota
         if quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
             self._timers = Timers(quota, self._scheduler, self._timer_due)
@@ -172,7 +175,7 @@ class Job(Task):
         if self._caller is None:
             self._driver.advance(steps, started + seconds)
         else:
-            self._context.run(self._caller.advance, self, self.process, steps, started + seconds)
+            self._context.run(self._caller.advance, steps, started + seconds)
         ended = perf_counter()
         self.turns += 1
         self.cpu_time += ended - started
@@ -222,10 +225,10 @@ class Job(Task):
             raise RuntimeError(f"{self.name} cannot go from {self.phase} to {phase}")
         self.phase = phase
         if phase is ENDED:
-            if self._timers is not None:
-                self._timers.cancel()
             self._scheduler.queue.retire(self)
-            self.process = self._timers = self._call_worker = None  # they refer back to this job
+            self.process = self._caller = self._timers = self._call_worker = (
+                None  # they refer back to this job
+            )
             self.channel.detach()
             self._owner.job_ended(self)
             return
@@ -253,8 +256,6 @@ class Job(Task):
             self._reschedule(False)
 
     def _timer_due(self, quota: str) -> None:
-        if self.ending is not None:
-            return
         if quota == "rate":
             self._move(READY)
         elif quota == "idle_time" and self.channel.has_news():
@@ -288,9 +289,9 @@ class Job(Task):
     # Event-loop tasks
 
     def add_worker(self, work: Work, charge: Callable[[float], None]) -> Worker:
-        worker = Worker(self, self._scheduler, self._context, work, charge)
+        worker = Worker(self, self._scheduler, self._context, work, charge, self._worker_exited)
         self._workers += (worker,)
-        self._scheduler.defer(lambda: worker.start(self._owner.tasks, self.name, self._worker_exited))
+        self._scheduler.defer(lambda: worker.start(self._owner.tasks, self.name))
         return worker
 
     def _worker_exited(self, worker: Worker) -> None:
@@ -326,9 +327,12 @@ class Job(Task):
         self.ending = status, reason, error
         self._move(CLOSING)
         self._owner.job_closing(self)
+        if self._timers is not None:
+            self._timers.cancel()
         self._driver.release()
         if self._borrowed:  # the application can carry it on at once
             self._make_result(b"")
+            self._driver.call_before_reuse(self.close)
             self.channel.thaw()
         self._scheduler.call_paced(self._wind_up)
 
@@ -338,7 +342,7 @@ class Job(Task):
         # A call that fails is the application's own bug; all else is a program's everyday life.
         if logger.isEnabledFor(level := logging.INFO if reason == "call" else logging.DEBUG):
             self._context.copy().run(logger.log, level, "%s: %s", self.name, self.result, exc_info=error)
-        if self.channel.has_unsent and reason != "io" and not self._driver.hosted:
+        if self.channel.has_unsent and reason != "io":
             self.channel.flush()
             self._scheduler.call_when_settled(self.close)
         else:
@@ -369,7 +373,7 @@ class Job(Task):
             while self.phase is not ENDED:
                 await self.channel.changed.next().wait()
         finally:
-            self.state.pipe_output()
+            self.channel.stop_collecting()
         return self.take_result()
 
     def take_result(self) -> Result:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import anyio
 from anyio.abc import ByteReceiveStream, ByteSendStream
 from anyio.lowlevel import checkpoint
@@ -23,7 +25,11 @@ class StdinPipe(ByteSendStream):
 
         Raises `BrokenResourceError` if the program has ended, and `ClosedResourceError` after `aclose`.
         """
-        data, channel = memoryview(to_bytes("item", item)), self._job.channel
+        await self.send_counting(to_bytes("item", item), _ignore)
+
+    async def send_counting(self, item: bytes, on_taken: Callable[[int], object]) -> None:
+        """As `send`, but report each part that goes, in case the rest never does."""
+        data, channel = memoryview(item), self._job.channel
         await checkpoint()
         check_input_open(self._job)
         if self._senders is None:
@@ -39,6 +45,7 @@ class StdinPipe(ByteSendStream):
                 if (room := self._room()) > 0:
                     channel.write_pipe(data[:room])
                     data = data[room:]
+                    on_taken(len(item) - len(data))
                 else:
                     await channel.wait_for_room()
 
@@ -49,6 +56,10 @@ class StdinPipe(ByteSendStream):
 
     def _room(self) -> int:
         return PIPE_SIZE - self._job.state.input.unread
+
+
+def _ignore(count: int) -> None:
+    pass
 
 
 def finish_input(job: Job, data: bytes) -> None:
@@ -63,7 +74,7 @@ def finish_input(job: Job, data: bytes) -> None:
 def check_input_open(job: Job) -> None:
     if job.ending is not None:
         raise anyio.BrokenResourceError(f"{job.name} has ended. {job.result}")
-    if job.state.input.ended:
+    if job.state.input.is_closed:
         raise anyio.ClosedResourceError(f"the input of {job.name} has been closed")
 
 

@@ -81,6 +81,11 @@ class Scheduler:
         """Call it once what has been deferred so far has run, and has had its passes to take effect."""
         self.defer(lambda: self._settling.append((self._passes + SETTLING_PASSES, callback)))
 
+    def run_leftovers(self) -> None:
+        """Make the deferred calls now, if nobody is left to drive the loop."""
+        while self._deferred and not self._drivers:
+            self._deferred.popleft()()
+
     def is_pass_due(self) -> bool:
         """For a caller that collects a crowd's results with no waiting: True once in a turn's time."""
         if (now := perf_counter()) - self._last_pass_due < TURN:

@@ -46,5 +46,5 @@ async def run(
         await table.drive_until_empty()
     finally:
         job.cancel()
-        job.state.pipe_output()
+        table.scheduler.run_leftovers()
     return job.take_result()

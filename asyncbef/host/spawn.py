@@ -111,5 +111,5 @@ def _functions(calls: Calls | None) -> Functions | None:
     for name, call in calls.items():
         if not isinstance(call, HostCall):
             raise wrong_type(f"calls[{name!r}]", "a HostCall", call)
-        functions[name] = call.function
+        functions[ord(name)] = call.function
     return functions

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterable, Awaitable, Callable
 from functools import partial
-from inspect import isawaitable, iscoroutinefunction
-from typing import Any, NamedTuple
+from inspect import isawaitable
+from typing import Any
 
-from anyio import EndOfStream
+from anyio import EndOfStream, get_cancelled_exc_class
 from anyio.abc import ByteReceiveStream
 
 from ..core.checks import Data, to_bytes, wrong_type
@@ -16,16 +16,13 @@ from .backend import is_failure, uninterruptible
 from .channel import Channel
 from .job import Job
 from .phases import INPUT
+from .pipes import StdinPipe
 from .worker import Worker
 
 # Gives the next chunk, or None at the end of input.
 Source = Callable[[], Awaitable[bytes | None]]
-
-
-class Sink(NamedTuple):
-    send: Callable[[bytes], Awaitable[object]]
-    buffers: bool = False
-    """Whether it has taken the bytes before it first waits, and so keeps them if it is cancelled."""
+# Sends a chunk. If it takes some of that before it waits, it reports how much to its second argument.
+Sink = Callable[[bytes, Callable[[int], object]], Awaitable[object]]
 
 
 @uninterruptible
@@ -67,6 +64,8 @@ class StreamChannel(Channel):
                 await self._send_flushed(worker, self._sink)
             elif self._source is not None and job.phase is INPUT:
                 self.feed(await worker.supervise(self._source()))
+            elif not self.state.output:  # a machine's last job has just sent it
+                job.output_left()
         except BaseException as error:
             if not is_failure(error):
                 raise
@@ -74,14 +73,17 @@ class StreamChannel(Channel):
             self._fail(error)
 
     async def _send_flushed(self, worker: Worker, sink: Sink) -> None:
-        state, end = self.state, self._flushed
+        first, data = (
+            self.state.output_taken,
+            bytes(self.state.output[: self._flushed - self.state.output_taken]),
+        )
+        taken = [0]
         try:
-            await worker.supervise(sink.send(bytes(state.output[: end - state.output_taken])))
-        except BaseException as error:
-            if sink.buffers and not is_failure(error):
-                self.output_taken(end)
-            raise
-        self.output_taken(end)
+            await worker.supervise(sink(data, taken.append))
+            taken.append(len(data))
+        finally:
+            if taken[-1]:
+                self.output_taken(first + taken[-1])
 
 
 def to_source(stdin: Any) -> Source:
@@ -117,21 +119,25 @@ def to_source(stdin: Any) -> Source:
 
 
 def to_sink(stdout: Any) -> Sink:
+    if isinstance(stdout, StdinPipe):
+        return stdout.send_counting
     if hasattr(stdout, "drain"):
 
-        async def write(data: bytes) -> None:
+        async def write(data: bytes, on_taken: Callable[[int], object]) -> None:
             stdout.write(data)
-            await stdout.drain()
+            try:
+                await stdout.drain()
+            except get_cancelled_exc_class():
+                on_taken(len(data))  # it is in the writer's buffer
+                raise
 
-        return Sink(write, buffers=True)
+        return write
     send: Any = getattr(stdout, "send_all", None) or getattr(stdout, "send", stdout)
     if not callable(send):
         raise wrong_type("stdout", "None, a send stream, a StreamWriter or an async function", stdout)
-    if iscoroutinefunction(send):
-        return Sink(send)
 
-    async def call(data: bytes) -> None:
+    async def call(data: bytes, on_taken: object) -> None:
         if isawaitable(outcome := send(data)):
             await outcome
 
-    return Sink(call)
+    return call

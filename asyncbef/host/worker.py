@@ -25,32 +25,38 @@ class Worker:
     """Does its `work` once after each `wake`, until `stop`. `charge` is told the seconds that it computes."""
 
     __slots__ = (
+        "_begun",
         "_charge",
         "_context",
         "_due",
+        "_on_exit",
         "_owner",
         "_scheduler",
         "_scope",
-        "_stopped",
         "_woken",
         "_work",
     )
 
     def __init__(
-        self, owner: Task, scheduler: Scheduler, context: Context, work: Work, charge: Callable[[float], None]
+        self,
+        owner: Task,
+        scheduler: Scheduler,
+        context: Context,
+        work: Work,
+        charge: Callable[[float], None],
+        on_exit: Callable[[Worker], None],
     ) -> None:
         self._owner, self._scheduler, self._context = owner, scheduler, context
-        self._work, self._charge = work, charge
+        self._charge, self._on_exit = charge, on_exit
+        self._work: Work | None = work  # None once it has been stopped
         self._woken = Wakeup()
         self._scope: anyio.CancelScope | None = None  # set while it works
-        self._due = self._stopped = False
+        self._due = self._begun = False
 
-    def start(self, tasks: TaskGroup, name: str, on_exit: Callable[[Worker], None]) -> None:
+    def start(self, tasks: TaskGroup, name: str) -> None:
         """This needs a current task."""
-        if self._stopped:
-            on_exit(self)
-        else:
-            self._context.copy().run(lambda: tasks.start_soon(self._main, on_exit, name=name))
+        if self._work is not None:
+            self._context.copy().run(lambda: tasks.start_soon(self._main, name=name))
 
     @property
     def busy(self) -> bool:
@@ -61,16 +67,19 @@ class Worker:
         self._scheduler.call_paced(self._woken.notify)
 
     def stop(self) -> None:
-        self._stopped = True
+        self._work = None
         self._woken.notify()  # far cheaper than a cancellation
         if self._scope is not None:
             self._scope.cancel()
+        elif not self._begun:  # and asyncio may have cancelled it, so that it never will
+            self._on_exit(self)
 
-    async def _main(self, on_exit: Callable[[Worker], None]) -> None:
+    async def _main(self) -> None:
+        self._begun = True
         try:
             # When the host is cancelled, a stream that is ready still gets the last bytes.
             with anyio.CancelScope(shield=True) as scope:
-                while not self._stopped:
+                while self._work is not None:
                     if self._due:
                         self._due, self._scope = False, scope
                         await self._work(self)
@@ -82,7 +91,8 @@ class Worker:
             # every other program.
             pass
         finally:
-            on_exit(self)
+            self._work = self._scope = None
+            self._on_exit(self)
 
     @types.coroutine
     def supervise(self, awaitable: Awaitable[T]) -> Generator[Any, Any, T]:
@@ -98,6 +108,7 @@ class Worker:
                 outcome: T = end.value
                 return outcome
             finally:
+                value = None  # an exception here would keep this frame alive through its traceback
                 self._scheduler.switch(previous)
                 self._charge(perf_counter() - started)
             try:

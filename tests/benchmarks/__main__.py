@@ -4,12 +4,17 @@ import argparse
 import platform
 from pathlib import Path
 
-from tests.benchmarks import compiling, engines, hosting, network
+from tests.benchmarks import compiling, engines, first_runs, hosting, network
 from tests.benchmarks.cases import file_case, listed_cases, own_cases
 from tests.benchmarks.report import noting_steal
 
 SUITES = {
     "engines": lambda args, cases: engines.compare_engines(cases, dict(args.peer), args.repeats),
+    "first": lambda args, cases: first_runs.measure(
+        list(listed_cases(args.cases, args.only, everything=True)) if args.cases else cases,
+        dict(args.peer),
+        args.repeats,
+    ),
     "tiering": lambda args, cases: engines.compare_tiering(cases),
     "overhead": lambda args, cases: engines.compare_hosted(cases),
     "hosting": lambda args, cases: hosting.measure(),

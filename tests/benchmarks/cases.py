@@ -20,6 +20,8 @@ class Case:
     input: bytes = b""
     quota: Quota = field(default_factory=Quota)
     seed: int = 1
+    steps: int | None = None
+    """Where it is known beforehand, for a program that halts."""
 
     def load(self):
         return Program.from_file(self.path, self.dialect)
@@ -83,10 +85,12 @@ def file_case(path, dialect):
     return Case(path.name, path, dialect, digest(result.output))
 
 
-def listed_cases(path, names):
+def listed_cases(path, names, everything=False):
     """From a JSON list of cases: those that start with one of `names`, or else those marked `bench`."""
     for entry in json.loads(path.read_text()):
-        if "file" in entry and (entry["name"].startswith(tuple(names)) if names else entry.get("bench")):
+        if "file" in entry and (
+            entry["name"].startswith(tuple(names)) if names else everything or entry.get("bench")
+        ):
             expect, dialect = entry["expect"], entry["dialect"]
             yield Case(
                 entry["name"],
@@ -96,4 +100,5 @@ def listed_cases(path, names):
                 entry["input"].encode("latin-1"),
                 Quota(**entry["quota"]),
                 entry["seed"],
+                expect["steps"] if expect["status"] == "halted" else None,
             )

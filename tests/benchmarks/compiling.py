@@ -6,8 +6,9 @@ import time
 
 import anyio
 
-from asyncbef import Host, Machine, Program, Quota
-from asyncbef.engines.cache import live_regions
+from asyncbef import Dialect, Host, Machine, Program
+from asyncbef.engines import tiering
+from asyncbef.engines.cache import cache
 from tests.benchmarks.report import (
     after,
     in_fresh_process,
@@ -34,6 +35,10 @@ def hot_program(number):
     )
 
 
+def has_region(machine):
+    return bool(cache.find(machine._state).regions)
+
+
 async def lateness_while_compiling(count=200):
     machines = [Machine(hot_program(number)) for number in range(count)]
     start, timed_out = time.perf_counter(), after(90)
@@ -43,61 +48,72 @@ async def lateness_while_compiling(count=200):
         waiting = machines[:]
 
         def finished():
-            while waiting and waiting[-1].steps_by_engine["native"]:
+            while waiting and has_region(waiting[-1]):
                 waiting.pop()
             return not waiting or timed_out()
 
         lateness = await timer_lateness(finished)
         host.cancel()
-    native = sum(machine.steps_by_engine["native"] > 0 for machine in machines)
+    native = sum(has_region(machine) for machine in machines)
     return {
         f"1 ms timer's lateness while {count} hot programs compile, p99": milliseconds(p99(lateness)),
-        "programs that reached native code": f"{native} in {time.perf_counter() - start:.0f} s",
+        "programs that got a region": f"{native} in {time.perf_counter() - start:.0f} s",
     }
 
 
-async def lateness_across_tiers():
-    source = "\n".join(
-        [
-            '>"d":*"2"*>1-:v',  # a long loop that compiles
-            '          ^   _$"d"9*>&$1-:v',  # then one of `&`, which never does
-            "                     ^     _$v",
-            "^                            <",
-        ]
-    )
-    machine = Machine(source)
-    async with Host() as host:
-        host.spawn(machine, stdin=b"")
-        await anyio.sleep(1)
-        lateness = await timer_lateness(after(3))
-        host.cancel()
-    if not machine.steps_by_engine["native"]:
-        raise SystemExit("the program never reached native code")
-    return {
-        "the same, beside one that drops from native code to the interpreter": milliseconds(p99(lateness))
-    }
+# The slowest steps that the native interpreter takes, and steps that it leaves to Python.
+SLOW_PROGRAMS = {
+    "random turns": Program("\n".join(["?" * 80] * 25)),
+    "divisions": Program("9:*:*:*:*>" + "::7//$" * 11 + "v\n" + " " * 9 + "^" + " " * 66 + "<"),
+    "long numbers": Program("9:*:*:*:*>" + ":." * 33 + "v\n" + " " * 9 + "^" + " " * 66 + "<"),
+    "random turns in 32 MB": Program("\n".join(["?" * 2000] * 2000), "wide"),
+    "scattered reads of 32 MB": Program(
+        '>"{"*1+"~":*:*%::"d"%"d"*5/\\"a"%"a"*5/g$v\n^' + " " * 39 + "<",
+        Dialect(width=2000, height=2000, cell="int64"),
+    ),
+    "questions about division by zero": Program("0/" * 40),
+}
+
+
+async def lateness_beside_slow_steps():
+    async def discard(data):
+        pass
+
+    figures = {}
+    for name, program in SLOW_PROGRAMS.items():
+        async with Host() as host:
+            process = host.spawn(program, stdin=b"", stdout=discard)
+            await anyio.sleep(1)
+            figures[f"the same, beside {name}"] = milliseconds(p99(await timer_lateness(after(1.5))))
+            if process.result:
+                raise SystemExit(f"{name}: {process.result}")
+            host.cancel()
+    return figures
 
 
 def memory_kept(count=1000):
     """The application keeps every `Program`, so only eviction can free their code."""
-    programs = [hot_program(number) for number in range(live_regions.capacity + 100 + count)]
+    programs = [hot_program(number) for number in range(2 * count)]
+    tiering.HEAT = 2000
 
     def heat(batch):
         for program in batch:
             for engine in "compiled", "native":
-                Machine(program, engine=engine, quota=Quota(steps=10_000)).run(10_000)
+                machine = Machine(program, engine=engine)
+                for _ in range(2):
+                    machine.run(10_000)
+                    machine.run(200_000 * (engine == "native"))
         gc.collect()
         return resident_bytes()
 
-    full = heat(programs[:-count])
-    return heat(programs[-count:]) - full
+    start, full = heat(programs[:1]), heat(programs[:count])
+    if cache.size < 0.9 * cache.capacity:
+        raise SystemExit("the cache has not filled")
+    return full - start, heat(programs[count:]) - full
 
 
 def measure():
-    on_each_backend("Compiling", [lateness_while_compiling, lateness_across_tiers])
-    kept = f"{in_fresh_process(memory_kept) / 1e6:.1f} MB"
-    print_table(
-        "Compiled code",
-        ["measure", "figure"],
-        [["kept per further 1,000 programs, with the cache full", kept]],
-    )
+    on_each_backend("Compiling", [lateness_while_compiling, lateness_beside_slow_steps])
+    names = "memory of a full cache", "kept per further 1,000 programs"
+    figures = [f"{size / 1e6:.1f} MB" for size in in_fresh_process(memory_kept)]
+    print_table("Compiled code", ["measure", "figure"], zip(names, figures, strict=True))

@@ -18,7 +18,7 @@ PEER_TIMEOUT, SLOWEST_PEER = 15, 10_000_000
 INTERPRETER_STEPS = 2_000_000
 
 
-def time_peer(command, case, steps, repeats):
+def time_peer(command, case, steps, repeats, patience=PEER_TIMEOUT):
     """The best time of the whole process, or None if its output is wrong or it does not end."""
     best = None
     for _ in range(repeats):
@@ -28,7 +28,7 @@ def time_peer(command, case, steps, repeats):
                 [*shlex.split(command), case.path],
                 input=case.input,
                 capture_output=True,
-                timeout=max(PEER_TIMEOUT, steps / SLOWEST_PEER),
+                timeout=max(patience, steps / SLOWEST_PEER),
             )
         except subprocess.TimeoutExpired:
             return None

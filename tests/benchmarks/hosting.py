@@ -221,10 +221,10 @@ async def empty_tasks(count=10_000):
 
 async def shares(seconds=3, rate=50_000):
     async with Host() as host:
-        slow = ">&$v\n^  <"  # `&` keeps this one in the interpreter
+        slow = Machine(BUSY, engine="interpreter")
         parties = [
             ([host.spawn(BUSY, group="many") for _ in range(50)], 1 / 5),
-            ([host.spawn(slow, stdin=b"", group="slow")], 1 / 5),
+            ([host.spawn(slow, group="slow")], 1 / 5),
             ([host.spawn(BUSY, weight=2)], 2 / 5),
             ([host.spawn(BUSY, group="pair", weight=3)], 3 / 20),
             ([host.spawn(BUSY, group="pair")], 1 / 20),

@@ -9,8 +9,11 @@ import argparse
 import random
 import time
 from collections import Counter
+from unittest.mock import patch
 
 from asyncbef import Dialect, Machine, Program, Quota
+from asyncbef.engines import tiering
+from asyncbef.engines.native import builds, runner
 from tests.support import ENGINES, observe
 
 CALLS = {"A": (0, 1), "B": (2, 1), "C": (1, 0)}
@@ -32,7 +35,21 @@ DIALECTS = [
     {"div_zero": "fault"},
     {"div_zero": "zero", "underflow": "fault"},
 ]
-INPUTS = [b"7 ", b"-12\n", b"99999999999999999999", b"a", b"> ", b"\xe9", "é€".encode(), b"\0", b"v<^"]
+INPUTS = [
+    *(
+        b"7 ",
+        b"-12\n",
+        b"+",
+        b"\t",
+        b"99999999999999999999",
+        b"123456789012345678 ",
+        b"a",
+        b"> ",
+        b"\0",
+        b"v<^",
+    ),
+    *(b"\xe9", b"\xc0\x80", b"\xed\xa0\x80", b"\xf4\x90\x80\x80", "é€😀".encode()),
+]
 
 
 def random_program(rng):
@@ -73,10 +90,37 @@ def random_quota(rng):
 
 
 def compare(rng, engines, slices=14):
-    """Check one random case, and return the steps that each engine ran.
+    """Check one random case, and return the steps that each engine ran, and those in regions.
 
-    Two runs with different seeds and input share the program, and so its compiled code.
+    The rules for changing tier are drawn afresh, and are far more eager than the real ones.
     """
+    used, run = Counter(), runner.NativeRunner.run
+
+    def counting_run(self, *args):
+        run(self, *args)
+        used["in regions"] += self.region_steps
+
+    with (
+        patch.multiple(
+            tiering,
+            WARM_UP=rng.choice([-(10**6), 0]),
+            HEAT=rng.choice([1, 1, 3000, 10**9]),
+            LOAD_AFTER=10**18,
+            _LONG_STINT=1,
+            _REGION_TRIP=rng.choice([1, 1, 1200]),
+            _REST=rng.choice([1, 100]),
+        ),
+        patch.object(runner.NativeRunner, "run", counting_run),
+        patch.object(builds.worker, "submit", lambda owner, task: builds._run_now(task)),
+        patch.object(builds.worker, "has_room", lambda owner: "native" in engines),
+        patch.object(builds, "request_interpreter", lambda cell: None),
+    ):
+        _compare(rng, engines, slices, used)
+    return used
+
+
+def _compare(rng, engines, slices, used):
+    """Two runs with different seeds and input share the program, and so its compiled code."""
     program, quota = random_program(rng), random_quota(rng)
     calls = CALLS if rng.random() < 0.2 else None
     moves = rng.random() < 0.15
@@ -86,13 +130,12 @@ def compare(rng, engines, slices=14):
 
     engine = rng.choice(engines)
     pairs = [[start("interpreter", seed), start(engine, seed)] for seed in (1, rng.randrange(2**64))]
-    if engine == "auto":
-        cache = pairs[0][1]._driver._cache
-        cache.credit = cache.steps = 10**9  # as if it were hot
-        if "native" in engines:  # and had been given some native code, as it would be in time
-            start("native", 2).run(rng.randrange(3000))
-    ended, used = set(), Counter()
-    for _ in range(slices):
+    ended, cell = set(), program.dialect.cell
+    # For `auto`, the native interpreter may be there from the start, or come in mid-run, or never.
+    interpreter = builds.interpreter_now(cell) if "native" in engines else None
+    arrival = rng.randrange(-slices, slices)
+    for number in range(slices):
+        ready = {cell: interpreter} if number >= arrival or engine != "auto" or moves else {}
         which = rng.randrange(2)
         expected, actual = pair = pairs[which]
         steps = rng.choice([1, 7, 100, 400, 2000, 2000, 9000]) + rng.randrange(20)
@@ -103,21 +146,27 @@ def compare(rng, engines, slices=14):
                 machine.feed(data)
             if eof:
                 machine.feed_eof()
-            goal = machine.steps + steps
-            while machine.run(goal - machine.steps) == "needs_call":
-                name, args = machine.call
-                machine.answer(sum(args) % 1000 if CALLS[name][1] else None)
+            with patch.object(builds, "interpreters", ready):
+                run_answering(machine, steps)
         if eof:
             ended.add(which)
         assert observe(actual) == observe(expected)
         if take:
             assert actual.take_output() == expected.take_output()
+        if rng.random() < 0.01:
+            tiering.cache.remove(tiering.cache.find(actual._state))
         if moves and not actual.status.done and rng.random() < 0.3:
             used.update(actual.steps_by_engine)
             pair[1] = Machine.restore(actual.snapshot(), quota=quota, engine=rng.choice(engines))
     for _, actual in pairs:
         used.update(actual.steps_by_engine)
-    return used
+
+
+def run_answering(machine, steps):
+    goal = machine.steps + steps
+    while machine.run(goal - machine.steps) == "needs_call":
+        name, args = machine.call
+        machine.answer(sum(args) % 1000 if CALLS[name][1] else None)
 
 
 def main():

@@ -7,9 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from asyncbef import Dialect, Machine, Program, Quota, run_sync
-from asyncbef.engines import cache, dispatch
+from asyncbef.engines import cache, tiering, volatility
+from asyncbef.engines.linker import Linker
 from asyncbef.engines.python import compiler
-from tests.support import ENGINES, ROOT, finish, observe
+from tests.support import ENGINES, ROOT, finish, observe, overwriter
 
 COMPILING = [engine for engine in ENGINES if engine != "interpreter"]
 
@@ -18,14 +19,14 @@ PATCHED = "~71pv\n    >72 .v\n    ^    <"
 
 
 @pytest.fixture
-def compiles(monkeypatch):
+def compiles(monkeypatch, without_llvm):
     entries = []
 
     def counting(frontend, entry):
         entries.append(entry)
         return compiler.compile_python(frontend, entry)
 
-    monkeypatch.setattr(dispatch, "compile_python", counting)
+    monkeypatch.setattr(tiering, "compile_python", counting)
     return entries
 
 
@@ -105,28 +106,81 @@ def test_compiling_is_bounded_by_the_steps_run(compiles):
     assert 0 < len(compiles) <= 200_000 / compiler._COST_PER_UNIT / 4
 
 
-def test_the_cache_of_a_program_is_bounded(monkeypatch):
+def test_the_cache_of_a_program_is_bounded(monkeypatch, fresh_cache):
     monkeypatch.setattr(cache, "MAX_UNITS", 8)
     machine = Machine(Program("\n".join(["?" * 20] * 20)), engine="compiled", seed=1)
     machine.run(3_000)
-    assert 0 < len(machine._driver._cache.units) <= 8
+    assert 0 < len(fresh_cache.find(machine._state).units) <= 8
 
 
-def test_only_recent_programs_keep_their_code(monkeypatch):
-    monkeypatch.setattr(cache._programs_with_code, "capacity", 2)
-    machines = [Machine(Program(f">{digit}$v\n^  <"), engine="compiled") for digit in range(4)]
-    for machine in machines:
+def test_past_its_bound_the_cache_evicts_what_has_gone_longest_unused(fresh_cache):
+    def run(digit):
+        machine = Machine(Program(f">{digit}$v\n^  <"), engine="compiled")
         machine.run(1_000)
-    assert [bool(machine._driver._cache.units) for machine in machines] == [False, False, True, True]
+        return fresh_cache.find(machine._state)
 
-
-def test_compiled_code_goes_with_its_program():
-    machine = Machine(Program(">1+v\n^  <"), engine="compiled")
-    machine.run(1_000)
-    unit = weakref.ref(next(iter(machine._driver._cache.units.values())))
-    del machine
+    codes = [run(0)]
+    unit = weakref.ref(next(iter(codes[0].units.values())))
+    fresh_cache.capacity = 3.5 * fresh_cache.size
+    codes += map(run, [1, 2, 1, 3, 4])
+    assert [bool(code.units) for code in codes] == [False, True, False, True, True, True]
+    assert fresh_cache.size == sum(code.size for code in codes[3:]) <= fresh_cache.capacity
     gc.collect()
     assert unit() is None
+
+
+def test_equal_source_and_restored_machines_find_the_same_code(compiles):
+    source = ">09g1+09pv\n^        <"
+    first = Machine(Program(source, "wide"), engine="compiled")
+    first.run(10_000)
+    count = len(compiles)
+    for machine in Machine(Program(source, "wide"), engine="compiled"), Machine.restore(first.snapshot()):
+        machine.run(10_000)
+        assert machine.steps_by_engine["compiled"] > 8_000
+    assert len(compiles) == count
+
+
+@pytest.mark.parametrize(
+    "other", [Program("1.2.", Dialect(width=50, height=40)), Program("1.2.", Dialect(cell="uint8"))]
+)
+def test_a_playfield_of_the_same_bytes_but_another_shape_has_its_own_code(other, fresh_cache):
+    assert fresh_cache.find(Machine("1.2.")._state) is not fresh_cache.find(Machine(other)._state)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "auto"])
+def test_overwriting_a_long_compiled_path_is_linear(engine, without_llvm, monkeypatch, fresh_cache):
+    links, link = [], Linker.link
+    monkeypatch.setattr(Linker, "link", lambda self, unit: links.append(len(unit.fixed)) or link(self, unit))
+    machine = Machine(Program(overwriter(), "wide"), engine=engine)
+    finish(machine)
+    assert (machine.cell(301, 103), machine.steps_by_engine["compiled"] > machine.steps / 2) == (65, True)
+    assert sum(links) < 10 * 30_000
+    assert len(fresh_cache.find(machine._state).volatility.kinds) < 20
+
+
+def test_the_table_of_volatile_cells_is_bounded(monkeypatch, fresh_cache):
+    monkeypatch.setattr(volatility, "MAX_CELLS", 10)
+    # Each time round, it writes another inert character into its own path.
+    program = Program('>1+:"x"\\"2"%1+1p' + " " * 44 + "v\n^" + " " * 59 + "<")
+    compiled, plain = (Machine(program, engine=name, seed=1) for name in ("compiled", "interpreter"))
+    code = fresh_cache.find(compiled._state)
+    for machine in compiled, plain:
+        machine.run(50_000)
+    assert observe(compiled) == observe(plain)
+    assert 10 < len(code.volatility.kinds) < 20
+
+
+@pytest.mark.parametrize("engine", COMPILING)
+@pytest.mark.parametrize(
+    ("source", "data"), [(">&.v\n^  <", b"-12 345 " * 3000), (">~,v\n^  <", "aé€😀".encode() * 3000)]
+)
+def test_numbers_and_characters_beyond_ascii_stay_in_compiled_code(engine, source, data):
+    machine = Machine(Program(source, "unicode"), engine=engine)
+    for _ in range(10):
+        machine.feed(data)
+        machine.run(10**6)
+        assert machine.take_output() == data
+    assert machine.steps_by_engine["interpreter"] < machine.steps / 10
 
 
 @pytest.mark.parametrize("source", [":1+" * 13 + ":::p" * 10, ":3*" * 13 + "~" * 40, ":3*" * 13 + ":/" * 20])
@@ -141,7 +195,7 @@ def test_exits_do_not_multiply_the_size_of_a_function(source, monkeypatch):
     assert 0 < max(sizes) < 6000
 
 
-def test_a_long_loop_with_no_branch_is_compiled():
+def test_a_long_loop_with_no_branch_is_compiled(without_llvm):
     machine = Machine(Program("1+" * 20 + " " * 1061, "wide"))
     machine.run(900_000)
     assert machine.steps_by_engine["interpreter"] < 300_000

@@ -14,9 +14,12 @@ from tests.support import needs_native
     [
         (["compiled"], 400, {"compiled": 0.5}),
         (["auto"], 150, {"compiled": 0.1}),
-        pytest.param(["native"], 120, {"native": 0.5}, marks=needs_native),
+        pytest.param(["native"], 200, {"native": 0.8, "in regions": 0.2}, marks=needs_native),
         pytest.param(
-            ["native", "compiled", "auto"], 120, {"native": 0.1, "compiled": 0.1}, marks=needs_native
+            ["native", "compiled", "auto", "auto"],
+            200,
+            {"native": 0.3, "compiled": 0.1, "in regions": 0.05},
+            marks=needs_native,
         ),
     ],
     ids=lambda value: "+".join(value) if isinstance(value, list) else "",
@@ -30,5 +33,6 @@ def test_engines_agree_with_the_interpreter(engines, cases, least_share):
         used.update(compare(random.Random(seed), engines))
 
     agree()
+    total = used.total() - used["in regions"]
     for engine, share in least_share.items():
-        assert used[engine] > share * used.total(), f"the cases hardly reach {engine} code"
+        assert used[engine] > share * total, f"the cases hardly reach {engine} code"

@@ -6,121 +6,208 @@ import sys
 import threading
 import weakref
 from array import array
+from types import SimpleNamespace
 
 import pytest
 
-from asyncbef import Dialect, Machine, Program, Quota
-from asyncbef.engines import cache, driver, promotion
-from asyncbef.engines.native import memory, unit
+from asyncbef import Dialect, Machine, Program, Quota, run_sync
+from asyncbef.engines import driver, tiering
+from asyncbef.engines.native import builds, memory, runner
 from asyncbef.engines.native import worker as worker_module
-from asyncbef.engines.native.worker import Worker
-from tests.support import ECHO, finish, needs_native, observe
+from tests.support import ECHO, HELLO, finish, needs_native, observe
 
 pytestmark = needs_native
 COUNTER = ">1+v\n^  <"
 
 
+@pytest.fixture(params=["interpreter", "regions"])
+def agree(request, monkeypatch, fresh_cache):
+    """Runs a program in one kind of native code, beside the Python interpreter."""
+
+    def run(program, steps, data=b""):
+        native, plain = (Machine(program, engine=name, seed=1) for name in ("native", "interpreter"))
+        for machine in native, plain:
+            machine.feed(data)
+            for part in 2500, steps - 2500:
+                machine.run(part)
+        assert observe(native) == observe(plain)
+        assert native.steps_by_engine["native"] > 0.8 * native.steps
+        assert bool(fresh_cache.find(native._state).all_regions) == (request.param == "regions")
+        return native
+
+    monkeypatch.setattr(tiering, "HEAT", 1 if request.param == "regions" else 10**12)
+    return run
+
+
 @pytest.fixture
-def worker(monkeypatch):
-    fresh = Worker()
-    monkeypatch.setattr(promotion, "worker", fresh)
-    monkeypatch.setattr(promotion, "HEAT", 10_000)
-    yield fresh
-    fresh.join()
+def loaded():
+    """A process that has its native interpreters."""
+    for cell in "int8", "uint8", "int64":
+        builds.interpreter_now(cell)
 
 
-def agree(program, steps, data=b"", **options):
-    native, plain = (Machine(program, engine=name, seed=1, **options) for name in ("native", "interpreter"))
-    for machine in native, plain:
-        machine.feed(data)
-        machine.run(steps)
-    assert observe(native) == observe(plain)
-    assert native.steps_by_engine["native"] > 0.8 * native.steps
-    return native
+def heated(source, **options):
+    """A machine that has got a region."""
+    machine = Machine(Program(source), engine="native", **options)
+    machine.run(tiering.HEAT + 2_000_000)
+    return machine
 
 
-def test_a_stack_deeper_than_the_window_fills_and_drains():
+def test_a_stack_deeper_than_the_window_fills_and_drains(agree):
     source = '0"d":*2*>:1-:v\n        ^    _$>\\:#v_$.@\n               ^  +<'
     assert agree(Program(source), 10**6).take_output() == b"%d " % sum(range(20_001))
 
 
-def test_input_and_output_larger_than_their_rings():
+def test_input_and_output_larger_than_their_rings(agree):
     data = bytes(range(255)) * 200
     assert agree(Program(">~,v\n^  <"), 10**6, data).take_output() == data
 
 
-def test_numbers_of_every_length_and_sign():
+def test_numbers_of_every_length_and_sign(agree):
     agree(Program(">1+09-*:.v\n^        <"), 100_000)
 
 
 @pytest.mark.parametrize("cell", ["int8", "uint8", "int64"])
-def test_places_far_outside_the_playfield(cell):
+def test_places_far_outside_the_playfield(cell, agree):
     # A counter, scrambled over all 64 bits, is used as x and as y. So are the nearest places outside.
-    body = "1+" + "::9*:*:*:*:*:*:*:0p" + "::*:*:*:*:*0\\g$" + "::7%3-9\\-:p" + "::3%1-\\5%7+g$"
+    body = "1+" + "::9*:*:*:*:*:*:*5p" + "::*:*:*:*:*0\\g$" + "::7%3-9\\-:p" + "::3%1-\\5%7+g$"
     agree(Program(f">{body}v\n^{' ' * len(body)}<", Dialect(width=70, height=10, cell=cell)), 50_000)
 
 
+def test_every_kind_of_character_in_and_out(agree):
+    edges = [0, 0x7F, 0x80, 0x7FF, 0x800, 0xD7FF, 0xE000, 0xFFFD, 0xFFFF, 0x10000, 0x10FFFF]
+    broken = [
+        b"\x80",
+        b"\xc1\xbf",
+        b"\xe0\x9f\xbf",
+        b"\xed\xa0\x80",
+        b"\xf0\x8f\xbf\xbf",
+        b"\xf4\x90\x80\x80",
+        b"\xf8",
+    ]
+    data = ("".join(map(chr, edges)).encode() * 40 + b"".join(broken) + b"\xe2\x82x") * 30
+    output = agree(Program(">~:,:1+,1-,v\n^          <", "unicode"), 10**6, data).take_output()
+    assert output.decode()[::3] == data.decode(errors="replace")[: len(output.decode()[::3])]
+
+
+def test_numbers_in_every_form(agree):
+    forms = b"0 -0 +7\t\r\n-  007 999999999999999999 9223372036854775807 -9223372036854775809 1x"
+    agree(Program(">&.~$v\n^    <"), 10**6, (b"12 " * 300 + forms) * 50)
+
+
 def test_memory_is_not_lent_to_code_made_for_another_playfield():
-    calls = []
+    calls, header = [], (0,) * len(memory.Header._fields)
     for shape, cells, live in [
-        (memory.Shape(4, 4, "int8"), array("b", bytes(15)), None),
-        (memory.Shape(4, 4, "int64"), array("b", bytes(16)), None),
-        (memory.Shape(4, 4, "int8", reads_flags=True), array("b", bytes(16)), None),
-        (memory.Shape(4, 4, "int8", reads_flags=True), array("b", bytes(16)), bytearray(15)),
+        (memory.Shape((4, 4), "int8"), array("b", bytes(15)), None),
+        (memory.Shape(None, "int8"), array("b", bytes(15)), None),
+        (memory.Shape((2, 8), "int8"), array("b", bytes(16)), None),
+        (memory.Shape(None, "int64"), array("b", bytes(16)), None),
+        (memory.Shape((4, 4), "int8", needs_flags=True), array("b", bytes(16)), None),
+        (memory.Shape(None, "int8"), array("b", bytes(16)), bytearray(15)),
     ]:
+        frame = memory.Frame()
         with pytest.raises(ValueError, match="playfield"):
-            memory.frame.call(calls.append, shape, (0,) * 11, cells, live)
+            frame.lend(header, cells, live, 4, 4)
+            frame.call(SimpleNamespace(shape=shape, function=lambda *addresses: calls.append(addresses)))
     assert not calls
 
 
-def test_buffers_cannot_move_during_a_call():
-    cells, live, refused = array("b", bytes(4)), bytearray(4), []
+def test_buffers_cannot_move_while_they_are_lent():
+    cells, live, frame = array("b", bytes(4)), bytearray(4), memory.Frame()
+    frame.lend((0,) * len(memory.Header._fields), cells, live, 2, 2)
+    for buffer in cells, live:
+        with pytest.raises(BufferError):
+            buffer.append(0)
+    frame.take_back()
+    cells.append(0)
+    with pytest.raises(ValueError, match="playfield"):
+        frame.call(SimpleNamespace(shape=memory.Shape(None, "int8"), function=None))
 
-    def meddle(*addresses):
-        for buffer in cells, live:
-            with pytest.raises(BufferError):
-                buffer.append(0)
-            refused.append(buffer)
 
-    memory.frame.call(meddle, memory.Shape(2, 2, "int8"), (0,) * 11, cells, live)
-    assert len(refused) == 2
-
-
-def test_auto_climbs_the_tiers_and_runs_on_while_llvm_works(worker):
+def test_auto_climbs_the_tiers_and_runs_on_while_llvm_works(worker, fresh_cache):
     machine = Machine(Program(COUNTER))
     with worker.in_llvm:
         machine.run(1_000_000)
         used = machine.steps_by_engine
         assert (used["native"], used["compiled"] > 900_000, used["interpreter"] > 0) == (0, True, True)
     worker.join()
-    machine.run(7_000_000)
-    assert machine.steps_by_engine["native"] > 6_900_000
-    assert machine.stack == (1_000_000,)
+    machine.run(1_000_000)
+    assert (machine.steps_by_engine["native"], fresh_cache.find(machine._state).regions) == (1_000_000, {})
+    machine.run(14_000_000)
+    worker.join()
+    machine.run(8_000_000)
+    assert machine._driver._native.region_steps > 7_000_000
+    assert machine.stack == (3_000_000,)
 
 
-def test_a_program_that_mostly_waits_is_not_sent_to_llvm(worker):
+def test_a_region_is_used_before_the_native_interpreter_is_ready(worker, monkeypatch):
+    monkeypatch.setattr(tiering, "LOAD_AFTER", 10**18)
+    machine = Machine(Program(COUNTER))
+    with worker.in_llvm:
+        machine.run(2_000_000)
+    worker.join()
+    machine.run(6_000_000)
+    assert (machine.steps_by_engine["native"] > 5_900_000, machine.stack) == (True, (1_000_000,))
+
+
+def test_short_runs_add_up_to_the_interpreters_for_both_usual_cell_types(worker):
+    for _ in range(2):
+        for number in range(tiering.LOAD_AFTER // 800):
+            run_sync(f"><{number}", quota=Quota(steps=1000))
+        worker.join()
+    assert {cell for cell, code in builds.interpreters.items() if code} == {"int8", "int64"}
+
+
+@pytest.mark.parametrize("dialect", ["reference", "wide", "unicode", "compact", Dialect(cell="uint8")])
+@pytest.mark.parametrize("source", [HELLO, "&&+.~,~,~.&.@", "v>1.v\n>?2.v\n >3.@\n^   <"])
+def test_once_llvm_is_loaded_a_new_program_is_native_from_its_first_step(loaded, dialect, source):
+    machine = Machine(Program(source, dialect), seed=1)
+    machine.feed("1 2 é")
+    machine.feed_eof()
+    finish(machine)
+    assert machine.steps_by_engine["native"] == machine.steps
+
+
+def test_a_program_that_rewrites_its_path_stays_native(loaded):
+    machine = Machine(Program('>1+:9%"0"+45*0p      $v\n^                     <'))
+    machine.run(100_000)
+    assert machine.steps_by_engine["interpreter"] == 1  # the first write, which copies the playfield
+
+
+def test_a_hello_world_loads_no_llvm():
+    script = f"import sys, asyncbef; asyncbef.run_sync({HELLO!r}); sys.exit('llvmlite' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], timeout=60).returncode == 0
+
+
+def test_a_program_that_mostly_waits_gets_no_region(loaded, monkeypatch, fresh_cache):
+    monkeypatch.setattr(tiering, "HEAT", 10_000)
     machine = Machine(Program(ECHO))
     for _ in range(2000):
         machine.feed("x")
         machine.run(1000)
-    assert machine._driver._cache.attempts == 0
+    assert (fresh_cache.find(machine._state).profile.attempts, machine.steps_by_engine["interpreter"]) == (
+        0,
+        0,
+    )
 
 
-def test_auto_goes_back_to_python_where_native_code_keeps_leaving():
-    program = Program(">&$" + "1$" * 30 + "v\n^" + " " * 62 + "<")
-    for engine in "native", "auto":
-        machine = Machine(program, engine=engine)
-        machine.feed_eof()
-        machine.run(1_000_000)
-    assert 0 < machine.steps_by_engine["native"] < 50_000
+@pytest.mark.parametrize(("between", "engine"), [(0, "interpreter"), (30, "compiled"), (400, "native")])
+def test_the_steps_between_host_calls_decide_the_engine(loaded, between, engine):
+    program = Program(">X" + "1$" * between + "v\n^" + " " * (2 * between + 1) + "<", "wide")
+    machine = Machine(program, calls={"X": (0, 0)})
+    while machine.steps < 300_000:
+        machine.run(10_000)
+        machine.answer()
+    assert machine.steps_by_engine[engine] > 0.7 * machine.steps
 
 
-def test_a_turn_ends_on_time_when_native_code_drops_to_the_interpreter(monkeypatch):
-    source = '"d":*9*>1-:v\n       ^   _>&$v\n            ^  <'
-    machine = Machine(Program(source), engine="native")
+def test_a_turn_ends_on_time_when_native_code_drops_to_the_interpreter(loaded, monkeypatch):
+    source = '"d":*9*>1-:v\n       ^   _>0/v\n            ^  <'
+    machine = Machine(Program(source))
     machine.feed_eof()
     # A clock on which native steps are free, and an interpreted one takes a microsecond.
-    monkeypatch.setattr(driver, "perf_counter", lambda: machine.steps_by_engine["interpreter"] / 1e6)
+    for module in driver, runner:
+        monkeypatch.setattr(module, "perf_counter", lambda: machine.steps_by_engine["interpreter"] / 1e6)
     machine._driver.advance(10**10, 0.0005)
     assert machine.steps_by_engine["native"] > 800_000
     assert 500 <= machine.steps_by_engine["interpreter"] <= 1100
@@ -128,39 +215,38 @@ def test_a_turn_ends_on_time_when_native_code_drops_to_the_interpreter(monkeypat
 
 def test_slow_instructions_shorten_a_stride():
     def stride(body):
-        machine = Machine(Program(f">{body}v\n^{' ' * len(body)}<"), engine="native")
+        machine = heated(f">{body}v\n^{' ' * len(body)}<")
         machine._driver.advance(10**10, 0)
-        return machine.steps
+        before = machine.steps
+        machine._driver.advance(10**10, 0)
+        return machine.steps - before
 
-    assert stride("1+" + " " * 40) > unit.STRIDE * 0.9
-    assert stride("1+" + ":::/%" * 8) < unit.STRIDE / 3
+    assert stride("1+" + " " * 40) > runner.REGION_STRIDE * 0.9
+    assert stride("1+" + ":::/%" * 8) < runner.REGION_STRIDE / 3
 
 
-def test_recompiles_are_bounded(worker, monkeypatch):
-    monkeypatch.setattr(promotion, "MAX_COMPILES", 2)
-    machine = Machine(Program(COUNTER))
-    code = machine._driver._cache
+def test_recompiles_are_bounded(monkeypatch, fresh_cache):
+    monkeypatch.setattr(tiering, "MAX_REGIONS", 2)
+    monkeypatch.setattr(tiering, "HEAT", 10_000)
     for _ in range(5):
-        with worker.in_llvm:
-            machine.run(1_000_000)
-        worker.join()
-        code.regions.clear()  # as when a write makes the region wrong
-    assert code.compiles == 2
+        machine = Machine(Program(COUNTER), engine="native")
+        machine.run(5_000_000)
+        code = fresh_cache.find(machine._state)
+        code.discard(code.all_regions[-1])  # as when a write makes the region wrong
+    assert len(code.all_regions) == 2
 
 
-def test_evicted_code_is_freed_and_its_program_carries_on(monkeypatch):
+def test_evicted_code_is_freed_and_its_program_carries_on(fresh_cache):
     from asyncbef.engines.native import llvm
 
-    monkeypatch.setattr(cache.live_regions, "capacity", 1)
-    first = Machine(Program(COUNTER), engine="native", quota=Quota(steps=16_000))
-    first.run(8_000)
+    first = heated(COUNTER, quota=Quota(steps=16_000_000))
+    code = weakref.ref(fresh_cache.find(first._state).all_regions[0].code)
+    fresh_cache.capacity = fresh_cache.size + 10_000
     gc.collect()
-    code = weakref.ref(next(iter(first._driver._cache.regions.values())).code)
-    second = Machine(Program(">2+v\n^  <"), engine="native")
-    second.run(8_000)
-    assert (code(), llvm._unused.empty(), first._driver._cache.regions) == (None, True, {})
+    heated(">2+v\n^  <")
+    assert (code(), llvm._unused.empty()) == (None, True)
     finish(first)
-    assert first.stack == (2_000,)
+    assert first.stack == (2_000_000,)
 
 
 def test_owners_take_turns_in_a_bounded_queue(worker):
@@ -193,9 +279,9 @@ def test_auto_carries_on_in_python(worker, monkeypatch, caplog, failure):
     )
     machine = Machine(Program(COUNTER))
     for _ in range(2):
-        machine.run(400_000)
+        machine.run(2_000_000)
         worker.join()
-    assert (machine.stack, machine.steps_by_engine["native"]) == ((100_000,), 0)
+    assert (machine.stack, machine.steps_by_engine["native"]) == ((500_000,), 0)
     assert "in Python" in caplog.text
     if failure == "no executable memory":
         with pytest.raises(ValueError, match="use engine 'auto'"):

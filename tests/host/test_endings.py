@@ -1,15 +1,18 @@
 """However a program ends, each byte has been taken by its receiver or is still to be had."""
 
 import asyncio
+import gc
 import math
 import socket
+import weakref
 from contextlib import contextmanager
 
 import anyio
 import pytest
 import trio.testing
 
-from asyncbef import Host, HostCall, Machine, Quota
+import asyncbef
+from asyncbef import Host, HostCall, Machine, Program, Quota
 from asyncbef.host import ticks
 from tests.support import ECHO, HELLO, passes, until
 
@@ -250,3 +253,91 @@ def test_a_crowds_tasks_start_and_end_over_many_passes(how):
 
     started, ended, clock = [], [], trio.testing.MockClock()
     assert max(trio.run(main, clock=clock)) <= 200
+
+
+@pytest.mark.parametrize("delay", range(6))
+@pytest.mark.parametrize("respawn", [False, True])
+async def test_a_machine_can_be_used_as_soon_as_its_program_is_cancelled(delay, respawn):
+    machine = Machine('"cba",,,~@')
+    with memory_stream() as (send, receive), anyio.fail_after(30):
+        async with Host() as host:
+            first = host.spawn(machine, stdout=send)
+            await passes(delay)
+            first.cancel()
+            if respawn:
+                assert (await host.spawn(machine, stdin=b"", stdout=send).wait()).ok
+            rest = b"" if respawn else machine.take_output()
+        assert drain(receive) + rest == (b"abc" if machine.steps else b"")
+
+
+async def test_what_another_programs_pipe_has_taken_is_not_kept_as_well():
+    async with Host() as host:
+        reader = host.spawn(ECHO)
+        reader.pause()
+        await reader.stdin.send(bytes(1001))
+        writer = host.spawn(COUNT, stdout=reader.stdin, quota=Quota(output=70_000))
+        await until(lambda: writer.status == "needs_output")
+        await passes(20)
+        writer.cancel()
+        await writer.wait()
+        reader.resume()
+        output = (await reader.communicate()).output[1001:] + writer.read_nowait()
+    assert (output, len(output) > 65_000) == (counted(len(output)), True)
+
+
+async def test_a_program_that_is_slow_to_close_holds_up_no_other_deadline():
+    async def stubborn(process):
+        with anyio.CancelScope(shield=True):
+            await released.wait()
+
+    released = anyio.Event()
+    with anyio.fail_after(30):
+        async with Host() as host:
+            host.spawn("X", calls={"X": HostCall(stubborn)}, quota=Quota(wall_time=0.02))
+            assert (await host.spawn(ECHO, quota=Quota(wall_time=0.04)).wait()).reason == "wall_time"
+            released.set()
+
+
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")  # some tasks have not begun
+@pytest.mark.parametrize("delay", range(6))
+def test_cancelling_every_asyncio_task_ends_the_host(delay):
+    async def work():
+        async with Host() as host:
+            host.spawn(COUNT, stdout=lambda data: anyio.sleep_forever())
+
+    async def main():
+        asyncio.ensure_future(work())  # noqa: RUF006
+        await passes(delay)
+        tasks = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in tasks:
+            task.cancel()
+        return (await asyncio.wait(tasks, timeout=30))[1]
+
+    assert not asyncio.run(main())
+    gc.collect()
+
+
+async def test_cancelled_runs_leave_nothing_behind():
+    program = Program("><")
+    reference = weakref.ref(program)
+    async with anyio.create_task_group() as tasks:
+        for _ in range(200):
+            tasks.start_soon(asyncbef.run, program)
+        await passes(3)
+        tasks.cancel_scope.cancel()
+    del program, tasks
+    await passes(3)
+    gc.collect()
+    assert reference() is None
+
+
+async def test_one_of_two_that_gather_the_output_can_be_cancelled():
+    async with Host(yield_every=100_000) as host, anyio.create_task_group() as tasks:
+        process = host.spawn(COUNT, quota=Quota(output=200_000))
+        process.pause()
+        tasks.start_soon(process.communicate)
+        await passes(2)
+        with anyio.move_on_after(0):
+            await process.communicate()
+        process.resume()
+    assert process.result.reason == "output"

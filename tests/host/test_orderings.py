@@ -78,6 +78,9 @@ class Subject:
             await passes(patience)
             tasks.cancel_scope.cancel()
 
+    def read(self):
+        self.received += self.process.read_nowait()
+
     async def move(self):
         self.process.cancel()
         await self.process.wait()
@@ -91,7 +94,7 @@ class Subject:
         elif verb == "receive" and not self.sink:
             await self.receive(len(data))
         elif verb in ("read", "receive"):
-            self.received += await call(self.process.read_nowait, from_callback)
+            await call(self.read, from_callback)
         else:
             await call(getattr(self.process, verb), from_callback)
 

@@ -214,3 +214,19 @@ async def test_a_stalled_sink_does_not_steer_the_game():
             await host.tick(160)
         assert process.steps == 480
         process.cancel()
+
+
+@pytest.mark.parametrize("delay", range(0, 30, 7))
+async def test_other_tasks_cannot_hide_a_calls_input_or_break_a_pipe_in_a_tick(delay):
+    async def meddle():
+        await passes(delay)
+        await process.stdin.send(b"y")
+        await process.stdout.aclose()
+
+    async with Host(ticked=True) as host, anyio.create_task_group() as tasks:
+        process = host.spawn("F~,", calls={"F": HostCall(lambda process: process.stdin.send(b"x"))})
+        tasks.start_soon(meddle)
+        await host.tick(2000)
+        assert (process.steps, process.status, process.read_nowait()) == (2000, "running", b"x" * 25)
+        await host.tick(2000)
+        assert process.result.reason == "io"

@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Generator
+from functools import partial
 
-from ...core.arithmetic import RANDOM_INCREMENT, RANDOM_MULTIPLIER
-from ...core.instructions import ADD, DIVIDE, GREATER, MODULO, MULTIPLY, SUBTRACT
+from ...core.instructions import DIVIDE, MODULO
 from .. import ir
 from ..frontend import Frontend
-from .memory import PARAMETERS, Access, Header, Shape
-from .number_writer import NUMBER_WRITER, write_number_writer
+from .memory import FUNCTION, PARAMETERS, Access, Shape
+from .operations import Operations
 from .region import MAX_CARRIED, Region
 from .text import Text
 
-FUNCTION = "run"
-_ARITHMETIC = {ADD: "add", SUBTRACT: "sub", MULTIPLY: "mul"}
 _UPDATED = ("pc", "fuel", "surcharge", "depth", "written", "read", "random")
-_SELDOM = "!prof !0"
+_LIMITS = ("floor", "ceiling", "output_room")
 
 # One unit of fuel stands for at most about 0.4 ns. A block that may take longer than its steps
 # allow pays the difference, so that no mix of instructions can stretch a stride. In those units:
 _BLOCK_COST = 2
-_OP_COSTS = {ir.Pop: 3, ir.Get: 5, ir.Put: 6, ir.Random: 25, ir.WriteNumber: 150, ir.Read: 4}
+_OP_COSTS = {
+    ir.Pop: 3,
+    ir.Get: 5,
+    ir.Put: 6,
+    ir.Random: 25,
+    ir.WriteNumber: 150,
+    ir.ReadChar: 4,
+    ir.ReadNumber: 40,
+    ir.WriteChar: 10,
+}
 _DIVISION_COST, _CONSTANT_DIVISION_COST = 25, 6
 # In a playfield beyond the processor's nearer caches, a computed place may be a trip to memory.
 _LARGE_FIELD, _CACHE_MISS_COST = 65_536, 150
@@ -29,15 +36,16 @@ _LARGE_FIELD, _CACHE_MISS_COST = 65_536, 150
 
 class Emitter:
     def __init__(self, frontend: Frontend, region: Region) -> None:
-        self.shape = Shape(frontend.width, frontend.height, frontend.dialect.cell)
-        self._unicode = frontend.dialect.unicode
+        self.shape = Shape((frontend.width, frontend.height), frontend.dialect.cell)
+        self._unicode = "true" if frontend.dialect.unicode else "false"
+        self._is_large = frontend.width * frontend.height > _LARGE_FIELD
         self._region = region
         self._text = Text()
         self._access = Access(self._text, self.shape)
         self._names = {label: f"b{number}" for number, label in enumerate(region.blocks)}
         self._values: dict[ir.Temp, str] = {}
         self._held: list[str] = []  # the top of the stack, which is not in memory
-        self._writes_numbers = False
+        self._operations = Operations(self._text, self._access)
 
     def source(self) -> Generator[None, None, str]:
         """Write the module, pausing after each block."""
@@ -49,22 +57,23 @@ class Emitter:
             yield
         self._epilogue()
         text.line("}")
-        if self._writes_numbers:
-            write_number_writer(text, self._access)
-        text.line('!0 = !{!"branch_weights", i32 1, i32 2000}')
-        return "\n".join(text.lines)
+        self._operations.define_routines()
+        return text.module()
 
     def _prologue(self) -> None:
         text, region = self._text, self._region
-        for variable in *Header._fields, *(f"r{number}" for number in range(MAX_CARRIED)):
+        for variable in *_UPDATED, *_LIMITS, "result", *(f"r{number}" for number in range(MAX_CARRIED)):
             text.line(f"%{variable} = alloca i64")
-        for field in Header._fields:
+        for field in *_UPDATED, *_LIMITS:
             text.set(field, self._access.load_field(field))
+        text.add("ceiling", -2 * region.peak)  # for what blocks push between two checks
         entries = region.checkpoints
         cases = " ".join(f"i64 {label.pc:d}, label %enter_{self._names[label]}" for label in entries)
         text.line(f"switch i64 {text.get('pc')}, label %leave0 [{cases}]")
         for label in entries:
             text.start(f"enter_{self._names[label]}")
+            text.seldom(text.value(f"icmp slt i64 {text.get('depth')}, {region.carried[label]:d}"), "leave0")
+            text.seldom(text.value(f"icmp sgt i64 {text.get('depth')}, {text.get('ceiling')}"), "leave0")
             for number in range(region.carried[label]):
                 text.set(f"r{number}", self._pop_memory())
             text.jump(self._names[label])
@@ -127,19 +136,17 @@ class Emitter:
         text = self._text
         if not conditions:
             return
-        away, onward = text.new_name(), ""
+        away, onward = text.new_name(), text.new_name()
         for condition in conditions:
-            if onward:
-                text.start(onward)
-            onward = text.new_name()
-            text.line(f"br i1 {condition}, label %{away}, label %{onward}, {_SELDOM}")
+            text.seldom(condition, away)
+        text.jump(onward)
         text.start(away)
         if steps:
             text.add("fuel", -steps)
         self._leave(held, pc)
         text.start(onward)
 
-    def _exit_if(self, condition: str, exit: ir.Exit) -> None:
+    def _exit_if(self, exit: ir.Exit, condition: str) -> None:
         self._leave_if([condition], [*self._held, *map(self._value, exit.stack)], ~exit.pc, exit.steps)
 
     def _leave(self, held: list[str], pc: int) -> None:
@@ -168,83 +175,45 @@ class Emitter:
     def _value(self, value: ir.Value) -> str:
         return f"{value:d}" if isinstance(value, int) else self._values[value]
 
-    def _flag(self, comparison: str) -> str:
-        return self._text.value(f"zext i1 {self._text.value(comparison)} to i64")
-
     def _op(self, op: ir.Op) -> None:
-        text, access, value, results = self._text, self._access, self._value, self._values
+        text, access, operations = self._text, self._access, self._operations
+        value, results = self._value, self._values
         match op:
             case ir.Pop(result):
                 results[result] = self._held.pop() if self._held else self._pop_memory()
             case ir.Binary(result, symbol, left, right):
-                results[result] = self._binary(symbol, value(left), value(right))
+                results[result] = operations.binary(symbol, value(left), value(right))
             case ir.Not(result, operand):
-                results[result] = self._flag(f"icmp eq i64 {value(operand)}, 0")
+                results[result] = operations.negation(value(operand))
             case ir.Load(result, cell):
                 results[result] = access.load_cell(access.constant_place(cell))
             case ir.Store(cell, operand):
                 access.store_cell(access.constant_place(cell), value(operand))
             case ir.Get(result, x, y):
-                place = access.computed_place(value(x), value(y))
-                results[result] = text.value(
-                    f"select i1 {place.inside}, i64 {access.load_cell(place)}, i64 0"
-                )
-            case ir.Put():
-                self._put(op)
-            case ir.Read():
-                self._read(op)
+                results[result] = operations.get(value(x), value(y))
+            case ir.Put(x, y, operand, exit):
+                operations.put(value(x), value(y), value(operand), partial(self._exit_if, exit))
+            case ir.ReadChar(result, exit):
+                results[result] = operations.read_char(self._unicode, partial(self._exit_if, exit))
+            case ir.ReadNumber(result, exit):
+                results[result] = operations.read_number(partial(self._exit_if, exit))
             case ir.WriteByte(operand):
-                access.store_ring(
-                    "output", text.add("written", 1), text.value(f"trunc i64 {value(operand)} to i8")
-                )
+                operations.write_byte(value(operand))
+            case ir.WriteChar(operand):
+                operations.write_char(value(operand), self._unicode)
             case ir.WriteNumber(operand):
-                self._writes_numbers = True
-                arguments = f"ptr %frame, i64 {text.get('written')}, i64 {value(operand)}"
-                text.set("written", text.value(f"call i64 @{NUMBER_WRITER}({arguments})"))
+                operations.write_number(value(operand))
             case ir.Random(result):
-                product = text.value(f"mul i64 {text.get('random')}, {RANDOM_MULTIPLIER}")
-                text.set("random", state := text.value(f"add i64 {product}, {RANDOM_INCREMENT}"))
-                results[result] = text.value(f"lshr i64 {state}, 62")
+                results[result] = operations.draw_direction()
             case ir.RequireDepth(values, exit):
                 if (missing := values - len(self._held)) > 0:
-                    self._exit_if(text.value(f"icmp slt i64 {text.get('depth')}, {missing:d}"), exit)
+                    self._exit_if(exit, text.value(f"icmp slt i64 {text.get('depth')}, {missing:d}"))
             case ir.RequireNonZero(operand, exit):
-                self._exit_if(text.value(f"icmp eq i64 {value(operand)}, 0"), exit)
-            case ir.RequireAscii(operand, exit):
-                self._exit_if(text.value(f"icmp ugt i64 {value(operand)}, 127"), exit)
-
-    def _binary(self, op: int, left: str, right: str) -> str:
-        if op == GREATER:
-            return self._flag(f"icmp sgt i64 {left}, {right}")
-        if op in (DIVIDE, MODULO):
-            return self._access.divide(left, right, remainder=op == MODULO)
-        return self._text.value(f"{_ARITHMETIC[op]} i64 {left}, {right}")
-
-    def _put(self, op: ir.Put) -> None:
-        text, access = self._text, self._access
-        place = access.computed_place(self._value(op.x), self._value(op.y))
-        inside, done = text.new_name(), text.new_name()
-        text.line(f"br i1 {place.inside}, label %{inside}, label %{done}")
-        text.start(inside)
-        self._exit_if(access.is_live(place), op.exit)
-        access.store_cell(place, self._value(op.value))
-        text.jump(done)
-        text.start(done)
-
-    def _read(self, op: ir.Read) -> None:
-        text, access = self._text, self._access
-        index = text.get("read")
-        byte = access.load_ring("input", index)
-        unready = text.value(f"icmp sge i64 {index}, {text.get('input_size')}")
-        if self._unicode:
-            unready = text.value(f"or i1 {unready}, {text.value(f'icmp ugt i8 {byte}, 127')}")
-        self._exit_if(unready, op.exit)
-        text.add("read", 1)
-        self._values[op.result] = access.widen(byte, "i8")
+                self._exit_if(exit, text.value(f"icmp eq i64 {value(operand)}, 0"))
 
     def _cost(self, op: ir.Op) -> int:
         if isinstance(op, ir.Binary) and op.op in (DIVIDE, MODULO):
             return _CONSTANT_DIVISION_COST if isinstance(op.right, int) else _DIVISION_COST
-        if isinstance(op, ir.Get | ir.Put) and self.shape.width * self.shape.height > _LARGE_FIELD:
+        if isinstance(op, ir.Get | ir.Put) and self._is_large:
             return _CACHE_MISS_COST
         return _OP_COSTS.get(type(op), 1)

@@ -7,6 +7,7 @@ wait never calls it, not even to free something.
 from __future__ import annotations
 
 import weakref
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache
 from queue import SimpleQueue
@@ -14,8 +15,7 @@ from typing import Any
 
 import llvmlite.binding as binding
 
-from .emitter import FUNCTION
-from .memory import Prototype
+from .memory import FUNCTION, Prototype, Shape
 
 _unused: SimpleQueue[ExitStack] = SimpleQueue()
 
@@ -23,8 +23,9 @@ _unused: SimpleQueue[ExitStack] = SimpleQueue()
 class Code:
     """A function of machine code. Its memory is freed by the first compile after this object goes."""
 
-    def __init__(self, address: int, resources: ExitStack) -> None:
-        self.function = Prototype(address)
+    def __init__(self, address: int, shape: Shape, size: int, resources: ExitStack) -> None:
+        self.function: Callable[[int, int, int], None] = Prototype(address)
+        self.shape, self.size = shape, size
         weakref.finalize(self, _unused.put, resources).atexit = False
 
 
@@ -34,7 +35,7 @@ def check_usable() -> None:
     binding.check_jit_execution()
 
 
-def compile_source(source: str) -> Code:
+def compile_source(source: str, shape: Shape) -> Code:
     free_unused()
     machine, builder = _tools()
     # A context of its own lets the module's constants and types be freed with it.
@@ -58,7 +59,7 @@ def compile_source(source: str) -> Code:
     engine.finalize_object()
     if not (address := engine.get_function_address(FUNCTION)):
         raise OSError("LLVM could not load the compiled code")
-    return Code(address, resources)
+    return Code(address, shape, len(object_code), resources)
 
 
 def free_unused() -> None:

@@ -2,64 +2,83 @@
 
 Programs are untrusted, so safety rests on this file alone and not on any analysis being right:
 
-- The stack, the output and the input are rings in a frame. Each index is masked to its ring's size,
-  a power of two. A wrong count elsewhere could give a wrong result, but no stray access.
+- The stack, the output, the input and the table of stops are rings in a frame. Each index is masked to its
+  ring's size, a power of two. A wrong count elsewhere could give a wrong result, but no stray access.
 - A computed playfield place is compared, unsigned, with the width and the height. A constant one is
-  checked as the code is written. `call` checks that the arrays have the size and type assumed.
+  checked as the code is written. `Frame` checks that the arrays have the size and type assumed, and it
+  alone writes the width and the height that the native interpreter reads.
 - A divisor of 0 or -1, the two that can trap, is replaced by 1 before dividing.
-- The frame belongs to the calling thread. The playfield and its flags are exported for the length
-  of the call, so Python can neither resize nor free them. The caller holds the code.
+- A frame has one user at a time. The playfield and its flags are exported while they are lent, so Python
+  can neither resize nor free them. The caller holds the code.
 - The code calls nothing outside its module and never recurses.
 """
 
 from __future__ import annotations
 
 import ctypes
+import math
 import struct
-import threading
 from array import array
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from ...core.dialect import CELL_CODES
 from .text import Text
 
 STACK_SLOTS = 4096
 OUTPUT_BYTES = 16384
-INPUT_BYTES = 4096
+INPUT_BYTES = 16384
+STOP_SLOTS = 512
 
 
 class Header(NamedTuple):
     """The frame's first words, which native code reads on entry and updates on leaving."""
 
     pc: int
-    """Inverted on leaving, if the next step is the interpreter's."""
+    """Inverted on leaving, if the code has declined the next step."""
     fuel: int
     surcharge: int
     """Fuel that slow blocks used beyond their steps."""
+    halted: int
     depth: int
-    floor: int
-    """The least depth that pops may reach: 0 if the stack goes on below the ring."""
-    ceiling: int
     written: int
-    output_room: int
     read: int
-    input_size: int
     random: int
+    floor: int
+    """The least depth that pops may reach: 0 if the stack goes on below the ring, or must not underflow."""
+    ceiling: int
+    output_room: int
+    input_size: int
+    input_ended: int
+    """Whether the input ends where the ring's does."""
+    seeking: int
+    """Whether the interpreter is to leave at the counters in the table of stops."""
+    writable: int
+    rules: int
+    """The dialect's `Rule`s."""
+    low_calls: int
+    high_calls: int
+    """A bit for each character that is a host call."""
 
 
-_HEADER = struct.Struct("=10qQ")
-_STACK = 128
+_SIZE_FIELDS = ("width", "height")
+_FIELDS = Header._fields + _SIZE_FIELDS
+_HEADER = struct.Struct("=7qQ8q2Q2q")
+_STACK = 256
 _OUTPUT = _STACK + 8 * STACK_SLOTS
 _INPUT = _OUTPUT + OUTPUT_BYTES
-_FRAME_SIZE = _INPUT + INPUT_BYTES
+_STOPS = _INPUT + INPUT_BYTES
+_FRAME_SIZE = _STOPS + 8 * STOP_SLOTS
 _RINGS = {
     "stack": (_STACK, "i64", STACK_SLOTS),
     "output": (_OUTPUT, "i8", OUTPUT_BYTES),
     "input": (_INPUT, "i8", INPUT_BYTES),
+    "stops": (_STOPS, "i64", STOP_SLOTS),
 }
 
+FUNCTION = "run"
 PARAMETERS = "ptr noalias %frame, ptr noalias %cells, ptr noalias %live"
 Prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -68,10 +87,10 @@ Prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_vo
 class Shape:
     """What a piece of code assumes of the playfield."""
 
-    width: int
-    height: int
+    size: tuple[int, int] | None
+    """The width and the height; or None, for code that takes them from the frame."""
     cell: str
-    reads_flags: bool = False
+    needs_flags: bool = False
 
 
 class Access:
@@ -81,15 +100,26 @@ class Access:
         self._text = text
         self._shape = shape
         self._cell_type = "i64" if shape.cell == "int64" else "i8"
+        self.width, self.height = map(str, shape.size) if shape.size else ("%width", "%height")
+
+    def load_size(self) -> None:
+        """For code with no fixed size, at its start."""
+        for name in _SIZE_FIELDS:
+            self._text.line(f"%{name} = load i64, ptr {self._field(name)}")
+
+    def alias_field(self, name: str) -> None:
+        """Make a variable of this name that lives in the frame."""
+        self._text.line(f"%{name} = getelementptr i64, ptr %frame, i64 {Header._fields.index(name)}")
 
     def load_field(self, name: str) -> str:
         return self._text.value(f"load i64, ptr {self._field(name)}")
 
     def store_field(self, name: str, value: str) -> None:
+        assert name not in _SIZE_FIELDS
         self._text.line(f"store i64 {value}, ptr {self._field(name)}")
 
     def _field(self, name: str) -> str:
-        return self._text.value(f"getelementptr i64, ptr %frame, i64 {Header._fields.index(name)}")
+        return self._text.value(f"getelementptr i64, ptr %frame, i64 {_FIELDS.index(name)}")
 
     def load_ring(self, ring: str, index: str) -> str:
         return self._text.value(f"load {_RINGS[ring][1]}, ptr {self._slot(ring, index)}")
@@ -104,16 +134,24 @@ class Access:
         return self._text.value(f"getelementptr {kind}, ptr {start}, i64 {masked}")
 
     def constant_place(self, cell: int) -> Place:
-        if not 0 <= cell < self._shape.width * self._shape.height:
+        if self._shape.size is None or not 0 <= cell < math.prod(self._shape.size):
             raise IndexError(f"cell {cell} is outside the playfield")
         return Place(f"{cell:d}", "true")
 
     def computed_place(self, x: str, y: str) -> Place:
-        value, width, height = self._text.value, self._shape.width, self._shape.height
-        across, down = value(f"icmp ult i64 {x}, {width:d}"), value(f"icmp ult i64 {y}, {height:d}")
+        value = self._text.value
+        across, down = value(f"icmp ult i64 {x}, {self.width}"), value(f"icmp ult i64 {y}, {self.height}")
         inside = value(f"and i1 {across}, {down}")
-        index = value(f"add i64 {value(f'mul i64 {y}, {width:d}')}, {x}")
-        return Place(value(f"select i1 {inside}, i64 {index}, i64 0"), inside)
+        return Place(self._text.select(inside, self._index(x, y), 0), inside)
+
+    def place_or_jump(self, x: str, y: str, outside: str) -> Place:
+        """LLVM's verifier sees to it that the place is used only where both tests have passed."""
+        self._text.seldom(self._text.value(f"icmp uge i64 {x}, {self.width}"), outside)
+        self._text.seldom(self._text.value(f"icmp uge i64 {y}, {self.height}"), outside)
+        return Place(self._index(x, y), "true")
+
+    def _index(self, x: str, y: str) -> str:
+        return self._text.value(f"add i64 {self._text.value(f'mul i64 {y}, {self.width}')}, {x}")
 
     def load_cell(self, place: Place) -> str:
         return self.widen(
@@ -125,11 +163,15 @@ class Access:
             value = self._text.value(f"trunc i64 {value} to i8")
         self._text.line(f"store {self._cell_type} {value}, ptr {self._cell(place)}")
 
-    def is_live(self, place: Place) -> str:
-        self._shape.reads_flags = True
-        value = self._text.value
-        flag = value(f"load i8, ptr {value(f'getelementptr i8, ptr %live, i64 {place.safe_index}')}")
-        return value(f"icmp ne i8 {flag}, 0")
+    def if_live(self, place: Place, then: Callable[[str], None]) -> None:
+        """Give `then` the condition that the cell is flagged. Code with no fixed size may have no flags."""
+        text = self._text
+        self._shape.needs_flags = self._shape.size is not None
+        with nullcontext() if self._shape.needs_flags else text.when(text.value("icmp ne ptr %live, null")):
+            flag = text.value(
+                f"load i8, ptr {text.value(f'getelementptr i8, ptr %live, i64 {place.safe_index}')}"
+            )
+            then(text.value(f"icmp ne i8 {flag}, 0"))
 
     def _cell(self, place: Place) -> str:
         return self._text.value(f"getelementptr {self._cell_type}, ptr %cells, i64 {place.safe_index}")
@@ -158,36 +200,60 @@ class Place(NamedTuple):
     inside: str
 
 
-class Frame(threading.local):
+class Executable(Protocol):
+    shape: Shape
+    function: Callable[[int, int, int], None]
+
+
+class Frame:
+    """Between `lend` and `take_back`, any number of calls work on the same stack, output and input."""
+
+    __slots__ = (
+        "_addresses",
+        "_bytes",
+        "_exports",
+        "_lent",
+        "_start",
+        "header",
+        "input",
+        "output",
+        "stack",
+        "stops",
+    )
+
     def __init__(self) -> None:
         self._bytes = memoryview(bytearray(_FRAME_SIZE))
-        self._address = ctypes.addressof(ctypes.c_char.from_buffer(self._bytes))
+        self._start = ctypes.addressof(ctypes.c_char.from_buffer(self._bytes))
+        self._exports: object = None
+        self._lent: tuple[tuple[int, int], str] = ((0, 0), "")
+        self._addresses = (0, 0, 0)
+        self.header = self._bytes[: 8 * len(Header._fields)].cast("q")
         self.stack = self._bytes[_STACK:_OUTPUT].cast("q")
         self.output = self._bytes[_OUTPUT:_INPUT]
-        self.input = self._bytes[_INPUT:]
+        self.input = self._bytes[_INPUT:_STOPS]
+        self.stops = self._bytes[_STOPS:].cast("q")
 
-    def call(
-        self,
-        function: Callable[[int, int, int], None],
-        shape: Shape,
-        header: tuple[int, ...],
-        cells: array[int],
-        live: bytearray | None,
-    ) -> tuple[int, ...]:
-        """Run native code that was written for `shape`, and return the header that it leaves."""
-        size = shape.width * shape.height
-        flags_fit = not shape.reads_flags or (live is not None and len(live) == size)
-        if len(cells) != size or cells.typecode != CELL_CODES[shape.cell] or not flags_fit:
+    def lend(
+        self, header: tuple[int, ...], cells: array[int], live: bytearray | None, width: int, height: int
+    ) -> None:
+        size = len(cells)
+        if width <= 0 or size != width * height or (live is not None and len(live) != size):
+            raise ValueError("the playfield is not of the size that it claims")
+        _HEADER.pack_into(self._bytes, 0, *header, width, height)
+        flags = None if live is None else ctypes.c_char.from_buffer(live)
+        self._exports = memoryview(cells), flags
+        self._addresses = self._start, cells.buffer_info()[0], 0 if flags is None else ctypes.addressof(flags)
+        self._lent = (width, height), cells.typecode
+
+    def call(self, code: Executable) -> None:
+        shape, (size, typecode), (frame, cells, live) = code.shape, self._lent, self._addresses
+        if (
+            CELL_CODES[shape.cell] != typecode
+            or (shape.size or size) != size
+            or (shape.needs_flags and not live)
+        ):
             raise ValueError("the playfield is not the one that the code was compiled for")
-        exported_cells = ctypes.c_char.from_buffer(cells)
-        exported_live = None if live is None else ctypes.c_char.from_buffer(live)
-        _HEADER.pack_into(self._bytes, 0, *header)
-        function(
-            self._address,
-            ctypes.addressof(exported_cells),
-            0 if exported_live is None else ctypes.addressof(exported_live),
-        )
-        return _HEADER.unpack_from(self._bytes)
+        code.function(frame, cells, live)
 
-
-frame = Frame()
+    def take_back(self) -> None:
+        self._lent, self._exports = ((0, 0), ""), None

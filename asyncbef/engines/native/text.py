@@ -1,5 +1,8 @@
 """LLVM's textual form, a line at a time. llvmlite's own builder is several times slower."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class Text:
     def __init__(self) -> None:
@@ -36,3 +39,31 @@ class Text:
         old = self.get(variable)
         self.set(variable, self.value(f"add i64 {old}, {amount:d}"))
         return old
+
+    def flag(self, comparison: str) -> str:
+        return self.value(f"zext i1 {self.value(comparison)} to i64")
+
+    def select(self, condition: str, then: object, otherwise: object) -> str:
+        return self.value(f"select i1 {condition}, i64 {then}, i64 {otherwise}")
+
+    def branch(self, condition: str, then: str, otherwise: str) -> None:
+        self.lines.append(f"br i1 {condition}, label %{then}, label %{otherwise}")
+
+    def seldom(self, condition: str, label: str) -> None:
+        """Go to `label` if the condition holds, which is not expected. Otherwise carry on."""
+        onward = self.new_name()
+        self.lines.append(f"br i1 {condition}, label %{label}, label %{onward}, !prof !0")
+        self.start(onward)
+
+    @contextmanager
+    def when(self, condition: str) -> Iterator[None]:
+        """What is written inside runs only if the condition holds, which is not expected."""
+        then, onward = self.new_name(), self.new_name()
+        self.lines.append(f"br i1 {condition}, label %{then}, label %{onward}, !prof !0")
+        self.start(then)
+        yield
+        self.jump(onward)
+        self.start(onward)
+
+    def module(self) -> str:
+        return "\n".join([*self.lines, '!0 = !{!"branch_weights", i32 1, i32 2000}'])

@@ -20,8 +20,6 @@ MAX_QUEUED_PER_OWNER = 4
 _EXIT_PATIENCE = 1.0
 # In seconds: how long the GIL is lent, and how often. Importing is mostly Python code, and happens once.
 _LOAN, _LOAN_WHILE_IMPORTING = (0.00005, 0.0005), (0.0004, 0.0001)
-# Programs that are only waiting for room in the queue lend it seldom, as each sleep may wake late.
-_BYSTANDER_INTERVAL = 0.005
 
 # Called on the worker's thread, with the `llvm` module.
 Task = Callable[[ModuleType], None]
@@ -47,6 +45,7 @@ class Worker:
         self.usable = True
         self._llvm: ModuleType | None = None
         self._lent = 0.0
+        self._when_idle: deque[Task] = deque()
         self._reset()
 
     def _reset(self) -> None:
@@ -56,15 +55,14 @@ class Worker:
         self._queued = 0
         self._thread: threading.Thread | None = None
 
-    def lend_gil(self, *, own_work: bool) -> None:
+    def lend_gil(self) -> None:
         """Let the worker run for a moment of the caller's turn, if it has not had one lately.
 
         It needs the GIL briefly between its calls into LLVM. An event loop lets go of the GIL too
         often for CPython to force a switch, and too briefly for another thread to wake and take it.
+        Native code needs none of this, as it runs without the GIL.
         """
         pause, interval = _LOAN if self._llvm else _LOAN_WHILE_IMPORTING
-        if not own_work:
-            interval = _BYSTANDER_INTERVAL
         if self._thread is not None and time.perf_counter() - self._lent >= interval:
             time.sleep(pause)
             self._lent = time.perf_counter()
@@ -84,10 +82,16 @@ class Worker:
         self.start()
         return True
 
+    def submit_when_idle(self, task: Task) -> None:
+        """For work that no one program is waiting for. It goes after all that is queued."""
+        if self.usable and is_installed():
+            self._when_idle.append(task)
+            self.start()
+
     def start(self) -> None:
         """Start the thread, which loads LLVM if need be and ends when it has no more to do."""
         with self._lock:
-            if self._thread is None and (self._queued or self._llvm is None):
+            if self._thread is None and (self._queued or self._when_idle):
                 self._thread = threading.Thread(target=self._work, name="asyncbef compiler", daemon=True)
                 try:
                     self._thread.start()
@@ -101,9 +105,11 @@ class Worker:
 
     def _next(self) -> Task | None:
         with self._lock:
-            if not self.usable or not self._queues:
+            if not self.usable or not (self._queues or self._when_idle):
                 self._thread = None
                 return None
+            if not self._queues:
+                return self._when_idle.popleft()
             owner, tasks = self._queues.popitem(last=False)
             if len(tasks) > 1:
                 self._queues[owner] = tasks
@@ -122,7 +128,9 @@ class Worker:
                     if self.usable:
                         task(llvm)
             except Exception:
-                logger.warning("a program could not be compiled, and carries on in Python", exc_info=True)
+                logger.warning(
+                    "a compile failed, so its programs carry on as before, or in Python", exc_info=True
+                )
 
     def _give_up(self, error: Exception) -> None:
         self.usable = False

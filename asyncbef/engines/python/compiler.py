@@ -6,7 +6,8 @@ from array import array
 from collections.abc import Callable
 from typing import Any
 
-from ...core.arithmetic import divide, remainder, wrap
+from ...core.arithmetic import divide, encode_char, remainder, wrap
+from ...core.input import WHOLE_CHARACTER, WHOLE_NUMBER
 from ...core.state import State
 from .. import ir
 from ..frontend import Frontend
@@ -17,7 +18,10 @@ from .tree import Node, grow_tree
 Function = Callable[[int, list[int], "array[int]", State], tuple[int, int]]
 
 _GLOBALS = {
-    "__builtins__": {"len": len},
+    "__builtins__": {"len": len, "int": int, "ord": ord},
+    "encode_char": encode_char,
+    "whole_character": WHOLE_CHARACTER.match,
+    "whole_number": WHOLE_NUMBER.match,
     "wrap": wrap,
     "divide": divide,
     "remainder": remainder,
@@ -28,20 +32,30 @@ _GLOBALS = {
 _STRIDE = 600_000
 _LEAVING = 150
 _PLAIN_OP = 50
-_SLOW_OPS = {ir.WriteNumber: 200, ir.Random: 200, ir.Put: 120, ir.Read: 100}
+_SLOW_OPS = {
+    ir.WriteNumber: 200,
+    ir.Random: 200,
+    ir.Put: 120,
+    ir.ReadChar: 200,
+    ir.ReadNumber: 700,
+    ir.WriteChar: 200,
+}
 
 # What the account is debited, in steps: about four times what compiling takes.
 _COST_PER_UNIT = 2_000
 _COST_PER_STEP_WALKED = 40
 _COST_PER_CHARACTER = 10
+# About the memory that a function takes.
+_BYTES_PER_UNIT, _BYTES_PER_CHARACTER = 1500, 3
 
 
 class PythonUnit(Unit):
-    def __init__(self, root: Node, loaded: array[int], function: Function) -> None:
+    def __init__(self, root: Node, loaded: array[int], function: Function, source: str) -> None:
         super().__init__([node.block for node in root.walk()], loaded)
         self.stride = max(int(_STRIDE / _slowest_pace(root, _LEAVING)), 4 * ir.MAX_REACH)
         self.entry = root.path[0].pc
         self.function = function
+        self.size += _BYTES_PER_UNIT + _BYTES_PER_CHARACTER * len(source)
 
 
 def compile_python(frontend: Frontend, entry: int) -> tuple[PythonUnit | None, int]:
@@ -53,7 +67,7 @@ def compile_python(frontend: Frontend, entry: int) -> tuple[PythonUnit | None, i
     source = Emitter(frontend, root).source()
     made: dict[str, Any] = {}
     exec(compile(source, "<asyncbef compiled>", "exec"), _GLOBALS, made)
-    return PythonUnit(root, frontend.loaded, made["run"]), cost + _COST_PER_CHARACTER * len(source)
+    return PythonUnit(root, frontend.loaded, made["run"], source), cost + _COST_PER_CHARACTER * len(source)
 
 
 def _slowest_pace(node: Node, nanoseconds: int) -> float:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...core.arithmetic import CELL_RANGES
+from ...core.input import SAFE_DIGITS
 from .. import ir
 from ..frontend import Frontend
 from .tree import Node, count_carried, loop_cells
@@ -43,7 +44,9 @@ class Emitter:
         self._cached = {cell: Operand(f"c{cell}", *self._cell_range) for cell in loop_cells(root)}
         self._operands: dict[ir.Temp, Operand] = {}
         self._peak = 0
-        reads = any(isinstance(op, ir.Read) for node in root.walk() for op in node.block.ops)
+        reads = any(
+            isinstance(op, ir.ReadChar | ir.ReadNumber) for node in root.walk() for op in node.block.ops
+        )
         self._setup = dict.fromkeys([_OPEN_INPUT] * reads)
         self._teardown = ["source.cursor = cursor"] * reads
 
@@ -172,8 +175,16 @@ class Emitter:
                 results[result] = code.assign(f"cells[{index}] if {inside} else 0", *self._cell_range)
             case ir.Put():
                 self._put(op, path)
-            case ir.Read():
-                self._read(op, path)
+            case ir.ReadChar():
+                self._read_char(op, path)
+            case ir.ReadNumber(result, exit):
+                self._exit_if("not (m := whole_number(data, cursor, stop))", exit, path)
+                results[result] = code.assign("int(m[1])", -(10**SAFE_DIGITS), 10**SAFE_DIGITS)
+                code.line("cursor = m.end()")
+            case ir.WriteChar(value):
+                text = code.exact(operand(value)).text
+                code.line(f"if 0 <= {text} < 128: out.append({text})")
+                code.line(f"else: out += encode_char({text}, True)")
             case ir.WriteByte(value):
                 code.line(f"out.append({operand(value).text} & 255)")
             case ir.WriteNumber(value):
@@ -185,8 +196,6 @@ class Emitter:
                     self._exit_if(f"len(stack) < {values - len(path.held)}", exit, path)
             case ir.RequireNonZero(value, exit):
                 self._exit_if(f"not {code.truth(operand(value))}", exit, path)
-            case ir.RequireAscii(value, exit):
-                self._exit_if(f"not 0 <= {code.comparable(operand(value), 128).text} < 128", exit, path)
 
     def _to_cell(self, value: Operand, code: Calculator) -> Operand:
         low, high = self._cell_range
@@ -220,10 +229,16 @@ class Emitter:
             if (isinstance(op.x, ir.Temp) or op.x == x) and (isinstance(op.y, ir.Temp) or op.y == y):
                 del path.known[cell]
 
-    def _read(self, op: ir.Read, path: _Path) -> None:
-        starved = "cursor >= stop or data[cursor] > 127" if self._dialect.unicode else "cursor >= stop"
-        self._exit_if(starved, op.exit, path)
+    def _read_char(self, op: ir.ReadChar, path: _Path) -> None:
+        code = path.code
+        if self._dialect.unicode:
+            whole = "(b := data[cursor]) < 128 or (m := whole_character(data, cursor, stop))"
+            self._exit_if(f"not (cursor < stop and ({whole}))", op.exit, path)
+            self._operands[op.result] = code.assign("b if b < 128 else ord(m[0].decode())", 0, 0x10FFFF)
+            code.line("cursor = cursor + 1 if b < 128 else m.end()")
+            return
+        self._exit_if("cursor >= stop", op.exit, path)
         signed = self._cell_range == (-128, 127)
         byte = ("SIGNED[data[cursor]]", -128, 127) if signed else ("data[cursor]", 0, 255)
-        self._operands[op.result] = path.code.assign(*byte)
-        path.code.line("cursor += 1")
+        self._operands[op.result] = code.assign(*byte)
+        code.line("cursor += 1")

@@ -1,0 +1,107 @@
+"""What each instruction computes in native code. Regions and the interpreter are both built of these."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ...core.arithmetic import RANDOM_INCREMENT, RANDOM_MULTIPLIER
+from ...core.instructions import ADD, DIVIDE, GREATER, MODULO, MULTIPLY, SUBTRACT
+from . import routines
+from .memory import Access
+from .text import Text
+
+_ARITHMETIC = {ADD: "add", SUBTRACT: "sub", MULTIPLY: "mul"}
+
+# Given a condition, it writes the code that declines the instruction if that holds.
+Decline = Callable[[str], None]
+
+
+class Operations:
+    """The function must have the variables `written`, `read`, `random` and `result`."""
+
+    def __init__(self, text: Text, access: Access) -> None:
+        self._text, self._access = text, access
+        self._routines: dict[routines.Routine, None] = {}
+
+    def define_routines(self) -> None:
+        """Write, after the function, those that it calls."""
+        for routine in self._routines:
+            routine(self._text, self._access)
+
+    def binary(self, op: int, left: str, right: str) -> str:
+        if op == GREATER:
+            return self._text.flag(f"icmp sgt i64 {left}, {right}")
+        if op in (DIVIDE, MODULO):
+            return self._access.divide(left, right, remainder=op == MODULO)
+        return self._text.value(f"{_ARITHMETIC[op]} i64 {left}, {right}")
+
+    def negation(self, value: str) -> str:
+        return self._text.flag(f"icmp eq i64 {value}, 0")
+
+    def get(self, x: str, y: str) -> str:
+        place = self._access.computed_place(x, y)
+        return self._text.select(place.inside, self._access.load_cell(place), 0)
+
+    def put(self, x: str, y: str, value: str, decline: Decline) -> None:
+        text, done = self._text, self._text.new_name()
+        place = self._access.place_or_jump(x, y, done)
+        self._access.if_live(place, decline)
+        self._access.store_cell(place, value)
+        text.jump(done)
+        text.start(done)
+
+    def draw_direction(self) -> str:
+        text = self._text
+        product = text.value(f"mul i64 {text.get('random')}, {RANDOM_MULTIPLIER}")
+        text.set("random", state := text.value(f"add i64 {product}, {RANDOM_INCREMENT}"))
+        return text.value(f"lshr i64 {state}, 62")
+
+    def write_byte(self, value: str) -> None:
+        self._access.store_ring(
+            "output", self._text.add("written", 1), self._text.value(f"trunc i64 {value} to i8")
+        )
+
+    def write_char(self, value: str, unicode: str) -> None:
+        text, written = self._text, self._text.get("written")
+        self.write_byte(value)
+        with text.when(text.value(f"and i1 {unicode}, {text.value(f'icmp ugt i64 {value}, 127')}")):
+            self._write(routines.write_code_point, written, value)
+
+    def write_number(self, value: str) -> None:
+        self._write(routines.write_number, self._text.get("written"), value)
+
+    def _write(self, routine: routines.Routine, written: str, value: str) -> None:
+        self._routines[routine] = None
+        self._text.set(
+            "written", self._text.value(f"call {routines.WRITER.format(routine.__name__, written, value)}")
+        )
+
+    def read_char(self, unicode: str, decline: Decline) -> str:
+        text, access = self._text, self._access
+        index = text.get("read")
+        byte = access.load_ring("input", index)
+        beyond_ascii = text.value(f"and i1 {unicode}, {text.value(f'icmp slt i8 {byte}, 0')}")
+        at_end = text.value(f"icmp sge i64 {index}, {access.load_field('input_size')}")
+        rare, plain, done = text.new_name(), text.new_name(), text.new_name()
+        text.branch(text.value(f"or i1 {at_end}, {beyond_ascii}"), rare, plain)
+        text.start(rare)
+        text.set("result", self._read(routines.read_rare_char, decline))
+        text.jump(done)
+        text.start(plain)
+        text.set("result", access.widen(byte, "i8"))
+        text.add("read", 1)
+        text.jump(done)
+        text.start(done)
+        return text.get("result")
+
+    def read_number(self, decline: Decline) -> str:
+        return self._read(routines.read_number, decline)
+
+    def _read(self, routine: routines.Routine, decline: Decline) -> str:
+        text = self._text
+        self._routines[routine] = None
+        pair = text.value(f"call {routines.READER.format(routine.__name__, text.get('read'))}")
+        value, count = (text.value(f"extractvalue {{i64, i64}} {pair}, {index}") for index in range(2))
+        decline(text.value(f"icmp slt i64 {count}, 0"))
+        text.set("read", count)
+        return value

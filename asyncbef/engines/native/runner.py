@@ -1,0 +1,142 @@
+"""How a machine's state gets into native code and out again.
+
+It is copied into a frame once. Regions and the native interpreter then take turns on that frame.
+"""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Mapping
+from time import perf_counter
+
+from ...core.arithmetic import LOWEST, MASK
+from ...core.state import State
+from ...core.status import Status
+from .interpreter import LEAST_CEILING, MAX_DEPTH, rules_of
+from .memory import INPUT_BYTES, OUTPUT_BYTES, Executable, Frame, Header
+from .unit import NativeUnit
+
+# Fuel for one call: half a millisecond at the slowest, and usually a fifth of that.
+REGION_STRIDE, INTERPRETER_STRIDE = 1_200_000, 50_000
+# In a playfield beyond the processor's nearer caches, any step may be a trip to memory.
+_LARGE_FIELD, _LARGE_FIELD_STRIDE = 2**17, 6_000
+_MOST_CALLS = 32
+# Native code works on a copy of the top of the stack. A deep stack's is small, unless it is draining.
+_WINDOW, _WIDE_WINDOW = 64, 1024
+
+_PC, _FUEL, _SURCHARGE, _HALTED, _DEPTH, _WRITTEN, _READ, _RANDOM = map(
+    Header._fields.index, ("pc", "fuel", "surcharge", "halted", "depth", "written", "read", "random")
+)
+_spare_frames: list[Frame] = []
+
+
+class NativeRunner:
+    """After `run`, its fields say how the steps were taken."""
+
+    __slots__ = ("_window", "declined", "region_calls", "region_steps", "region_stop")
+
+    def __init__(self) -> None:
+        self._window = _WINDOW
+        self.declined = False  # the next step is the Python interpreter's
+        self.region_calls = self.region_steps = 0
+        self.region_stop = -1  # the cell at which a region last declined a step
+
+    def run(
+        self,
+        state: State,
+        interpreter: Executable | None,
+        regions: Mapping[int, NativeUnit],
+        stops: array[int] | None,
+        budget: int,
+        deadline: float,
+    ) -> None:
+        """`regions` are those linked. It leaves at any other counter in `stops`."""
+        stack, source, dialect = state.stack, state.input, state.dialect
+        self.declined, self.region_calls, self.region_steps, self.region_stop = True, 0, 0, -1
+        if state.stack_limit < LEAST_CEILING:
+            return
+        try:
+            frame = _spare_frames.pop()
+        except IndexError:
+            frame = Frame()
+
+        given = len(stack)
+        below = given - self._window if given > self._window else 0
+        if given := given - below:
+            frame.stack[:given] = array("q", stack[below:])
+        cursor, input_size = source.cursor, 0
+        if unread := len(source.buffer) - cursor:
+            input_size = max(min(source.end - cursor, INPUT_BYTES), 0)
+            frame.input[:input_size] = source.buffer[cursor : cursor + input_size]
+        if stops is not None:
+            frame.stops[:] = stops
+        ceiling, output_room = state.stack_limit - below, state.output_end - len(state.output)
+        header = (  # as in `Header`, which is slower to make
+            *(0, 0, 0, 0),
+            given,
+            *(0, 0),
+            state.random,
+            0 if below or dialect.underflow == "fault" else LOWEST,
+            ceiling if ceiling < MAX_DEPTH else MAX_DEPTH,
+            output_room if output_room < OUTPUT_BYTES else OUTPUT_BYTES,
+            input_size,
+            input_size == unread and source.ended,
+            stops is not None,
+            state.cells is not state.layout.cells,
+            rules_of(dialect.unicode, dialect.div_zero),
+            state.call_bits & MASK,
+            state.call_bits >> 64,
+        )
+        frame.lend(header, state.cells, state.live, state.width, state.height)
+        self._take_steps(frame, state, interpreter, regions, budget, deadline)
+        frame.take_back()
+
+        left = frame.header
+        depth, state.random = left[_DEPTH], left[_RANDOM] & MASK
+        stack[below:] = frame.stack[:depth].tolist() if depth else ()
+        if written := left[_WRITTEN]:
+            state.output += frame.output[:written]
+        source.cursor += left[_READ]
+        if below:
+            self._window = _WIDE_WINDOW if depth < given // 2 else _WINDOW
+        if left[_HALTED]:
+            state.stop(Status.HALTED)
+        _spare_frames.append(frame)
+
+    def _take_steps(
+        self,
+        frame: Frame,
+        state: State,
+        interpreter: Executable | None,
+        regions: Mapping[int, NativeUnit],
+        budget: int,
+        deadline: float,
+    ) -> None:
+        header, pc, may_enter = frame.header, state.pc, True
+        stride = INTERPRETER_STRIDE if len(state.cells) <= _LARGE_FIELD else _LARGE_FIELD_STRIDE
+        for _ in range(_MOST_CALLS):
+            region = regions[pc].code if may_enter and pc in regions else None
+            if (code := region or interpreter) is None:
+                break
+            fuel = stride if region is None else REGION_STRIDE
+            if fuel > budget:
+                fuel = budget
+            header[_PC], header[_FUEL], header[_SURCHARGE] = pc, fuel, 0
+            frame.call(code)
+            pc, ran = header[_PC], fuel - header[_FUEL] - header[_SURCHARGE]
+            state.steps += ran
+            budget -= ran
+            may_enter = pc >= 0 and ran > 0
+            self.declined = pc < 0 or not ran
+            if pc < 0:
+                pc = ~pc
+            if region is not None:
+                self.region_calls += 1
+                self.region_steps += ran
+                if self.declined:
+                    self.region_stop = pc >> 3
+            elif self.declined or (ran < fuel and pc not in regions) or header[_HALTED]:
+                break
+            if not budget or (may_enter and perf_counter() >= deadline):
+                break
+        state.pc = pc

@@ -1,0 +1,31 @@
+import pytest
+
+from asyncbef.engines import cache, tiering
+from asyncbef.engines.native import builds
+from asyncbef.engines.native.worker import Worker
+
+
+@pytest.fixture(autouse=True)
+def fresh_cache(monkeypatch):
+    """Equal programs share code, which must not pass from one test to the next."""
+    fresh = cache.CodeCache(cache.MAX_BYTES)
+    monkeypatch.setattr(cache, "cache", fresh)
+    monkeypatch.setattr(tiering, "cache", fresh)
+    return fresh
+
+
+@pytest.fixture
+def worker(monkeypatch):
+    """The background compiler of a process that has yet to load LLVM."""
+    fresh = Worker()
+    for module in tiering, builds:
+        monkeypatch.setattr(module, "worker", fresh)
+    monkeypatch.setattr(builds, "interpreters", {})
+    monkeypatch.setattr(tiering, "_python_work", 0)
+    yield fresh
+    fresh.join()
+
+
+@pytest.fixture
+def without_llvm(worker):
+    worker.usable = False
