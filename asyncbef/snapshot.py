@@ -20,7 +20,7 @@ from .core.errors import SnapshotError
 from .core.input import SATURATED, Stage
 from .core.instructions import DIRECTION_NAMES
 from .core.loader import Layout
-from .core.program import from_layout
+from .core.program import from_layout, intern
 from .core.state import State
 from .core.status import Status
 
@@ -163,10 +163,11 @@ def _build(
     if len(cells) != width * height:
         raise ValueError("its playfield is not of the size it declares")
     warnings = tuple(check_type("a warning", text, str) for text in header["warnings"])
-    program = from_layout(dialect, Layout(width, height, _as_loaded(cells, blocks), warnings))
+    program = intern(from_layout(dialect, Layout(width, height, _as_loaded(cells, blocks), warnings)))
 
     state = State(program, count("seed", header["seed"], 2**64 - 1))
-    state.cells = cells
+    if blocks:
+        state.cells = cells
     x, y = header["position"]
     index = count("y", y, height - 1) * width + count("x", x, width - 1)
     direction = DIRECTION_NAMES.index(check_choice("direction", header["direction"], DIRECTION_NAMES))

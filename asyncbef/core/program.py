@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections.abc import Hashable
 from functools import lru_cache
 from typing import Any
+from weakref import WeakValueDictionary
 
 from .checks import Data, check_int, to_bytes, wrong_type
 from .dialect import Dialect, to_dialect
@@ -95,6 +97,16 @@ def from_layout(dialect: Dialect, layout: Layout) -> Program:
     program = Program.__new__(Program)
     program._dialect, program._layout, program._digest = dialect, layout, None
     return program
+
+
+_interned: WeakValueDictionary[Hashable, Program] = WeakValueDictionary()
+
+
+def intern(program: Program) -> Program:
+    """An equal program that has been interned before, so that restored machines share one playfield."""
+    return _interned.setdefault(
+        (digest_of(program), program.dialect, program.width, program.warnings), program
+    )
 
 
 # Callers who pass the same short source again share one playfield.

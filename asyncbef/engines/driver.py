@@ -158,7 +158,9 @@ class Driver:
                 interpret(state, min(budget, _STRIDE), on_call, seek_entry=True)
             tiering.start_region(code)
         elif tier is INTERPRETER:
-            self._interpret_until = tiering.interpret_until
+            before, self._interpret_until = state.steps, tiering.interpret_until
+            interpret(state, min(budget, _STRIDE), on_call)
+            tiering.after_python(state.steps - before, 0, False)
         elif tier is GENERATED:
             assert code is not None
             self._run_python(tiering, code, budget, on_call)

@@ -55,15 +55,16 @@ _LINKING = 1_000
 
 # Rule 4. What stays hot for as long as a compile takes, 25 ms in the native interpreter, becomes a region.
 HEAT = 10_000_000
-_HEAT_PER_GENERATED_STEP = 8
+# While LLVM is loading, a region is due sooner, since it compiles faster than the native interpreter does.
+_HEAT_PER_GENERATED_STEP = 40
 _LONG_STINT = 2_000  # shorter runs of steps would not repay a trip into a region
 _MAX_DOUBLINGS = 7  # each further region takes twice the heat, up to so many times
 MAX_REGIONS = 12
 _PLANNING_TIME = 0.00025
 
-# Rule 5. Finding a program's code means hashing its playfield. Past this many bytes, a run first takes a
-# step for each.
-_FREE_HASHING = 16_384
+# Rule 5. Finding a program's code means hashing its playfield, once. A run first takes as long in steps:
+# one for each byte, or in Python one for each ten. There, so many of the process's earlier steps count too.
+_BYTES_PER_PYTHON_STEP, _EARLIER_STEPS = 10, 2_000
 
 _python_work = 0
 
@@ -93,14 +94,14 @@ class Tiering:
 
     def choose(self) -> Tier:
         state, code, rests = self._state, self.code, self._rests
+        if self.interpreter is None:
+            self.interpreter = builds.interpreters.get(state.dialect.cell)
         if code is None and self._may_hash():
             code = self.code = cache.find(state)
             if self._engine == "auto" and code.volatility.kinds:
                 rests[GENERATED] = state.steps + _LINKING
         if self._engine == "compiled":
             return GENERATED
-        if self.interpreter is None:
-            self.interpreter = builds.interpreters.get(state.dialect.cell)
         native_from = rests.get(NATIVE, 0)
         if state.steps >= native_from:
             if code is not None and code.regions and state.steps >= rests.get(REGIONS, 0):
@@ -114,14 +115,16 @@ class Tiering:
         if state.steps >= generated_from:
             return GENERATED
         self.interpret_until = min(native_from, generated_from)
-        self._count_python_work(self.interpret_until - state.steps, 0)
         return INTERPRETER
 
     def _may_hash(self) -> bool:
         state = self._state
         if self._engine != "auto" or is_digested(state.program):
             return True
-        return state.steps + _FREE_HASHING >= len(state.cells) * state.cells.itemsize
+        earned = state.steps
+        if self.interpreter is None:
+            earned = (earned + min(_python_work, _EARLIER_STEPS)) * _BYTES_PER_PYTHON_STEP
+        return earned >= len(state.cells) * state.cells.itemsize
 
     def after_native(self, steps: int, left: bool, region_calls: int, region_steps: int) -> None:
         """It has `left` if it stopped for a step that needed no wait."""
@@ -136,12 +139,9 @@ class Tiering:
                 self._account(REGIONS, region_steps, region_calls, _REGION_TRIP)
 
     def after_python(self, interpreted: int, generated: int, left: bool) -> None:
-        self._count_python_work(interpreted, generated)
+        global _python_work
         if self._engine == "auto" and (generated or left):
             self._account(GENERATED, generated, left, _GENERATED_TRIP)
-
-    def _count_python_work(self, interpreted: int, generated: int) -> None:
-        global _python_work
         if self.code is not None:
             self.code.profile.earn(interpreted + generated, _HEAT_PER_GENERATED_STEP * _heat(generated))
         if self._engine == "auto" and self.interpreter is None:

@@ -94,7 +94,11 @@ def restored_over_fresh(count=1000, steps=1_000_000):
     for number, machine in enumerate(machines * 2):
         machine.run(steps + 36 * number)
     snapshots = [machine.snapshot() for machine in machines]
-    return paired_ratio(lambda: run_all(list(map(Machine.restore, snapshots))), lambda: run_all(machines), 5)
+    return paired_ratio(
+        lambda: run_all(list(map(Machine.restore, snapshots))),
+        lambda: run_all([Machine(program) for _ in machines]),
+        9,
+    )
 
 
 def time_overwriting(tenfold, engine):
@@ -118,7 +122,7 @@ def measure(cases, peers, repeats):
         raise SystemExit("the engines disagree")
     rows = [
         [
-            "1,000 restored machines' time, over that of their originals",
+            "1,000 restored machines' time, over that of fresh ones",
             f"{in_fresh_process(restored_over_fresh):.2f}",
         ],
         ["overwriting 30,000 cells of its own path", milliseconds(small)],

@@ -18,6 +18,7 @@ from tests.support import ECHO, HELLO, finish, needs_native, observe
 
 pytestmark = needs_native
 COUNTER = ">1+v\n^  <"
+SETTINGS = (0,) * (len(memory.Header._fields) - memory.Header._fields.index("depth"))
 
 
 @pytest.fixture(params=["interpreter", "regions"])
@@ -96,7 +97,7 @@ def test_numbers_in_every_form(agree):
 
 
 def test_memory_is_not_lent_to_code_made_for_another_playfield():
-    calls, header = [], (0,) * len(memory.Header._fields)
+    calls, header = [], SETTINGS
     for shape, cells, live in [
         (memory.Shape((4, 4), "int8"), array("b", bytes(15)), None),
         (memory.Shape(None, "int8"), array("b", bytes(15)), None),
@@ -114,7 +115,7 @@ def test_memory_is_not_lent_to_code_made_for_another_playfield():
 
 def test_buffers_cannot_move_while_they_are_lent():
     cells, live, frame = array("b", bytes(4)), bytearray(4), memory.Frame()
-    frame.lend((0,) * len(memory.Header._fields), cells, live, 2, 2)
+    frame.lend(SETTINGS, cells, live, 2, 2)
     for buffer in cells, live:
         with pytest.raises(BufferError):
             buffer.append(0)
@@ -124,7 +125,8 @@ def test_buffers_cannot_move_while_they_are_lent():
         frame.call(SimpleNamespace(shape=memory.Shape(None, "int8"), function=None))
 
 
-def test_auto_climbs_the_tiers_and_runs_on_while_llvm_works(worker, fresh_cache):
+def test_auto_climbs_the_tiers_and_runs_on_while_llvm_works(worker, fresh_cache, monkeypatch):
+    monkeypatch.setattr(tiering, "_HEAT_PER_GENERATED_STEP", 1)
     machine = Machine(Program(COUNTER))
     with worker.in_llvm:
         machine.run(1_000_000)
@@ -152,7 +154,7 @@ def test_a_region_is_used_before_the_native_interpreter_is_ready(worker, monkeyp
 
 def test_short_runs_add_up_to_the_interpreters_for_both_usual_cell_types(worker):
     for _ in range(2):
-        for number in range(tiering.LOAD_AFTER // 800):
+        for number in range(tiering.LOAD_AFTER // 400):
             run_sync(f"><{number}", quota=Quota(steps=1000))
         worker.join()
     assert {cell for cell, code in builds.interpreters.items() if code} == {"int8", "int64"}

@@ -42,9 +42,9 @@ class Header(NamedTuple):
     surcharge: int
     """Fuel that slow blocks used beyond their steps."""
     halted: int
-    depth: int
     written: int
     read: int
+    depth: int
     random: int
     floor: int
     """The least depth that pops may reach: 0 if the stack goes on below the ring, or must not underflow."""
@@ -65,7 +65,7 @@ class Header(NamedTuple):
 
 _SIZE_FIELDS = ("width", "height")
 _FIELDS = Header._fields + _SIZE_FIELDS
-_HEADER = struct.Struct("=7qQ8q2Q2q")
+_HEADER = struct.Struct("=48xqQ8q2Q2q")  # the fields before `depth` start as zeros
 _STACK = 256
 _OUTPUT = _STACK + 8 * STACK_SLOTS
 _INPUT = _OUTPUT + OUTPUT_BYTES
@@ -234,12 +234,12 @@ class Frame:
         self.stops = self._bytes[_STOPS:].cast("q")
 
     def lend(
-        self, header: tuple[int, ...], cells: array[int], live: bytearray | None, width: int, height: int
+        self, settings: tuple[int, ...], cells: array[int], live: bytearray | None, width: int, height: int
     ) -> None:
         size = len(cells)
         if width <= 0 or size != width * height or (live is not None and len(live) != size):
             raise ValueError("the playfield is not of the size that it claims")
-        _HEADER.pack_into(self._bytes, 0, *header, width, height)
+        _HEADER.pack_into(self._bytes, 0, *settings, width, height)
         flags = None if live is None else ctypes.c_char.from_buffer(live)
         self._exports = memoryview(cells), flags
         self._addresses = self._start, cells.buffer_info()[0], 0 if flags is None else ctypes.addressof(flags)

@@ -11,6 +11,7 @@ from ..ir import INTERPRET, MAX_REACH, Block, Label
 # This keeps one compile to about a tenth of a second.
 MAX_WEIGHT = 1500
 _BLOCK_WEIGHT = 5
+_STEPS_PER_WEIGHT = 32  # blanks cost nothing to compile, but they have to be walked
 _MAX_PASSES = 4
 # The most stack values that pass from block to block in registers.
 MAX_CARRIED = 4
@@ -85,6 +86,7 @@ def discover(frontend: Frontend, entry: int, depth: int) -> Generator[None, None
             if label.kind != INTERPRET and label not in blocks:
                 block = blocks[label] = frontend.block(label)
                 weight += len(block.ops) + len(block.stack) + block.exits * block.height // 2 + _BLOCK_WEIGHT
+                weight += block.steps // _STEPS_PER_WEIGHT
                 queue += block.targets
                 yield
         if all(map(frontend.is_current, blocks.values())):

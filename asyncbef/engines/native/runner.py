@@ -19,7 +19,7 @@ from .unit import NativeUnit
 # Fuel for one call: half a millisecond at the slowest, and usually a fifth of that.
 REGION_STRIDE, INTERPRETER_STRIDE = 1_200_000, 50_000
 # In a playfield beyond the processor's nearer caches, any step may be a trip to memory.
-_LARGE_FIELD, _LARGE_FIELD_STRIDE = 2**17, 6_000
+_LARGE_FIELD, _LARGE_FIELD_STRIDE = 2**19, 10_000
 _MOST_CALLS = 32
 # Native code works on a copy of the top of the stack. A deep stack's is small, unless it is draining.
 _WINDOW, _WIDE_WINDOW = 64, 1024
@@ -71,10 +71,8 @@ class NativeRunner:
         if stops is not None:
             frame.stops[:] = stops
         ceiling, output_room = state.stack_limit - below, state.output_end - len(state.output)
-        header = (  # as in `Header`, which is slower to make
-            *(0, 0, 0, 0),
+        settings = (  # the fields of `Header` from `depth` on
             given,
-            *(0, 0),
             state.random,
             0 if below or dialect.underflow == "fault" else LOWEST,
             ceiling if ceiling < MAX_DEPTH else MAX_DEPTH,
@@ -87,7 +85,7 @@ class NativeRunner:
             state.call_bits & MASK,
             state.call_bits >> 64,
         )
-        frame.lend(header, state.cells, state.live, state.width, state.height)
+        frame.lend(settings, state.cells, state.live, state.width, state.height)
         self._take_steps(frame, state, interpreter, regions, budget, deadline)
         frame.take_back()
 
