@@ -6,6 +6,7 @@ from .blocking import run_sync
 from .core.calls import HostCall
 from .core.dialect import Dialect
 from .core.errors import BefungeError, HostFullError, SnapshotError, SourceError
+from .core.hints import Hint
 from .core.program import Program
 from .core.quota import Quota
 from .core.result import ProgramError, Result
@@ -20,6 +21,7 @@ from .net.server import serve
 __all__ = [
     "BefungeError",
     "Dialect",
+    "Hint",
     "Host",
     "HostCall",
     "HostFullError",

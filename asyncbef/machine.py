@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from . import snapshot
 from .core import counter
 from .core.arithmetic import MASK
-from .core.calls import HostCall, PendingCall, to_signatures
+from .core.calls import HostCall, PendingCall, Signature, Values, to_signatures
 from .core.checks import Data, check_int, to_bytes, wrong_type
+from .core.hints import Hint, hints_of
 from .core.instructions import VECTORS
 from .core.program import Program, to_program
 from .core.quota import Quota, to_quota
@@ -18,7 +19,7 @@ from .core.status import RUNNING, Status
 from .engines.choice import check_engine
 from .engines.driver import Driver
 
-Calls = Mapping[str, HostCall | tuple[int, int]]
+Calls = Mapping[str, HostCall | Signature | tuple[Values, Values]]
 
 
 class Machine:
@@ -99,7 +100,7 @@ class Machine:
         """The call's character and arguments while the status is `needs_call`, else `None`."""
         return self._driver.call
 
-    def answer(self, value: int | tuple[int, ...] | None = None) -> None:
+    def answer(self, value: int | str | tuple[int | str, ...] | None = None) -> None:
         """Complete the pending call, as one step: pop its arguments and push `value`.
 
         Raises `TypeError` or `ValueError`, and changes nothing, if `value` does not suit the call.
@@ -123,6 +124,11 @@ class Machine:
     @property
     def steps(self) -> int:
         return self._state.steps
+
+    @property
+    def hints(self) -> tuple[Hint, ...]:
+        """The likely causes of trouble that the run has met so far."""
+        return hints_of(self._state, cut_short=self._state.is_cut_short)
 
     @property
     def steps_by_engine(self) -> dict[str, int]:
@@ -202,3 +208,8 @@ def reconfigure(driver: Driver, quota: Quota, engine: str, calls: Calls | None) 
         state.stop(RUNNING)
     # A machine that named its engine keeps it.
     driver.reset(engine if driver.engine == "auto" else driver.engine)
+
+
+def state_of(machine: Machine) -> State:
+    """To look at, and not to change."""
+    return machine._state

@@ -12,8 +12,8 @@ from dataclasses import asdict
 from typing import Any
 
 from .core import counter
-from .core.arithmetic import HIGHEST
-from .core.calls import to_signatures
+from .core.arithmetic import HIGHEST, LOWEST
+from .core.calls import Signature, to_signature, to_signatures
 from .core.checks import check_choice, check_int, check_type
 from .core.dialect import CELL_CODES, Dialect
 from .core.errors import SnapshotError
@@ -21,6 +21,7 @@ from .core.input import SATURATED, Stage
 from .core.instructions import DIRECTION_NAMES
 from .core.loader import Layout
 from .core.program import from_layout, intern
+from .core.slips import CODES, MANY_END_READS
 from .core.state import State
 from .core.status import Status
 
@@ -35,9 +36,9 @@ _BLOCK_CELLS = 256
 _BLOCK_START = struct.Struct("<Q")
 _NO_BLOCKS = memoryview(b"")
 _CHECKSUM_SIZE = 32
-_MAX_HEADER = 64 * 1024
-# Counts stay far enough from the 64-bit limit that no run can reach it.
-_MAX_COUNT = HIGHEST // 2
+_KINDS = {"int": int, "str": str}
+# What version 1 did not keep.
+_NEW_IN_2 = {"first_line": 1, "slips": {}, "end_reads": 0, "cut_short": False}
 
 
 def dump(state: State) -> bytes:
@@ -55,12 +56,16 @@ def dump(state: State) -> bytes:
         "steps": state.steps,
         "seed": state.seed,
         "random": state.random,
-        "calls": {call.name: (call.pops, call.pushes) for call in sorted(state.calls.values())},
+        "calls": {call.name: _dump_call(call) for _, call in sorted(state.calls.items())},
         "prompted": state.prompted,
         "input_read": source.consumed,
         "input_ended": source.is_closed,
         "number": [source.stage, source.negative, source.magnitude],
         "output_taken": state.output_taken,
+        "first_line": state.layout.first_line,
+        "slips": {CODES[slip.kind]: slip[1:] for slip in sorted(state.slips)},
+        "end_reads": state.end_reads,
+        "cut_short": state.is_cut_short,
     }
     sections = (
         json.dumps(header, separators=(",", ":")).encode(),
@@ -72,6 +77,21 @@ def dump(state: State) -> bytes:
     )
     body = b"".join((_PREFIX.pack(MAGIC, VERSION), _LENGTHS[VERSION].pack(*map(len, sections)), *sections))
     return body + hashlib.sha256(body).digest()
+
+
+def _dump_call(call: Signature) -> list[object]:
+    pops, pushes = (
+        values if isinstance(values, int) else [kind.__name__ for kind in values]
+        for values in (call.pops, call.pushes)
+    )
+    return [pops, pushes, call.ends_turn]
+
+
+def _load_call(name: str, pops: Any, pushes: Any, ends_turn: object = False) -> Signature:
+    pops, pushes = (
+        tuple(map(_KINDS.get, values)) if isinstance(values, list) else values for values in (pops, pushes)
+    )
+    return to_signature(name, pops, pushes, ends_turn)
 
 
 def _loaded_blocks(state: State) -> Iterator[bytes]:
@@ -97,10 +117,16 @@ def _as_loaded(cells: array[int], blocks: memoryview) -> array[int]:
     return loaded
 
 
+def is_snapshot(data: bytes) -> bool:
+    """Whether data that may be source is a snapshot. No text has the zero bytes of the version."""
+    return data.startswith(MAGIC) and data[_PREFIX.size - 2 : _PREFIX.size] == b"\0\0"
+
+
 def load(data: bytes) -> State:
     header, *sections = _split(memoryview(data))
     try:
-        return _build(json.loads(bytes(header)), *sections)
+        fields = check_type("its header", json.loads(bytes(header)), dict)
+        return _build(fields | _NEW_IN_2 if _PREFIX.unpack_from(data)[1] == 1 else fields, *sections)
     except KeyError as error:
         raise _damaged(f"its header has no {error}") from None
     except (TypeError, ValueError, RecursionError) as error:
@@ -132,8 +158,6 @@ def _split(data: memoryview) -> list[memoryview]:
         raise _damaged(f"it {cause}, with {len(data):,} bytes where it declares {expected:,}")
     if hashlib.sha256(data[:-_CHECKSUM_SIZE]).digest() != data[-_CHECKSUM_SIZE:]:
         raise _damaged("its checksum does not match, so it has been altered")
-    if lengths[0] > _MAX_HEADER:
-        raise _damaged(f"its header is over {_MAX_HEADER:,} bytes")
     sections = []
     for length in lengths:
         sections.append(data[offset : offset + length])
@@ -149,7 +173,8 @@ def _build(
     untaken: memoryview,
     blocks: memoryview = _NO_BLOCKS,
 ) -> State:
-    def count(name: str, value: object, most: int = _MAX_COUNT) -> int:
+    def count(name: str, value: object, most: int = HIGHEST) -> int:
+        """No run takes a count past `HIGHEST`, as that is the limit where the quota sets none."""
         if (number := check_int(name, value)) > most:
             raise ValueError(f"{name} is out of range")
         return number
@@ -163,7 +188,10 @@ def _build(
     if len(cells) != width * height:
         raise ValueError("its playfield is not of the size it declares")
     warnings = tuple(check_type("a warning", text, str) for text in header["warnings"])
-    program = intern(from_layout(dialect, Layout(width, height, _as_loaded(cells, blocks), warnings)))
+    layout = Layout(
+        width, height, _as_loaded(cells, blocks), warnings, count("first_line", header["first_line"])
+    )
+    program = intern(from_layout(dialect, layout))
 
     state = State(program, count("seed", header["seed"], 2**64 - 1))
     if blocks:
@@ -177,10 +205,21 @@ def _build(
     state.stack = _to_array("q", stack).tolist()
     state.steps = count("steps", header["steps"])
     state.random = count("random", header["random"], 2**64 - 1)
-    state.set_calls(to_signatures({name: tuple(pair) for name, pair in dict(header["calls"]).items()}))
+    state.set_calls(
+        to_signatures({name: _load_call(name, *call) for name, call in dict(header["calls"]).items()})
+    )
     state.prompted = flag("prompted")
     state.output += untaken
-    state.output_taken = count("output_taken", header["output_taken"])
+    state.output_taken = count("output_taken", header["output_taken"], HIGHEST - len(untaken))
+    state.end_reads = count("end_reads", header["end_reads"], MANY_END_READS)
+    state.cut_short_at = state.steps if flag("cut_short") else -1
+    kinds = {code: kind for kind, code in CODES.items()}
+    for code, (cell, *facts) in check_type("slips", header["slips"], dict).items():
+        if len(facts) != 2 or not all(type(fact) is int and LOWEST <= fact <= HIGHEST for fact in facts):
+            raise ValueError(f"the facts of {code!r:.40} are not two 64-bit integers")
+        state.note(
+            kinds[check_choice("a slip", code, kinds)], count("a slip's cell", cell, len(cells) - 1), *facts
+        )
 
     source = state.input
     source.feed(unread)

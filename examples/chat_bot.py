@@ -19,7 +19,8 @@ async def handle(host: Host, user: str, source: str) -> str:
     text = "".join(char if char.isprintable() else " " for char in result.text).strip()
     if len(text) > LONGEST_REPLY:
         text = text[: LONGEST_REPLY - 1] + "…"
-    return text if result.ok else f"{text} [{result}]".strip()
+    notes = [*result.warnings, *([] if result.ok else [result]), *result.hints]
+    return " ".join([text, *(f"[{note}]" for note in notes)]).strip()
 
 
 async def main() -> None:

@@ -41,6 +41,7 @@ def observe(machine):
         machine.position,
         machine.direction,
         machine.string_mode,
+        machine.hints,
         machine.snapshot(),
     )
 

@@ -1,6 +1,6 @@
 import pytest
 
-from asyncbef import HostCall, Machine, Quota
+from asyncbef import HostCall, Machine, Program, Quota
 from tests.support import ECHO, FLOOD, SPIN, finish
 
 
@@ -98,3 +98,44 @@ def test_code_compiled_without_a_call_is_not_used_with_it(engine):
     source = ">1R$v\n^   <"
     assert Machine(source, engine=engine).run(100_000) == "running"
     assert Machine(source, engine=engine, calls={"R": (0, 0)}).run(100_000) == "needs_call"
+
+
+@pytest.mark.parametrize(
+    ("source", "dialect", "pops", "args"),
+    [
+        ('70"ih"T@', "reference", (int, str), (7, "hi")),
+        ('"ih"T@', "reference", str, ("hi",)),
+        ('0"a"0"b"5T@', "reference", (str, str, int), ("a", "b", 5)),
+        ("T@", "reference", (int, str), (0, "")),
+        ('0"\u20acé"T@', "unicode", str, ("é\u20ac",)),
+        (b'0"\xa9\xc3"T@', "reference", str, ("é",)),
+    ],
+)
+def test_a_call_pops_strings(engine, source, dialect, pops, args):
+    machine = Machine(Program(source, dialect), engine=engine, calls={"T": (pops, 0)})
+    assert (machine.run(99), machine.call.args) == ("needs_call", args)
+    steps = machine.steps
+    machine.answer()
+    assert (machine.steps, machine.stack) == (steps + 1, ())
+
+
+@pytest.mark.parametrize(("dialect", "stack"), [("reference", (0, -87, -61, 97)), ("unicode", (0, 233, 97))])
+def test_a_call_pushes_strings_within_the_stack_quota(dialect, stack):
+    for room, expected in (len(stack), (None, stack)), (len(stack) - 1, ("stack", ())):
+        machine = Machine(Program("T", dialect), quota=Quota(stack=room), calls={"T": (0, str)})
+        machine.run(1)
+        machine.answer("aé")
+        assert (machine.reason, machine.stack) == expected
+
+
+@pytest.mark.parametrize(
+    ("answer", "error", "words"),
+    [(5, TypeError, "a str"), ("a\0", ValueError, "NUL"), ("x" * 70_000, ValueError, "65,535")],
+    ids=["type", "nul", "length"],
+)
+def test_a_string_that_cannot_be_pushed_changes_nothing(answer, error, words):
+    machine = Machine("1T", calls={"T": (1, str)})
+    machine.run(2)
+    with pytest.raises(error, match=words):
+        machine.answer(answer)
+    assert (machine.status, machine.stack) == ("needs_call", (1,))

@@ -8,6 +8,7 @@ from asyncbef import Host, HostCall, Machine, Program, Quota, SnapshotError
 from tests.support import ECHO, FLOOD, ROOT, SPIN, finish, observe, until
 
 VERSION_1 = (ROOT / "tests/fixtures/snapshot-v1.bin").read_bytes()
+VERSION_2 = (ROOT / "tests/fixtures/snapshot-v2.bin").read_bytes()
 
 
 def test_a_version_1_snapshot_opens_whole(engine):
@@ -19,6 +20,19 @@ def test_a_version_1_snapshot_opens_whole(engine):
     machine.answer(5)
     assert finish(machine) == b"1 5 233 "
     assert b" tail" in machine.snapshot()
+
+
+def test_a_version_2_snapshot_opens_whole(engine):
+    machine = Machine.restore(VERSION_2, engine=engine)
+    assert (machine.steps, machine.stack, machine.cell(0, 1)) == (15, (7, 0, 105, 104), -67)
+    assert [hint.message[:24] for hint in machine.hints] == [
+        "line 2, column 9: p stor",
+        "line 2, column 1: 'a' is",
+    ]
+    assert (machine.run(100), machine.call) == ("needs_call", ("T", (7, "hi")))
+    machine.answer("ok")
+    assert finish(machine) == b"ok-5 "
+    assert machine.position == (21, 0)  # where the end of the input has turned it back to
 
 
 @pytest.mark.parametrize("dialect", ["reference", "unicode"])
@@ -66,11 +80,12 @@ def test_counts_carry_on(field):
     assert observe(larger) == observe(whole)
 
 
-def test_every_truncation_and_alteration_is_caught():
-    for size in range(len(VERSION_1)):
+@pytest.mark.parametrize("data", [VERSION_1, VERSION_2], ids=["1", "2"])
+def test_every_truncation_and_alteration_is_caught(data):
+    for size in range(len(data)):
         with pytest.raises(SnapshotError, match="truncated" if size else "not an asyncbef snapshot"):
-            Machine.restore(VERSION_1[:size])
-        altered = bytearray(VERSION_1)
+            Machine.restore(data[:size])
+        altered = bytearray(data)
         altered[size] ^= 0x40
         with pytest.raises(SnapshotError):
             Machine.restore(altered)
@@ -92,26 +107,51 @@ def test_the_error_names_the_cause(data, cause):
         Machine.restore(data)
 
 
-def forge(header):
+def split(data):
+    count = 5 if data is VERSION_1 else 6
+    size, *others = struct.unpack_from(f"<{count}Q", data, 12)
+    start = 12 + 8 * count
+    return json.loads(data[start : start + size]), others, data[start + size : -32]
+
+
+def forge(data, header):
     """The fixture with another header, under a checksum that matches."""
-    size, *others = struct.unpack_from("<5Q", VERSION_1, 12)
-    body = VERSION_1[:12] + struct.pack("<5Q", len(header), *others) + header + VERSION_1[52 + size : -32]
+    _, others, rest = split(data)
+    body = data[:12] + struct.pack(f"<{1 + len(others)}Q", len(header), *others) + header + rest
     return body + hashlib.sha256(body).digest()
 
 
-def test_a_forged_header_is_checked_field_by_field():
-    header = json.loads(VERSION_1[52 : 52 + struct.unpack_from("<Q", VERSION_1, 12)[0]])
-    assert Machine.restore(forge(json.dumps(header).encode())).steps == 12
+@pytest.mark.parametrize("data", [VERSION_1, VERSION_2], ids=["1", "2"])
+@pytest.mark.parametrize("count", [2**62 - 1, 2**62, 2**63 - 40, 2**63 - 1])
+@pytest.mark.parametrize("field", ["steps", "input_read", "output_taken"])
+def test_what_restores_can_be_run_saved_and_restored_again(data, count, field):
+    header = {**split(data)[0], field: count, "warnings": ["\u20ac" * 30_000]}
+    try:
+        machine = Machine.restore(forge(data, json.dumps(header).encode()))
+    except SnapshotError:
+        assert (field, count) == ("output_taken", 2**63 - 1)
+        return
+    while not machine.run(3).done and machine.status != "needs_input":
+        if machine.call:
+            machine.answer(5 if data is VERSION_1 else "ok")
+        machine = Machine.restore(machine.snapshot())
+    assert Machine.restore(machine.snapshot()).steps == machine.steps
+
+
+@pytest.mark.parametrize("data", [VERSION_1, VERSION_2], ids=["1", "2"])
+def test_a_forged_header_is_checked_field_by_field(data):
+    header = split(data)[0]
+    assert Machine.restore(forge(data, json.dumps(header).encode())).steps == header["steps"]
     forgeries = [{key: value for key, value in header.items() if key != missing} for missing in header]
     forgeries += [{**header, key: value} for key in header for value in (None, -1, 2**70, [[1]], 1.5)]
     forgeries += [
-        {**header, "position": [12, 0]},
+        {**header, "position": [header["width"], 0]},
         {**header, "width": 10**12},
         {**header, "calls": {"+": [0, 0]}},
     ]
     for text in [*(json.dumps(forgery).encode() for forgery in forgeries), b"[" * 50_000, b"[]", b"\xff"]:
         with pytest.raises(SnapshotError, match="damaged"):
-            Machine.restore(forge(text))
+            Machine.restore(forge(data, text))
 
 
 @pytest.mark.anyio

@@ -1,5 +1,6 @@
 """The command group, and the one place where errors become a line and an exit status."""
 
+import os
 import sys
 from typing import NoReturn
 
@@ -26,9 +27,16 @@ for command in run, serve, web, debug:
     app.add_command(command)
 
 
+def _arguments() -> list[str]:
+    """A script that starts `#!/usr/bin/env asyncbef` is passed as the first argument, with no command."""
+    args = sys.argv[1:]
+    return ["run", *args] if args and args[0] not in app.commands and os.path.isfile(args[0]) else args
+
+
 def main() -> NoReturn:
     try:
-        status = app.main(prog_name="asyncbef", standalone_mode=False)
+        # On Windows, click would expand the `$` and `*` of a program given with -e.
+        status = app.main(_arguments(), "asyncbef", standalone_mode=False, windows_expand_args=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         status = EXIT_USAGE

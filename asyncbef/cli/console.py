@@ -2,8 +2,9 @@
 
 import os
 import select
+import stat
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 
 import anyio
@@ -26,8 +27,22 @@ def complain(message: str) -> None:
     report(f"asyncbef: {message}")
 
 
-async def read_stdin() -> AsyncIterator[bytes]:
+def has_piped_input() -> bool:
+    """Whether standard input is a file or a pipe with something in it. It reads nothing."""
+    with suppress(OSError, ValueError):
+        if stat.S_ISREG((info := os.fstat(_STDIN)).st_mode):
+            return info.st_size > 0
+        if stat.S_ISFIFO(info.st_mode) and sys.platform != "win32":
+            import fcntl
+            import termios
+
+            return any(fcntl.ioctl(_STDIN, termios.FIONREAD, bytes(4)))
+    return False
+
+
+async def read_stdin(on_wait: Callable[[], None]) -> AsyncIterator[bytes]:
     while sys.stdin is not None:
+        on_wait()
         if sys.platform == "win32":  # where only sockets can be waited on
             chunk = await anyio.to_thread.run_sync(os.read, _STDIN, _READ_SIZE, abandon_on_cancel=True)
         else:
@@ -41,7 +56,8 @@ async def read_stdin() -> AsyncIterator[bytes]:
 
 
 class Stdout:
-    def __init__(self) -> None:
+    def __init__(self, on_write: Callable[[], None]) -> None:
+        self._on_write = on_write
         self._lock = anyio.Lock(fast_acquire=True)
         self._mid_line = False
 
@@ -53,10 +69,12 @@ class Stdout:
             while rest:
                 if sys.platform != "win32" and not select.select([], [_STDOUT], [], 0)[1]:
                     await anyio.wait_writable(_STDOUT)
-                rest = rest[os.write(_STDOUT, rest[:_WRITE_SIZE]) :]
-        self._mid_line = not data.endswith(b"\n")
+                self._on_write()
+                count = os.write(_STDOUT, rest[:_WRITE_SIZE])
+                self._mid_line, rest = rest[count - 1] != ord("\n"), rest[count:]
 
-    def end_line(self) -> None:
-        """On a terminal, keep what comes next off the program's last line."""
-        if self._mid_line and os.isatty(_STDOUT) and sys.stderr is not None and sys.stderr.isatty():
+    def end_line(self, *, after_interrupt: bool = False) -> None:
+        """On a terminal, keep what comes next off the program's last line, and off the echo of Ctrl-C."""
+        mid_line = after_interrupt or (self._mid_line and os.isatty(_STDOUT))
+        if mid_line and sys.stderr is not None and sys.stderr.isatty():
             report("")

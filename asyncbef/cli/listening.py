@@ -16,6 +16,7 @@ from anyio.abc import SocketListener
 
 from ..net.connection import join_address
 from ..net.policy import logger
+from .messages import with_options
 from .options import F
 
 # The seconds that running programs get after SIGTERM or Ctrl-C.
@@ -92,8 +93,13 @@ def _check_free(path: str) -> None:
             raise FileExistsError("it is in use")
 
 
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return with_options(super().format(record))
+
+
 def log_connections() -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    handler.setFormatter(_Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

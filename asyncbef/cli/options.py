@@ -1,21 +1,30 @@
-"""The options that commands share, and loading the program that they name."""
+"""The options that commands share."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import wraps
 from typing import Any, TypeVar
 
 import click
 
-from ..core.dialect import PRESETS
-from ..core.errors import SourceError
-from ..core.program import Program
+from ..core.dialect import CHOICES, DIALECT_FIELDS, PRESETS, Dialect, adjust
 from ..core.quota import Quota
 from ..engines.choice import ENGINES, check_engine
-from .console import complain
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Settings:
+    dialect: Dialect
+    dialect_given: bool
+    engine: str
+    seed: int | None
+    yield_every: int | None
+    quota: Quota
+
 
 # For each field of `Quota`: its flag, type, placeholder and help.
 QUOTA_OPTIONS = {
@@ -28,6 +37,33 @@ QUOTA_OPTIONS = {
     "idle_time": ("--idle-time", float, "SECONDS", "End a program that waits this long at a stretch."),
     "rate": ("--rate", float, "N", "Slow a program to this many steps a second."),
 }
+
+# For each field of `Dialect`.
+_DIALECT_HELP = {
+    "width": "The playfield's width.",
+    "height": "The playfield's height.",
+    "grow": "Enlarge the playfield to hold the source.",
+    "cell": "What a cell of the playfield can hold.",
+    "div_zero": "What dividing by zero does.",
+    "underflow": "What popping an empty stack does.",
+    "unicode": "Cells, input and output are characters, not bytes.",
+    "keep_newlines": "Store a 10 after each line's last character.",
+    "numbers": "With 'skip', & passes over whatever comes before a number.",
+    "eof": "With 'reflect', a read at the end of input reverses the direction.",
+}
+
+
+def flag_for(field: str) -> str:
+    return "--" + field.replace("_", "-")
+
+
+def _dialect_option(field: str) -> Callable[[F], F]:
+    flag, text = flag_for(field), _DIALECT_HELP[field]
+    if field in CHOICES:
+        return click.option(flag, type=click.Choice(CHOICES[field]), help=text)
+    if field in ("width", "height"):
+        return click.option(flag, type=click.IntRange(min=1), metavar="N", help=text)
+    return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=text)
 
 
 def _check_engine(context: click.Context, parameter: click.Parameter, engine: str) -> str:
@@ -45,16 +81,16 @@ def _check_limit(context: click.Context, parameter: click.Parameter, limit: Any)
     return limit
 
 
-def shared_options(defaults: Quota) -> Callable[[F], F]:
-    """Add `dialect`, `engine`, `seed`, `yield_every`, and an option for each field of `Quota`."""
+def shared_options(defaults: Quota) -> Callable[[Callable[..., int]], Callable[..., int]]:
+    """Add the options that every command has. The command gets them as `settings`."""
     options = [
         click.option(
             "--dialect",
             type=click.Choice(list(PRESETS)),
-            default="reference",
-            show_default=True,
-            help="The variant of the language. Large programs need 'wide'.",
+            help="The variant of the language, which the next options adjust. Large programs need 'wide'.  "
+            "[default: reference]",
         ),
+        *map(_dialect_option, DIALECT_FIELDS),
         click.option(
             "--engine",
             type=click.Choice(ENGINES),
@@ -78,39 +114,28 @@ def shared_options(defaults: Quota) -> Callable[[F], F]:
             click.option(flag, field, type=kind, metavar=metavar, callback=_check_limit, help=text)
         )
 
-    def decorate(command: F) -> F:
+    def decorate(command: Callable[..., int]) -> Callable[..., int]:
+        @wraps(command)
+        def with_settings(**given: Any) -> int:
+            settings = _take_settings(given, defaults)
+            return command(settings=settings, **given)
+
+        decorated: Callable[..., int] = with_settings
         for option in reversed(options):
-            command = option(command)
-        return command
+            decorated = option(decorated)
+        return decorated
 
     return decorate
 
 
-def build_quota(defaults: Quota, limits: dict[str, Any]) -> Quota:
-    return replace(defaults, **{field: limit for field, limit in limits.items() if limit is not None})
+def _take_settings(given: dict[str, Any], defaults: Quota) -> Settings:
+    def take(names: Iterable[str]) -> dict[str, Any]:
+        return {name: value for name in names if (value := given.pop(name)) is not None}
 
-
-def load_file(path: str, dialect: str) -> Program:
+    preset, changes, limits = given.pop("dialect"), take(DIALECT_FIELDS), take(QUOTA_OPTIONS)
     try:
-        return _load(path, lambda: Program.from_file(path, dialect))
-    except FileNotFoundError:
-        problem = "there is no such file; check the path"
-    except IsADirectoryError:
-        problem = "it is a directory; name the program files inside it"
-    except OSError as error:
-        problem = f"{error.strerror}; check the path and its permissions"
-    raise click.ClickException(f"cannot read {path}: {problem}")
-
-
-def load_source(source: str, dialect: str) -> Program:
-    return _load("-e", lambda: Program(source, dialect))
-
-
-def _load(name: str, loader: Callable[[], Program]) -> Program:
-    try:
-        program = loader()
-    except SourceError as error:
-        raise click.ClickException(f"cannot load {name}: {error}") from None
-    for warning in program.warnings:
-        complain(f"warning: {name}: {warning}")
-    return program
+        dialect = adjust(PRESETS[preset or "reference"], changes)
+    except ValueError:
+        raise click.UsageError("A dialect with Unicode needs --cell int64; leave out --cell.") from None
+    engine, seed, yield_every = given.pop("engine"), given.pop("seed"), given.pop("yield_every")
+    return Settings(dialect, bool(preset or changes), engine, seed, yield_every, replace(defaults, **limits))

@@ -17,7 +17,8 @@ from ..net import server
 from ..net.policy import SOCKET_QUOTA
 from .console import EXIT_HALTED, EXIT_INTERRUPTED, report
 from .listening import GRACE, address_options, log_connections, open_listener
-from .options import build_quota, load_file, shared_options
+from .loading import load_program
+from .options import Settings, shared_options
 
 
 @click.command()
@@ -43,23 +44,24 @@ def serve(
     cert: str | None,
     key: str | None,
     max_connections: int,
-    dialect: str,
-    engine: str,
-    seed: int | None,
-    yield_every: int | None,
-    **limits: Any,
+    settings: Settings,
 ) -> int:
     """Put a program on a port.
 
     Each connection gets a fresh instance, with the socket as its input and output. Try it with
     'nc 127.0.0.1 9393'. SIGTERM or Ctrl-C gives open connections two seconds to finish.
     """
-    program, quota, tls = load_file(file, dialect), build_quota(SOCKET_QUOTA, limits), _tls_context(cert, key)
+    program, tls = load_program(file, settings), _tls_context(cert, key)
 
     async def run(listener: Listener[Any]) -> None:
-        async with Host(engine=engine, yield_every=yield_every) as programs:
+        async with Host(engine=settings.engine, yield_every=settings.yield_every) as programs:
             await server.serve(
-                listener, program, host=programs, quota=quota, max_connections=max_connections, seed=seed
+                listener,
+                program,
+                host=programs,
+                quota=settings.quota,
+                max_connections=max_connections,
+                seed=settings.seed,
             )
 
     async def listen() -> int:

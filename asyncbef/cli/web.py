@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any
 
 import click
 
@@ -12,7 +11,7 @@ from ..core.errors import install_hint
 from ..host.host import Host
 from ..net.policy import WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from .listening import address_options, log_connections, tcp_socket
-from .options import F, build_quota, shared_options
+from .options import F, Settings, shared_options
 
 
 def _bound(flag: str, default: int, metavar: str, text: str) -> Callable[[F], F]:
@@ -37,11 +36,7 @@ def web(
     max_body: int,
     max_cells: int,
     allow_origin: tuple[str, ...],
-    dialect: str,
-    engine: str,
-    seed: int | None,
-    yield_every: int | None,
-    **limits: Any,
+    settings: Settings,
 ) -> int:
     """Run the programs that clients send, over HTTP and WebSocket.
 
@@ -53,16 +48,16 @@ def web(
     from ..net.app import create_app
     from .webserver import serve_app
 
-    programs = Host(engine=engine, yield_every=yield_every)
+    programs = Host(engine=settings.engine, yield_every=settings.yield_every)
     app = create_app(
         host=programs,
-        quota=build_quota(WEB_QUOTA, limits),
+        quota=settings.quota,
         max_programs=max_programs,
         max_body=max_body,
         max_cells=max_cells,
         allowed_origins=allow_origin,
-        dialect=dialect,
-        seed=seed,
+        dialect=settings.dialect,
+        seed=settings.seed,
     )
     log_connections()
     with tcp_socket(host, port) as (listening, address):

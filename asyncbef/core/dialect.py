@@ -1,14 +1,21 @@
 """The points on which Befunge-93 implementations differ, and the presets."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal
 
 from .checks import check_choice, check_int, check_type, wrong_type
 
 # Each cell type's `array` type code.
 CELL_CODES = {"int8": "b", "uint8": "B", "int64": "q"}
-DIV_ZERO_RULES = ("ask", "zero", "fault")
-UNDERFLOW_RULES = ("zero", "fault")
+# The values of each field that is a choice.
+CHOICES = {
+    "cell": tuple(CELL_CODES),
+    "div_zero": ("ask", "zero", "fault"),
+    "underflow": ("zero", "fault"),
+    "numbers": ("strict", "skip"),
+    "eof": ("minus_one", "reflect"),
+}
+DialectName = Literal["reference", "wide", "unicode", "compact"]
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -23,19 +30,21 @@ class Dialect:
     underflow: Literal["zero", "fault"] = "zero"
     unicode: bool = False
     keep_newlines: bool = False
+    numbers: Literal["strict", "skip"] = "strict"
+    eof: Literal["minus_one", "reflect"] = "minus_one"
 
     def __post_init__(self) -> None:
         check_int("width", self.width, least=1)
         check_int("height", self.height, least=1)
-        check_choice("cell", self.cell, CELL_CODES)
-        check_choice("div_zero", self.div_zero, DIV_ZERO_RULES)
-        check_choice("underflow", self.underflow, UNDERFLOW_RULES)
+        for name, choices in CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
         for flag in ("grow", "unicode", "keep_newlines"):
             check_type(flag, getattr(self, flag), bool)
         if self.unicode and self.cell != "int64":
             raise ValueError("unicode=True needs cell='int64', so that a cell can hold a code point")
 
 
+DIALECT_FIELDS = tuple(field.name for field in fields(Dialect))
 PRESETS = {
     "reference": Dialect(),
     "wide": Dialect(grow=True, cell="int64", div_zero="zero"),
@@ -50,3 +59,10 @@ def to_dialect(dialect: object) -> Dialect:
     if not isinstance(dialect, str):
         raise wrong_type("dialect", "a Dialect or a preset's name", dialect)
     return PRESETS[check_choice("dialect", dialect, PRESETS)]
+
+
+def adjust(dialect: Dialect, changes: dict[str, Any]) -> Dialect:
+    """With some fields changed. `unicode` brings the cell type that it needs, unless another is named."""
+    if changes.get("unicode") is True:
+        changes = {"cell": "int64", **changes}
+    return replace(dialect, **changes)

@@ -7,13 +7,17 @@ from enum import Enum, IntEnum, auto
 from .arithmetic import HIGHEST, LOWEST
 
 _SPACES = re.compile(rb"[ \t\n\r\v\f]*")
+_NON_DIGITS = re.compile(rb"[^0-9]*")
 _DIGITS = re.compile(rb"[0-9]*")
 _ZEROS = re.compile(rb"0*")
 
 # Any number of up to so many digits fits in 64 bits.
 SAFE_DIGITS = 18
 # The usual cases of `&`, and of `~` beyond ASCII, which need no state.
-WHOLE_NUMBER = re.compile(rb"[ \t\n\r\v\f]{0,64}+([+-]?+[0-9]{1,%d}+)(?=[^0-9])" % SAFE_DIGITS)
+WHOLE_NUMBER = {
+    "strict": re.compile(rb"[ \t\n\r\v\f]{0,64}+([+-]?+[0-9]{1,%d}+)(?=[^0-9])" % SAFE_DIGITS),
+    "skip": re.compile(rb"[^0-9]{0,64}?(-?+[0-9]{1,%d}+)(?=[^0-9])" % SAFE_DIGITS),
+}
 WHOLE_CHARACTER = re.compile(
     rb"(?:[\xc2-\xdf]|\xe0[\xa0-\xbf]|\xed[\x80-\x9f]"
     rb"|(?:[\xe1-\xec\xee\xef]|\xf0[\x90-\xbf]|[\xf1-\xf3][\x80-\xbf]|\xf4[\x80-\x8f])[\x80-\xbf])[\x80-\xbf]"
@@ -34,8 +38,10 @@ class Short(Enum):
     """It needs a byte past the quota."""
     AGAIN = auto()
     """It has done its share of work for now."""
-    NOTHING = auto()
-    """It is complete, and there was no character or no digit."""
+    END = auto()
+    """It met the end of the input, with no character or no digit."""
+    NO_NUMBER = auto()
+    """It met something other than a number."""
 
 
 class Stage(IntEnum):
@@ -89,6 +95,10 @@ class Input:
     def is_closed(self) -> bool:
         return self.ended or self.held_end
 
+    @property
+    def is_exhausted(self) -> bool:
+        return self.ended and self.cursor == len(self.buffer)
+
     def feed(self, data: bytes | memoryview) -> None:
         if self.cursor:
             self.drop_read()
@@ -135,7 +145,7 @@ class Input:
                 self.cursor += size
                 return ord(text)
         shortage = self._shortage(start + len(window))
-        if shortage is not Short.NOTHING or not window:
+        if shortage is not Short.END or not window:
             return shortage
         # The input ends inside a character.
         try:
@@ -144,14 +154,23 @@ class Input:
             self.cursor += error.end
         return 0xFFFD
 
-    def read_number(self) -> int | Short:
+    def read_number(self, rule: str) -> int | Short:
         """Carry on with `&` from where the last call stopped."""
         buffer, end = self.buffer, self.end
-        if self.stage is Stage.SPACES and (match := WHOLE_NUMBER.match(buffer, self.cursor, end)):
+        if self.stage is Stage.SPACES and (match := WHOLE_NUMBER[rule].match(buffer, self.cursor, end)):
             self.cursor = match.end()
             return int(match[1])
         stop = min(end, (self.cursor // _SCAN + 1) * _SCAN)
-        if self.stage is Stage.SPACES and self.cursor < stop:
+        if rule == "skip":
+            if (
+                self.stage is not Stage.DIGITS
+                and self.cursor < stop
+                and buffer[self.cursor] not in b"0123456789"
+            ):
+                self._skip(_NON_DIGITS, stop)
+                self.negative = buffer[self.cursor - 1] == ord("-")
+                self.stage = Stage.SIGNED if self.negative else Stage.SPACES
+        elif self.stage is Stage.SPACES and self.cursor < stop:
             self._skip(_SPACES, stop)
             if self.cursor < stop and buffer[self.cursor] in b"+-":
                 self.negative = buffer[self.cursor] == ord("-")
@@ -161,13 +180,13 @@ class Input:
             self._read_digits(stop)
         if self.cursor >= stop:
             shortage = Short.AGAIN if stop < end else self._shortage(self.cursor)
-            if shortage is not Short.NOTHING:
+            if shortage is not Short.END:
                 return shortage
 
-        found = self.stage is Stage.DIGITS
+        missing = None if self.stage is Stage.DIGITS else Short.NO_NUMBER if self.cursor < stop else Short.END
         value = max(-self.magnitude, LOWEST) if self.negative else min(self.magnitude, HIGHEST)
         self.stage, self.negative, self.magnitude = Stage.SPACES, False, 0
-        return value if found else Short.NOTHING
+        return missing or value
 
     def _read_digits(self, stop: int) -> None:
         first = self.cursor
@@ -189,4 +208,4 @@ class Input:
         """Why the byte at `index` cannot be read. The answer does not depend on the chunking."""
         if index < len(self.buffer):
             return Short.QUOTA
-        return Short.NOTHING if self.ended else Short.WAIT
+        return Short.END if self.ended else Short.WAIT

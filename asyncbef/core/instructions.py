@@ -33,3 +33,7 @@ EFFECTS = {
     }.items()
     for op in ops
 }
+
+
+def reverse(direction: int) -> int:
+    return direction ^ 1

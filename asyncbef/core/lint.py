@@ -3,55 +3,95 @@
 import re
 from collections.abc import Iterator, Sequence
 
+from .characters import LOOK_ALIKES, ZERO_WIDTH
+
 # Curly and low double quotes, and the curly ones as Windows-1252 bytes.
 _QUOTES = "\u201c\u201d\u201e\udc93\udc94"
+_MEANT = LOOK_ALIKES | dict.fromkeys("\udc96\udc97", "-")  # with the dashes of Windows-1252
+_ALIKE = "".join(_MEANT)
 _TAB = re.compile("\t")
 _TYPOGRAPHIC_QUOTE = re.compile(f"[{_QUOTES}]")
-_SEVERAL_BYTES = re.compile(f"[^\0-\x7f\udc80-\udcff{_QUOTES}]")
+_INVISIBLE = re.compile(f"[{ZERO_WIDTH}]")
+# Between quotes on one line, such a character is likely to be meant as text.
+_ALIKE_OUTSIDE_STRINGS = re.compile(f'(?:[^"{_ALIKE}]++|"[^"\\n]*+"|")*+(?=[{_ALIKE}])')
+_SEVERAL_BYTES = re.compile(f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}]")
+_SEVERAL_BYTES_UNALIKE = re.compile(f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}{_ALIKE}]")
 _VISIBLE = re.compile("[^ \n]")
+_BLANK_LINE = re.compile("[ \t]*+\n")
+
+Place = tuple[int, int]  # the row and the character in it, from 0
 
 
 def find_warnings(
-    text: str, rows: Sequence[bytes | str], width: int, height: int, *, unicode: bool
+    text: str, rows: Sequence[bytes | str], width: int, height: int, first_line: int, *, unicode: bool
 ) -> Iterator[str]:
     """`rows` are the lines of `text` that fit the height, in cells, before they are cut to the width."""
+    found = [
+        *_in_layout(text, rows, width, height),
+        *(() if text.isascii() else _in_characters(text, unicode)),
+    ]
+    for (row, column), message in found:
+        yield f"line {row + first_line}, column {column + 1}: {message}"
+
+
+def _in_layout(
+    text: str, rows: Sequence[bytes | str], width: int, height: int
+) -> Iterator[tuple[Place, str]]:
     if where := _first_cut(text, rows, width, height):
-        yield (
-            f"{where}: text outside the {width}x{height} playfield is cut off; "
-            "use the 'wide' dialect to load all of it"
-        )
+        cause = f"text outside the {width}x{height} playfield is cut off"
+        yield where, f"{cause}; use the 'wide' dialect to load all of it"
     if match := _TAB.search(text):
-        yield f"{_locate(match)}: a tab is one cell, however wide it looks; replace tabs with spaces"
-    if not text.isascii():
-        if not unicode and (match := _SEVERAL_BYTES.search(text)):
-            yield (
-                f"{_locate(match)}: the non-ASCII character U+{ord(match[0]):04X} takes "
-                f"{len(match[0].encode())} cells and shifts the rest of its line; "
-                "use the 'unicode' dialect to give it one"
-            )
-        if match := _TYPOGRAPHIC_QUOTE.search(text):
-            yield f'{_locate(match)}: a typographic quote does not start a string; replace it with a plain "'
+        yield (
+            _locate(text, match.start()),
+            "a tab is one cell, however wide it looks; replace tabs with spaces",
+        )
     if not _VISIBLE.search(text):
-        yield "line 1, column 1: the program is empty, so it never ends; add an @ to halt"
+        yield (0, 0), "the program is empty, so it never ends; add an @ to halt"
+    elif _BLANK_LINE.match(text):
+        yield (
+            (0, 0),
+            "the first line is blank, and the program starts there and never leaves it; delete that line",
+        )
 
 
-def _locate(match: re.Match[str]) -> str:
-    text, index = match.string, match.start()
-    line = text.count("\n", 0, index) + 1
-    column = index - text.rfind("\n", 0, index)
-    return f"line {line}, column {column}"
+def _in_characters(text: str, unicode: bool) -> Iterator[tuple[Place, str]]:
+    alike = _ALIKE_OUTSIDE_STRINGS.match(text)
+    if not unicode and (match := (_SEVERAL_BYTES_UNALIKE if alike else _SEVERAL_BYTES).search(text)):
+        cause = f"the non-ASCII character {_name(match[0])} takes {len(match[0].encode())} cells"
+        remedy = "use the 'unicode' dialect to give it one"
+        yield _locate(text, match.start()), f"{cause} and shifts the rest of its line; {remedy}"
+    if match := _TYPOGRAPHIC_QUOTE.search(text):
+        yield (
+            _locate(text, match.start()),
+            'a typographic quote does not start a string; replace it with a plain "',
+        )
+    if match := _INVISIBLE.search(text):
+        cause = f"the invisible character {_name(match[0])} shifts the rest of its line"
+        yield _locate(text, match.start()), f"{cause}; delete it"
+    if alike:
+        char = text[alike.end()]
+        cause = f"the character {_name(char)} looks like {_MEANT[char]} but is not an instruction"
+        yield _locate(text, alike.end()), f"{cause}; replace it with a plain {_MEANT[char]}"
 
 
-def _first_cut(text: str, rows: Sequence[bytes | str], width: int, height: int) -> str | None:
-    for number, row in enumerate(rows, 1):
+def _name(char: str) -> str:
+    return f"0x{ord(char) & 0xFF:02X}" if "\udc80" <= char <= "\udcff" else f"U+{ord(char):04X}"
+
+
+def _locate(text: str, index: int) -> Place:
+    return text.count("\n", 0, index), index - text.rfind("\n", 0, index) - 1
+
+
+def _first_cut(text: str, rows: Sequence[bytes | str], width: int, height: int) -> Place | None:
+    for number, row in enumerate(rows):
         if len(row) > width:
             rest = row[width:]
             if kept := len(rest.lstrip(b" ") if isinstance(rest, bytes) else rest.lstrip(" ")):
                 before = row[: len(row) - kept]
                 characters = before.decode(errors="ignore") if isinstance(before, bytes) else before
-                return f"line {number}, column {len(characters) + 1}"
+                return number, len(characters)
     if text.count("\n") >= height:
         below = len(text) - len(text.split("\n", height)[height])
         if match := _VISIBLE.search(text, below):
-            return _locate(match)
+            return _locate(text, match.start())
     return None

@@ -11,6 +11,7 @@ from .dialect import CELL_CODES, Dialect
 from .errors import SourceError
 from .instructions import SPACE
 from .lint import find_warnings
+from .wrapping import unwrap
 
 MAX_SOURCE = 16 * 1024 * 1024
 MAX_CELLS = 4_194_304
@@ -23,12 +24,14 @@ class Layout(NamedTuple):
     height: int
     cells: array[int]
     warnings: tuple[str, ...]
+    first_line: int = 1
+    """The number in the file of the top row."""
 
 
 def load(source: bytes, dialect: Dialect, max_cells: int) -> Layout:
     if len(source) > MAX_SOURCE:
         raise SourceError("the source is over the limit of 16 MiB; check that it is a Befunge program")
-    text = decode(source, unicode=dialect.unicode)
+    text, first_line = unwrap(decode(source, unicode=dialect.unicode))
     line_count = text.count("\n") + (bool(text) and not text.endswith("\n"))
 
     width = dialect.width
@@ -42,8 +45,8 @@ def load(source: bytes, dialect: Dialect, max_cells: int) -> Layout:
         _check_size(width, height, max_cells)
 
     cells = _lay_out(rows, width, height, dialect)
-    warnings = find_warnings(text, rows, width, height, unicode=dialect.unicode)
-    return Layout(width, height, cells, tuple(warnings))
+    warnings = find_warnings(text, rows, width, height, first_line, unicode=dialect.unicode)
+    return Layout(width, height, cells, tuple(warnings), first_line)
 
 
 def _lay_out(rows: list[Any], width: int, height: int, dialect: Dialect) -> array[int]:

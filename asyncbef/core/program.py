@@ -69,7 +69,7 @@ class Program:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Program):
             return NotImplemented
-        return (self._dialect, self._layout) == (other._dialect, other._layout)
+        return (self._dialect, self._layout[:4]) == (other._dialect, other._layout[:4])
 
     def __hash__(self) -> int:
         return hash((self._dialect, self.width, digest_of(self)))
@@ -104,9 +104,8 @@ _interned: WeakValueDictionary[Hashable, Program] = WeakValueDictionary()
 
 def intern(program: Program) -> Program:
     """An equal program that has been interned before, so that restored machines share one playfield."""
-    return _interned.setdefault(
-        (digest_of(program), program.dialect, program.width, program.warnings), program
-    )
+    width, _, _, warnings, first_line = program._layout
+    return _interned.setdefault((digest_of(program), program.dialect, width, warnings, first_line), program)
 
 
 # Callers who pass the same short source again share one playfield.

@@ -9,8 +9,9 @@ from functools import partial
 from typing import Any
 
 from .errors import BefungeError
+from .hints import Hint, hints_of
 from .state import State
-from .status import Status
+from .status import CUT_SHORT, Status
 
 _FAULTS = {
     "underflow": "popped an empty stack",
@@ -22,7 +23,7 @@ _FAULTS = {
 
 @dataclass(frozen=True, kw_only=True, repr=False, slots=True)
 class Result:
-    """How a run ended. `str()` gives it in one sentence. Equality ignores `cpu_time` and `error`."""
+    """How a run ended. `str()` says it in a sentence. Equality ignores `cpu_time`, `error` and `hints`."""
 
     status: Status
     reason: str | None
@@ -37,6 +38,7 @@ class Result:
     warnings: tuple[str, ...]
     error: BaseException | None = field(default=None, compare=False)
     """The exception behind `io` or `call`."""
+    hints: tuple[Hint, ...] = field(default=(), compare=False)
 
     @property
     def text(self) -> str:
@@ -100,6 +102,7 @@ def result_of(
         seed=state.seed,
         warnings=state.layout.warnings,
         error=error,
+        hints=hints_of(state, cut_short=status in CUT_SHORT),
     )
 
 

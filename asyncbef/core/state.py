@@ -10,7 +10,8 @@ from .input import Input
 from .instructions import EFFECTS
 from .program import Program, layout_of
 from .quota import DEFAULT_QUOTA, Quota
-from .status import RUNNING, Status
+from .slips import Slip
+from .status import CUT_SHORT, RUNNING, Status
 
 PIPE_SIZE = 64 * 1024
 # What a call that gathers output in memory allows where the quota sets no limit.
@@ -23,12 +24,16 @@ class State:
         "call_bits",
         "calls",
         "cells",
+        "cut_short_at",
         "dialect",
         "effects",
+        "end_reads",
+        "error",
         "height",
         "input",
         "layout",
         "live",
+        "noted",
         "output",
         "output_capacity",
         "output_end",
@@ -43,6 +48,7 @@ class State:
         "reason",
         "rewritten",
         "seed",
+        "slips",
         "stack",
         "stack_limit",
         "status",
@@ -55,12 +61,13 @@ class State:
         self.program = program
         self.dialect = program.dialect
         # `cells` is the program's own array until `make_writable` copies it.
-        self.width, self.height, self.cells, _ = self.layout = layout_of(program)
+        self.width, self.height, self.cells, _, _ = self.layout = layout_of(program)
         self.pc = 0
         self.stack: list[int] = []
         self.steps = 0
         self.status = RUNNING
         self.reason: str | None = None
+        self.error: BaseException | None = None  # what made a host call fail
         self.seed = seed
         self.random = seed & MASK
 
@@ -73,6 +80,11 @@ class State:
         self.prompted = False  # the `/` under the counter has asked its question
         self.quota = DEFAULT_QUOTA
         self.step_limit = self.stack_limit = self.output_limit = HIGHEST
+
+        self.slips: tuple[Slip, ...] = ()
+        self.noted = 0  # the kinds of those
+        self.end_reads = 0  # the reads at the end of the input, up to `MANY_END_READS`
+        self.cut_short_at = -1  # the step at which a quota had ended it, in the snapshot that it comes from
 
         self.calls = _NO_CALLS
         self.call_bits = 0  # one for each character that is a call
@@ -93,9 +105,7 @@ class State:
     def set_calls(self, calls: Signatures) -> None:
         self.calls = calls
         self.call_bits = sum(1 << op for op in calls)
-        self.effects = (
-            EFFECTS | {op: (call.pops, call.pushes) for op, call in calls.items()} if calls else EFFECTS
-        )
+        self.effects = EFFECTS | {op: call.effect for op, call in calls.items()} if calls else EFFECTS
 
     @property
     def writable(self) -> bool:
@@ -105,11 +115,24 @@ class State:
         if not self.writable:
             self.cells = self.cells[:]
 
+    def has_changed(self) -> bool:
+        return self.writable and self.cells.tobytes() != self.layout.cells.tobytes()
+
     def put(self, index: int, value: int) -> None:
         if self.cells is self.layout.cells or (self.live is not None and self.live[index]):
             self.make_writable()
             self.live, self.rewritten = None, index
         self.cells[index] = to_cell(value, self.dialect.cell)
+
+    def note(self, kind: int, cell: int, first: int, second: int = 0) -> None:
+        """Record a slip, if it is the first of its kind."""
+        if not self.noted & kind:
+            self.noted |= kind
+            self.slips += (Slip(kind, cell, first, second),)
+
+    @property
+    def is_cut_short(self) -> bool:
+        return self.status in CUT_SHORT or (self.cut_short_at == self.steps and self.status is RUNNING)
 
     @property
     def position(self) -> tuple[int, int]:
@@ -132,7 +155,7 @@ class State:
     def collect_output(self) -> None:
         """Let output gather with no waiting, but within a limit."""
         if self.output_limit == HIGHEST:
-            self.output_limit = self.output_taken + COLLECTED_OUTPUT
+            self.output_limit = min(self.output_taken + COLLECTED_OUTPUT, HIGHEST)
         self.output_capacity = HIGHEST
         self._fit_output()
 
@@ -171,6 +194,13 @@ class State:
 
     def stop(self, status: Status, reason: str | None = None) -> None:
         self.status, self.reason = status, reason
+
+    def take_error(self) -> BaseException | None:
+        error, self.error = self.error, None
+        return error
+
+    def fail_call(self, error: BaseException) -> None:
+        self.status, self.reason, self.error = Status.FAULTED, "call", error
 
 
 def _limit(count: int | None) -> int:

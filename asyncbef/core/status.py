@@ -23,6 +23,7 @@ class Status(StrEnum):
 
 
 FINAL = frozenset({Status.HALTED, Status.QUOTA_EXCEEDED, Status.FAULTED, Status.CANCELLED})
+CUT_SHORT = frozenset({Status.QUOTA_EXCEEDED, Status.CANCELLED})
 
 # Reading a member off an enum class is slow before Python 3.12, and every turn asks for these.
 RUNNING, NEEDS_INPUT, NEEDS_OUTPUT = Status.RUNNING, Status.NEEDS_INPUT, Status.NEEDS_OUTPUT

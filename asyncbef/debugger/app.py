@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from typing import ClassVar
 
 from rich.text import Text
@@ -11,15 +12,15 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
 from textual.widgets import Static
 
-from ..core.program import Program
 from .glyphs import KINDS, glyph, plain
 from .input_line import InputLine
 from .playfield import ARROWS, BREAKPOINT, CHANGED, Playfield
-from .session import Session
+from .session import Session, Transcript, describe_answer
 
 SPEEDS = (1, 2, 5, 10, 20, 50, 100, 500, 2_000, 10_000, 100_000)
 _FRAME = 1 / 30
-_SHOWN_VALUES, _SHOWN_LINES = 50, 200
+_SHOWN_VALUES, _SHOWN_LINES, _SHOWN_BYTES = 50, 200, 8000
+_ECHO = "bold #66d9ef"
 _KEYS = (
     ("s", "step"),
     ("u", "back"),
@@ -39,6 +40,7 @@ class Debugger(App[None]):
     CSS = """
     * { scrollbar-size: 1 1; }
     #status, #legend, #keys { height: 1; text-wrap: nowrap; text-overflow: ellipsis; }
+    #hints { height: auto; max-height: 4; padding: 0 1; color: $warning; }
     #status, #keys { background: $panel; }
     /* With no bar at its side, all 80 columns of a classic playfield fit. */
     Playfield { height: 1fr; overflow: auto auto; scrollbar-size-vertical: 0; }
@@ -63,27 +65,32 @@ class Debugger(App[None]):
         Binding("ctrl+c", "interrupt", priority=True),
     ]
 
-    def __init__(self, session: Session, program: Program, name: str, speed: float | None = None) -> None:
+    def __init__(
+        self, session: Session, name: str, speed: float | None = None, reword: Callable[[str], str] = str
+    ) -> None:
+        """`reword` is applied to each warning and hint."""
         super().__init__()
         self.session, self.speed = session, speed or SPEEDS[3]
         self.running = self.flat_out = False
-        self._unicode, self._file = program.dialect.unicode, name
-        self._shown_output: bytes | None = None
+        self._unicode, self._file = session.unicode, name
+        self._reword = reword
+        self._shown: Transcript | None = None
         self._owed = self._last_frame = 0.0
         self.playfield = Playfield(session, self._unicode)
-        self._input = InputLine(placeholder="the program's input", select_on_focus=False)
-        panels = "status", "legend", "output", "stack", "keys"
+        self._input = InputLine(select_on_focus=False)
+        panels = "status", "legend", "hints", "output", "stack", "keys"
         self._texts = {panel: Static(id=panel, markup=False) for panel in panels}
         self._output_pane = VerticalScroll(self._texts["output"], can_focus=False)
         self._stack_pane = VerticalScroll(self._texts["stack"], id="stack-pane", can_focus=False)
         self._stack_pane.border_subtitle = "top first"
-        for warning in program.warnings:
-            self.notify(warning, severity="warning", timeout=10, markup=False)
+        for warning in session.warnings:
+            self.notify(plain(reword(warning)), severity="warning", timeout=10, markup=False)
 
     def compose(self) -> ComposeResult:
         yield self._texts["status"]
         yield self.playfield
         yield self._texts["legend"]
+        yield self._texts["hints"]
         yield Horizontal(self._output_pane, self._stack_pane, id="panes")
         yield self._input
         yield self._texts["keys"]
@@ -124,12 +131,15 @@ class Debugger(App[None]):
         self._draw()
 
     def action_type(self) -> None:
-        self._input.focus()
+        self._input.summon()
 
     def action_look(self) -> None:
         self.playfield.focus()
 
     def action_end_input(self) -> None:
+        if self.session.question is not None:
+            self.notify("Answer the call first, or press Esc.", severity="warning")
+            return
         self.session.type(self._input.take().encode(errors="replace"))
         self._send(None)
         self.playfield.focus()
@@ -138,9 +148,19 @@ class Debugger(App[None]):
         self.exit(return_code=130)
 
     def on_input_line_sent(self, event: InputLine.Sent) -> None:
-        if self.session.input_ended:
-            self.notify("The input has been ended. Press x to restart.", severity="warning")
-        self._send(event.text.encode(errors="replace"))
+        if self.session.question is not None:
+            try:
+                self.session.answer(event.text.removesuffix("\n"))
+            except ValueError as error:
+                self.notify(str(error), severity="warning", markup=False)
+                return
+            at_breakpoint = self.session.machine.position in self.session.breakpoints
+            self._set_running(self.running and not at_breakpoint and not self.session.machine.status.done)
+            self._follow()
+        else:
+            if self.session.input_ended:
+                self.notify("The input has been ended. Press x to restart.", severity="warning")
+            self._send(event.text.encode(errors="replace"))
         if not self.running:  # a running program is likely to ask again
             self.playfield.focus()
 
@@ -182,7 +202,7 @@ class Debugger(App[None]):
 
     def _follow(self) -> None:
         if self.session.waiting:
-            self._input.focus()
+            self._input.offer()
         self.playfield.follow(self.session.machine.position)
         self._draw()
 
@@ -194,12 +214,22 @@ class Debugger(App[None]):
         self._stack_pane.border_title = f"stack, {len(stack):,} deep"
         values = stack[: -_SHOWN_VALUES - 1 : -1]
         texts["stack"].update("\n".join(f"{value:>20}  {self._character(value)}" for value in values))
-        if session.output != self._shown_output:
-            self._shown_output = session.output
-            lines = session.output.decode(errors="replace").split("\n")[-_SHOWN_LINES:]
-            texts["output"].update(Text(plain("\n".join(lines)[-8000:]), overflow="fold"))
+        if session.transcript != self._shown:
+            self._shown = session.transcript
+            texts["output"].update(_show_transcript(session.transcript))
             self._output_pane.scroll_end(animate=False)
+        hints = [f"hint: {self._reword(hint.message)}" for hint in session.hints]
+        texts["hints"].update("\n".join(hints))
+        texts["hints"].display = bool(hints)
+        self._input.placeholder = self._prompt()
         self.playfield.refresh()
+
+    def _prompt(self) -> str:
+        if (call := self.session.question) is None:
+            return "the program's input"
+        return (
+            f"the answer to {call.name}: {describe_answer(call)}" if call.pushes else "press Enter to go on"
+        )
 
     def _character(self, value: int) -> str:
         return glyph(value, self._unicode) if value > 32 else ""
@@ -208,6 +238,8 @@ class Debugger(App[None]):
         session, machine = self.session, self.session.machine
         if machine.status.done:
             state = machine.status + (f": {machine.reason}" if machine.reason else "")
+        elif session.question is not None and machine.call is not None:
+            state = plain(f"calls {machine.call.name}({', '.join(map(repr, machine.call.args))})")
         elif session.waiting:
             state = "waiting for input"
         elif self.running:
@@ -227,3 +259,14 @@ class Debugger(App[None]):
                 Text("break", BREAKPOINT),
             ]
         )
+
+
+def _show_transcript(transcript: Transcript) -> Text:
+    """Its end, with the input in another colour."""
+    pieces, room = [], _SHOWN_BYTES
+    for data, is_input in reversed(transcript):
+        if room > 0:
+            pieces.append((plain(data[-room:].decode(errors="replace")), _ECHO if is_input else ""))
+            room -= len(data)
+    lines = Text.assemble(*reversed(pieces)).split(allow_blank=True)
+    return Text("\n", overflow="fold").join(lines[-_SHOWN_LINES:])

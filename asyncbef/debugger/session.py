@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import shlex
 import time
 from typing import NamedTuple
 
-from ..core.program import Program
+from ..core.calls import Signature, kinds_of
+from ..core.hints import Hint, hints_of
 from ..core.quota import Quota
 from ..core.status import Status
-from ..machine import Machine
+from ..machine import Machine, state_of
 
 # Only so much of the output is kept, from its end.
 KEPT_OUTPUT = 32 * 1024
+_KEPT_PIECES = 400
 _FIRST_SPACING = 2_000
 _MAX_MARKS, _MAX_MARK_BYTES = 64, 64 * 2**20
 _CHUNK = 10_000
+
+
+# What the program wrote and what it was sent, in order. Each piece says whether it is input.
+Transcript = tuple[tuple[bytes, bool], ...]
 
 
 class _Mark(NamedTuple):
@@ -22,33 +29,81 @@ class _Mark(NamedTuple):
 
     steps: int
     snapshot: bytes
-    output: bytes
+    transcript: Transcript
     lines_fed: int
+    answers_given: int
 
 
 class Session:
-    """Input is remembered and given only when asked for, so a replay reads the same things."""
+    """Input and answers are remembered, and given only when asked for, so a replay gets the same ones."""
 
-    def __init__(self, program: Program, *, quota: Quota, seed: int | None, engine: str) -> None:
-        self._quota, self._engine = quota, engine
-        self.loaded = Machine(program, quota=quota, seed=seed, engine=engine)  # it never runs
+    def __init__(self, start: Machine, *, quota: Quota, engine: str) -> None:
+        """`start` may be part of the way through its run. It is never run itself."""
+        self._quota, self._engine, self._start = quota, engine, start
+        state = state_of(start)
+        self.unicode, self.warnings, self._calls = state.dialect.unicode, state.layout.warnings, state.calls
+        self._loaded = Machine(state.program)
         self.breakpoints: set[tuple[int, int]] = set()
         self.restart()
 
     def restart(self) -> None:
-        """Go back to the start with the same seed, and forget the input."""
+        """Go back to the start with the same seed, and forget the input and the answers."""
         self._typed: list[bytes | None] = []  # None is the end of input
-        self._marks = [_Mark(0, self.loaded.snapshot(), b"", 0)]
+        self._answers: list[tuple[int | str, ...]] = []
+        self._marks = [_Mark(self._start.steps, self._start.snapshot(), (), 0, 0)]
         self._spacing = _FIRST_SPACING
         self._restore(self._marks[0])
 
     def _restore(self, mark: _Mark) -> None:
         self.machine = Machine.restore(mark.snapshot, quota=self._quota, engine=self._engine)
-        self.output, self._lines_fed = mark.output, mark.lines_fed
+        _, _, self.transcript, self._lines_fed, self._answers_given = mark
+        self._record(self.machine.take_output(), False)
+
+    def _record(self, data: bytes, is_input: bool) -> None:
+        if not data:
+            return
+        pieces = list(self.transcript[-_KEPT_PIECES:])
+        if pieces and pieces[-1][1] == is_input:
+            data = pieces.pop()[0] + data
+        pieces.append((data[-KEPT_OUTPUT:], is_input))
+        while sum(len(text) for text, _ in pieces[1:]) > KEPT_OUTPUT:
+            del pieces[0]
+        self.transcript = tuple(pieces)
+
+    @property
+    def output(self) -> bytes:
+        return b"".join(text for text, is_input in self.transcript if not is_input)
+
+    @property
+    def hints(self) -> tuple[Hint, ...]:
+        """With no quota to end it here, a program that can never halt is told so at once."""
+        state = state_of(self.machine)
+        return hints_of(state, cut_short=state.status is not Status.FAULTED)
+
+    @property
+    def question(self) -> Signature | None:
+        """The host call that the program waits on, if it has had no answer yet."""
+        call = self.machine.call
+        return self._calls[ord(call.name)] if call and self._answers_given == len(self._answers) else None
+
+    def answer(self, text: str) -> None:
+        """Take the step of the `question`. Raises `ValueError` if the text does not suit it."""
+        assert self.question is not None
+        kinds = kinds_of(self.question.pushes)
+        try:
+            words = (
+                [text] if kinds == (str,) else shlex.split(text if str in kinds else text.replace(",", " "))
+            )
+            values = tuple(kind(word) for kind, word in zip(kinds, words, strict=True))
+        except ValueError:
+            raise ValueError(f"The answer must be {describe_answer(self.question)}.") from None
+        self.machine.answer(values)
+        self._answers.append(values)
+        self._answers_given += 1
 
     @property
     def input_ended(self) -> bool:
-        return self._typed[-1:] == [None]
+        return self._typed[-1:] == [None] or state_of(self._start).input.ended
 
     def type(self, data: bytes | None) -> None:
         """Add input, or end it with None."""
@@ -57,26 +112,31 @@ class Session:
 
     @property
     def waiting(self) -> bool:
-        return self.machine.status is Status.NEEDS_INPUT and self._lines_fed == len(self._typed)
+        """For input, or for an answer."""
+        starved = self.machine.status is Status.NEEDS_INPUT and self._lines_fed == len(self._typed)
+        return starved or self.question is not None
 
     def changed(self, x: int, y: int) -> bool:
-        return self.machine.cell(x, y) != self.loaded.cell(x, y)
+        return self.machine.cell(x, y) != self._loaded.cell(x, y)
 
     def step(self, count: int = 1) -> None:
         """Go forward `count` steps, or until the program ends or waits."""
         machine = self.machine
         goal = machine.steps + count
         while machine.steps < goal and not machine.status.done and not self.waiting:
-            if machine.status is Status.NEEDS_INPUT:
+            if machine.status is Status.NEEDS_CALL:
+                machine.answer(self._answers[self._answers_given])
+                self._answers_given += 1
+            elif machine.status is Status.NEEDS_INPUT:
                 data = self._typed[self._lines_fed]
                 self._lines_fed += 1
                 if data is None:
                     machine.feed_eof()
                 else:
                     machine.feed(data)
+                    self._record(data, True)
             machine.run(goal - machine.steps)
-            if written := machine.take_output():
-                self.output = (self.output + written)[-KEPT_OUTPUT:]
+            self._record(machine.take_output(), False)
         # A large state is marked less often, so that marking never outweighs running.
         last = self._marks[-1]
         if (
@@ -102,7 +162,7 @@ class Session:
     def step_back(self) -> None:
         """Undo one step; or, after a quota or a fault, the attempt that ended the run."""
         machine = self.machine
-        goal = machine.steps if machine.reason else max(machine.steps - 1, 0)
+        goal = machine.steps if machine.reason else max(machine.steps - 1, self._start.steps)
         while len(self._marks) > 1 and self._marks[-1].steps > goal:
             self._marks.pop()
         self._restore(self._marks[-1])
@@ -116,9 +176,26 @@ class Session:
         marks = self._marks
         if marks[-1].steps == self.machine.steps:
             return
-        marks.append(_Mark(self.machine.steps, self.machine.snapshot(), self.output, self._lines_fed))
+        marks.append(
+            _Mark(
+                self.machine.steps,
+                self.machine.snapshot(),
+                self.transcript,
+                self._lines_fed,
+                self._answers_given,
+            )
+        )
         if len(marks) > _MAX_MARKS or (
             len(marks) > 3 and sum(len(m.snapshot) for m in marks) > _MAX_MARK_BYTES
         ):
             del marks[1:-1:2]
-            self._spacing = max(self._spacing, self.machine.steps // len(marks))
+            self._spacing = max(self._spacing, (self.machine.steps - self._start.steps) // len(marks))
+
+
+def describe_answer(call: Signature) -> str:
+    kinds = kinds_of(call.pushes)
+    if str not in kinds:
+        return {0: "empty", 1: "a number"}.get(len(kinds), f"{len(kinds)} numbers")
+    return ", then ".join(
+        "a number" if kind is int else "text" + " in quotes" * (len(kinds) > 1) for kind in kinds
+    )

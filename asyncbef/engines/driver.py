@@ -47,6 +47,7 @@ class Driver:
         "_owner",
         "_sought",
         "_tiering",
+        "_tracer",
         "engine",
         "state",
     )
@@ -58,17 +59,22 @@ class Driver:
         self._owner: Hashable = None  # who it is that queues for the background compiler
         self._first_step = state.steps
         self._generated_steps = self._native_steps = 0
+        self._tracer: Callable[[], None] | None = None
         self.reset(engine)
 
     def reset(self, engine: str) -> None:
         """Start with no code linked. The set of host calls must not change without this."""
         self.engine = engine
-        self._least_budget = least_budget(engine)
+        self._least_budget = 0 if self._tracer else least_budget(engine)
         self._interpret_until = self._sought = 0
         self._entry_at = self.state.steps  # the step at which the counter was last worth compiling from
         self._tiering: Tiering | None = None
         self._linker: Linker | None = None
         self._native: NativeRunner | None = None
+
+    def trace(self, before_step: Callable[[], None]) -> None:
+        """From now on go a step at a time in the interpreter, and call this before each attempt."""
+        self._tracer, self._least_budget = before_step, 0
 
     def acquire(self, owner: Hashable) -> None:
         """Keep the machine for a host until `release`."""
@@ -101,16 +107,20 @@ class Driver:
         if state.status is not NEEDS_CALL:
             return None
         signature = state.calls[state.cells[state.pc >> 3]]
-        return PendingCall(signature.name, tuple(signature.arguments(state.stack)))
+        return PendingCall(signature.name, tuple(signature.arguments(state.stack, state.dialect)))
 
     def answer(self, value: object) -> None:
         """Finish the host call under the counter."""
         state = self.state
         if state.status is not NEEDS_CALL:
             raise ValueError(f"there is no call to answer: the status is {state.status}, not needs_call")
-        state.calls[state.cells[state.pc >> 3]].apply(state.stack, value)
-        pass_call(state)
-        self._entry_at = state.steps
+        if state.calls[state.cells[state.pc >> 3]].apply(
+            state.stack, value, state.dialect, state.stack_limit
+        ):
+            pass_call(state)
+            self._entry_at = state.steps
+        else:
+            state.stop(Status.QUOTA_EXCEEDED, "stack")
 
     def advance(self, steps: int, deadline: float = math.inf, on_call: OnCall | None = None) -> None:
         """Execute `steps`, or stop sooner to end, to wait, or once `perf_counter` passes `deadline`."""
@@ -142,7 +152,10 @@ class Driver:
 
     def _round(self, budget: int, deadline: float, on_call: OnCall | None) -> None:
         state = self.state
-        if state.input.stage:  # only the interpreter can carry on with a number that is half read
+        if self._tracer is not None:
+            self._tracer()
+        # Only the interpreter can carry on with a number that is half read.
+        if state.input.stage or self._tracer is not None:
             interpret(state, 1, on_call)
             return
         if (tiering := self._tiering) is None:

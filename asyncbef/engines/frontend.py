@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from ..core import instructions as ins
 from ..core.arithmetic import BINARY, encode_char
+from ..core.characters import is_visible
 from ..core.counter import lane, pack, unpack
+from ..core.slips import NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from ..core.state import State
 from . import ir
 from .ir import Block, Exit, Label, Temp, Value
@@ -22,7 +24,7 @@ class Frontend:
 
     def __init__(self, state: State, volatility: Volatility) -> None:
         self.dialect = state.dialect
-        self.width, self.height, self.loaded, _ = state.layout
+        self.width, self.height, self.loaded, _, _ = state.layout
         self.volatility = volatility
         self.sample = state.cells
         self.effort = 0  # the work done so far, in steps walked
@@ -51,6 +53,7 @@ class _Walk:
         self.ops = self.block.ops
         self.landmark = False  # the counter has just turned or wrapped, as in `interpret`
         self.lane = self._lane(self.direction)
+        self.noted: set[int] = set()
 
     @property
     def pc(self) -> int:
@@ -87,6 +90,10 @@ class _Walk:
             elif op in ins.EFFECTS and self._execute(op):
                 block.steps += 1
                 return block
+            elif not known and op == ins.SPACE:
+                self.ops.append(ir.NoteIfVisible(index, self._load(index)))
+            elif op not in ins.EFFECTS and is_visible(op, self.dialect.unicode):
+                self._note(NOT_AN_INSTRUCTION, op)
 
             block.steps += 1
             self._move()
@@ -227,14 +234,19 @@ class _Walk:
 
     def _put(self, before: Exit, y: Value, x: Value, value: Value) -> None:
         if self._outside(x, y):
-            return
-        if isinstance(x, int) and isinstance(y, int):
+            self._note(PUT_OUTSIDE, x, y)
+        elif isinstance(x, int) and isinstance(y, int):
             cell = y * self.frontend.width + x
-            self.ops.append(ir.Store(cell, value))
+            self.ops.append(ir.Store(cell, value, self.index))
             self.block.stores.add(cell)
             self.frontend.volatility.mark(cell)
         else:
             self.ops.append(ir.Put(x, y, value, before))
+
+    def _note(self, kind: int, first: Value, second: Value = 0) -> None:
+        if kind not in self.noted:  # only the first can count
+            self.noted.add(kind)
+            self.ops.append(ir.Note(kind, self.index, first, second))
 
     def _write_char(self, value: Value) -> None:
         values: list[Value] = [value]

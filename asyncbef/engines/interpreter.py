@@ -6,6 +6,8 @@ It runs cold code, and whatever compiled code cannot do exactly.
 from collections.abc import Callable, Container
 
 from ..core.arithmetic import BINARY
+from ..core.calls import count_of
+from ..core.characters import is_visible
 from ..core.counter import lane, pack, unpack
 from ..core.instructions import (
     ARROWS,
@@ -26,10 +28,12 @@ from ..core.instructions import (
     SPACE,
     SWAP,
     ZERO,
+    reverse,
 )
+from ..core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from ..core.state import State
 from ..core.status import NEEDS_CALL, RUNNING, Status
-from .transfers import transfer
+from .transfers import REFLECTED, transfer, will_reflect
 
 # Makes the host call of this character, and applies it to the stack. It returns whether that is done.
 # Unless it leaves the status as `RUNNING`, the run stops there.
@@ -71,7 +75,7 @@ def interpret(
             pops, pushes = effects[op]
             depth = len(stack)
             if depth >= pops:
-                if depth - pops + pushes > stack_limit:
+                if depth - pops + pushes > stack_limit and not will_reflect(state, op):
                     state.stop(Status.QUOTA_EXCEEDED, "stack")
                     break
             elif state.dialect.underflow == "fault":
@@ -88,6 +92,8 @@ def interpret(
             elif op in calls:
                 # The function can look at the machine, and write to its playfield.
                 state.pc, state.steps, state.status = pack(index, direction, False), first + done, NEEDS_CALL
+                if pops == 0 == pushes and not _fits_string_call(state, op):
+                    break
                 if on_call is None or not on_call(op):
                     break
                 if state.status is not RUNNING:
@@ -116,19 +122,28 @@ def interpret(
                 if 0 <= x < width and 0 <= y < height:
                     state.put(y * width + x, value)
                     cells = state.cells
+                    if cells[y * width + x] != value:
+                        state.note(CELL_CUT, index, value)
+                else:
+                    state.note(PUT_OUTSIDE, index, x, y)
             elif op == QUOTE:
                 quoting = not quoting
             elif op == DISCARD:
                 stack.pop()
             elif op == NOT:
                 stack[-1] = 0 if stack[-1] else 1
-            elif not transfer(state, op):
+            elif not (outcome := transfer(state, op, index)):
                 # It did not execute, so the padding must go. `@` counts, and stays where it is.
                 del stack[: len(stack) - depth]
                 done += state.status is Status.HALTED
                 break
             elif op in (READ_NUMBER, READ_CHAR):
                 landmark, arrived = True, seek_entry
+                if outcome == REFLECTED:
+                    direction = reverse(direction)
+                    delta, edge, restart = lane(index, direction, width, size)
+        elif not state.noted & NOT_AN_INSTRUCTION and is_visible(op, state.dialect.unicode):
+            state.note(NOT_AN_INSTRUCTION, index, op)
 
         done += 1
         index += delta
@@ -143,6 +158,23 @@ def interpret(
     state.pc = pack(index, direction, quoting)
     state.steps = first + done
     return arrived
+
+
+def _fits_string_call(state: State, op: int) -> bool:
+    """Make the checks that depend on how long a call's strings are. If one fails, stop the run."""
+    signature = state.calls[op]
+    if isinstance(signature.pops, int):
+        return True
+    try:
+        pops, underflows = signature.measure(state.stack)
+    except ValueError as error:
+        state.fail_call(error)
+        return False
+    if underflows and state.dialect.underflow == "fault":
+        state.stop(Status.FAULTED, "underflow")
+    elif len(state.stack) - pops + count_of(signature.pushes) > state.stack_limit:
+        state.stop(Status.QUOTA_EXCEEDED, "stack")
+    return state.status is NEEDS_CALL
 
 
 def pass_call(state: State) -> None:

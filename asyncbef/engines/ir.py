@@ -84,6 +84,8 @@ class Store(NamedTuple):
 
     cell: int
     value: Value
+    at: int
+    """The cell of the instruction, for a slip."""
 
 
 class Get(NamedTuple):
@@ -129,6 +131,22 @@ class WriteNumber(NamedTuple):
     value: Value
 
 
+class Note(NamedTuple):
+    """A slip that is certain. See `State.note`."""
+
+    kind: int
+    at: int
+    first: Value
+    second: Value
+
+
+class NoteIfVisible(NamedTuple):
+    """A cell that is read at run time holds no instruction."""
+
+    at: int
+    value: Value
+
+
 class Random(NamedTuple):
     """Draw a direction."""
 
@@ -160,6 +178,8 @@ Op = (
     | WriteChar
     | WriteByte
     | WriteNumber
+    | Note
+    | NoteIfVisible
     | Random
     | RequireDepth
     | RequireNonZero

@@ -62,7 +62,7 @@ _MAX_DOUBLINGS = 7  # each further region takes twice the heat, up to so many ti
 MAX_REGIONS = 12
 _PLANNING_TIME = 0.00025
 
-# Rule 5. Finding a program's code means hashing its playfield, once. A run first takes as long in steps:
+# Rule 5. Finding a program's code means hashing its playfield, once. A run first takes as long:
 # one for each byte, or in Python one for each ten. There, so many of the process's earlier steps count too.
 _BYTES_PER_PYTHON_STEP, _EARLIER_STEPS = 10, 2_000
 
@@ -71,7 +71,7 @@ _python_work = 0
 
 def least_budget(engine: str) -> int:
     """Fewer steps than this go to the Python interpreter."""
-    return HIGHEST if engine == "interpreter" else NATIVE_TRIP if engine == "auto" else 0
+    return HIGHEST + 1 if engine == "interpreter" else NATIVE_TRIP if engine == "auto" else 0
 
 
 class Tiering:

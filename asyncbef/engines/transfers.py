@@ -2,36 +2,60 @@
 
 from ..core.arithmetic import encode_char, to_cell
 from ..core.counter import QUOTING
-from ..core.input import Short
+from ..core.input import Short, Stage
 from ..core.instructions import DIVIDE, MODULO, READ_CHAR, READ_NUMBER, WRITE_CHAR, WRITE_NUMBER
+from ..core.slips import INPUT_ENDED, MANY_END_READS, NOT_A_NUMBER
 from ..core.state import State
 from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, Status
 
+STOPPED, DONE, REFLECTED = range(3)
 
-def transfer(state: State, op: int) -> bool:
-    """Execute `op`, whose operands are on the stack. If it cannot complete, leave them and return False."""
+
+def transfer(state: State, op: int, cell: int) -> int:
+    """Execute `op`, whose operands are on the stack. If it cannot complete, leave them and say `STOPPED`."""
     stack, dialect = state.stack, state.dialect
     if op in (WRITE_CHAR, WRITE_NUMBER):
         data = encode_char(stack[-1], dialect.unicode) if op == WRITE_CHAR else b"%d " % stack[-1]
         if not _write(state, data):
-            return False
+            return STOPPED
         stack.pop()
     elif op in (READ_CHAR, READ_NUMBER):
-        if op == READ_NUMBER:
-            read = state.input.read_number()
-        else:
-            read = state.input.read_code_point() if dialect.unicode else state.input.read_byte()
-        if (value := _received(state, read, -1)) is None:
-            return False
-        stack.append(to_cell(value, dialect.cell) if op == READ_CHAR and value >= 0 else value)
+        return _read(state, op, cell)
     elif op in (DIVIDE, MODULO):
         if (value := _divide_by_zero(state, op)) is None:
-            return False
+            return STOPPED
         stack[-2:] = (value,)
     else:
         state.stop(Status.HALTED)
+        return STOPPED
+    return DONE
+
+
+def will_reflect(state: State, op: int) -> bool:
+    """Whether `op` is a read that is sure to push nothing."""
+    if op not in (READ_CHAR, READ_NUMBER) or state.dialect.eof != "reflect":
         return False
-    return True
+    return state.input.is_exhausted and state.input.stage is not Stage.DIGITS
+
+
+def _read(state: State, op: int, cell: int) -> int:
+    source, dialect = state.input, state.dialect
+    if op == READ_NUMBER:
+        read = source.read_number(dialect.numbers)
+    else:
+        read = source.read_code_point() if dialect.unicode else source.read_byte()
+    if (value := _received(state, read, -1)) is None:
+        return STOPPED
+    if read is Short.NO_NUMBER:
+        state.note(NOT_A_NUMBER, cell, source.buffer[source.cursor])
+    elif read is Short.END:
+        state.end_reads = min(state.end_reads + 1, MANY_END_READS)
+        if state.end_reads == MANY_END_READS or (op == READ_NUMBER and not source.consumed):
+            state.note(INPUT_ENDED, cell, state.end_reads)
+        if dialect.eof == "reflect":
+            return REFLECTED
+    state.stack.append(to_cell(value, dialect.cell) if op == READ_CHAR and value >= 0 else value)
+    return DONE
 
 
 def wait_at_read(state: State) -> bool:
@@ -61,7 +85,7 @@ def _write(state: State, data: bytes) -> bool:
 def _received(state: State, read: int | Short, default: int) -> int | None:
     if isinstance(read, int):
         return read
-    if read is Short.NOTHING:
+    if read is Short.END or read is Short.NO_NUMBER:
         return default
     if read is Short.WAIT:
         state.input.drop_read()
@@ -81,6 +105,6 @@ def _divide_by_zero(state: State, op: int) -> int | None:
     dividend = state.stack[-2]
     if not state.prompted and not _write(state, b"What do you want %d/0 to be? " % dividend):
         return None
-    answer = _received(state, state.input.read_number(), dividend)
+    answer = _received(state, state.input.read_number(state.dialect.numbers), dividend)
     state.prompted = answer is None
     return answer

@@ -19,7 +19,7 @@ _PLAIN_ANSWERS = frozenset({type(None), int, tuple})
 
 
 class Caller:
-    __slots__ = ("_deadline", "_driver", "_functions", "_process", "_state", "_task", "error", "pending")
+    __slots__ = ("_deadline", "_driver", "_functions", "_process", "_state", "_task", "pending")
     _task: Task
     _process: object
 
@@ -27,7 +27,6 @@ class Caller:
         self._driver, self._state, self._functions = driver, driver.state, functions
         self._deadline = 0.0
         self.pending: Awaitable[object] | None = None  # what an async call gave, until it has answered
-        self.error: BaseException | None = None
 
     def attach(self, task: Task, process: object) -> None:
         self._task, self._process = task, process
@@ -46,7 +45,7 @@ class Caller:
         signature = state.calls[op]
         try:
             if signature.pops:
-                answer = self._functions[op](self._process, *signature.arguments(state.stack))
+                answer = self._functions[op](self._process, *signature.arguments(state.stack, state.dialect))
             else:
                 answer = self._functions[op](self._process)
             if type(answer) not in _PLAIN_ANSWERS and isawaitable(answer):
@@ -54,7 +53,9 @@ class Caller:
                 return False
             if state.status is not NEEDS_CALL:  # the function has cancelled its caller
                 return False
-            signature.apply(state.stack, answer)
+            if not signature.apply(state.stack, answer, state.dialect, state.stack_limit):
+                state.stop(Status.QUOTA_EXCEEDED, "stack")
+                return False
         except BaseException as error:
             self._fail(error)
             return False
@@ -82,5 +83,4 @@ class Caller:
     def _fail(self, error: BaseException) -> None:
         if not is_failure(error):
             raise error
-        self.error = error
-        self._state.stop(Status.FAULTED, "call")
+        self._state.fail_call(error)

@@ -200,7 +200,7 @@ class Job(Task):
 
     def _settle(self, woken: bool) -> None:
         """Move to the phase that the machine's status calls for."""
-        state, caller, ticked = self.state, self._caller, self._scheduler.queue.ticked
+        state, ticked = self.state, self._scheduler.queue.ticked
         status, unsent = state.status, self.channel.sends and state.output
         if status is RUNNING:
             phase = THROTTLED if self._timers is not None and self._timers.start_rest() else READY
@@ -213,7 +213,7 @@ class Job(Task):
         elif unsent:
             phase = DRAINING
         else:
-            self.end(status, state.reason, None if caller is None else caller.error)
+            self.end(status, state.reason, state.take_error())
             return
         self._move(phase, woken)
         # In a tick, a stream gets the output of a program that can go on once, at the end of its part.

@@ -6,6 +6,7 @@ from anyio.abc import ByteReceiveStream, ByteSendStream
 
 from ..core.arithmetic import HIGHEST
 from ..core.checks import Data, to_bytes
+from ..core.hints import Hint, hints_of
 from ..core.result import Result
 from ..core.status import Status
 from ..snapshot import dump
@@ -59,6 +60,12 @@ class Process:
     def result(self) -> Result | None:
         """`None` until the program has ended."""
         return self._job.result
+
+    @property
+    def hints(self) -> tuple[Hint, ...]:
+        """The likely causes of trouble that the program has met so far."""
+        result = self._job.result
+        return hints_of(self._job.state, cut_short=False) if result is None else result.hints
 
     async def wait(self) -> Result:
         """Wait for the end. Output stays in the pipe, and a program whose pipe is full does not end."""

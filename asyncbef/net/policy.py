@@ -4,6 +4,7 @@ import logging
 from collections.abc import Hashable
 
 from ..core.quota import Quota
+from ..host.process import Process
 
 logger = logging.getLogger("asyncbef.net")
 
@@ -21,3 +22,9 @@ WEB_CLIENT_TIME = 10.0
 def client_group(address: str) -> Hashable:
     """A group for all connections from one address, apart from any group of the application's."""
     return "asyncbef.net", address
+
+
+def log_ending(process: Process) -> None:
+    if logger.isEnabledFor(logging.INFO):
+        hints = "".join(f" Hint: {hint}." for hint in process.hints)
+        logger.info("%s: %s%s", process.name, process.result, hints)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.checks import check_choice, check_int, to_bytes
-from ..core.dialect import PRESETS, Dialect
+from ..core.checks import check_choice, check_int, to_bytes, wrong_type
+from ..core.dialect import DIALECT_FIELDS, PRESETS, Dialect, adjust
 from ..core.errors import SourceError
+from ..core.hints import Hint
 from ..core.program import Program
 from ..core.quota import QUOTA_FIELDS, Quota, stricter
 from ..core.result import Result
@@ -55,17 +57,31 @@ def read_order(body: str | bytes, rules: Rules) -> Order:
         raise Refusal(400, 'the request has no "source"; put the text of the program there')
     source, data = text_field(request, "source"), text_field(request, "input")
     try:
-        dialect = rules.dialect
-        if "dialect" in request:
-            dialect = PRESETS[check_choice("dialect", request["dialect"], PRESETS)]
+        dialect = _read_dialect(request.get("dialect", {}), rules.dialect)
         asked = Quota(**{"stack": None, **_check_object("quota", request.get("quota", {}), _CLIENT_LIMITS)})
-        seed = check_int("seed", request["seed"], least=None) if "seed" in request else rules.seed
+        seed = _read_seed(request["seed"]) if "seed" in request else rules.seed
         program = Program(source, dialect, max_cells=rules.max_cells)
     except SourceError as error:
         raise Refusal(413, str(error).replace(" or raise max_cells", "")) from None
     except (TypeError, ValueError) as error:
         raise Refusal(400, str(error)) from None
     return Order(program, data, stricter(rules.quota, asked), seed)
+
+
+def _read_dialect(value: object, default: Dialect) -> Dialect:
+    if isinstance(value, dict):
+        return adjust(default, _check_object("dialect", value, DIALECT_FIELDS))
+    if not isinstance(value, str):
+        raise wrong_type("dialect", "a preset's name or an object of fields", value)
+    return PRESETS[check_choice("dialect", value, PRESETS)]
+
+
+def _read_seed(value: object) -> int:
+    if not isinstance(value, str):
+        return check_int("seed", value, least=None)
+    if not re.fullmatch("-?[0-9]{1,20}", value):
+        raise ValueError(f"seed must be an integer, or one of up to 20 digits in a string, not {value!r:.40}")
+    return int(value)
 
 
 def read_object(body: str | bytes, allowed: Collection[str]) -> dict[str, Any]:
@@ -111,4 +127,11 @@ def describe(result: Result) -> dict[str, Any]:
         "steps": result.steps,
         "output": result.text,
         "warnings": result.warnings,
+        "seed": str(result.seed),  # JavaScript would round a number
+        "position": result.position,
+        "hints": describe_hints(result.hints),
     }
+
+
+def describe_hints(hints: tuple[Hint, ...]) -> list[dict[str, Any]]:
+    return [{"code": hint.code, "position": hint.position, "message": hint.message} for hint in hints]

@@ -25,7 +25,7 @@ from .connection import (
 )
 from .linger import Linger
 from .listeners import accept_until_closed, gives_bare_sockets, take_apart
-from .policy import SOCKET_QUOTA, client_group, logger
+from .policy import SOCKET_QUOTA, client_group, log_ending, logger
 from .poller import Poller, open_poller
 
 
@@ -142,5 +142,5 @@ class _Server:
             result = await process.wait()
         finally:
             process.cancel()
-            logger.info("%s: %s", name, process.result)
+            log_ending(process)
         return result.reason != "io"

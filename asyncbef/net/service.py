@@ -11,7 +11,7 @@ from starlette.requests import HTTPConnection
 from ..core.errors import HostFullError
 from ..host.host import BriefHost, Host, is_open
 from ..host.process import Process
-from .policy import client_group, logger
+from .policy import client_group, log_ending
 from .request import Order, Refusal, Rules
 
 
@@ -63,7 +63,7 @@ class Service:
                 yield process
             finally:
                 process.cancel()
-                logger.info("%s: %s", process.name, process.result)
+                log_ending(process)
 
 
 def _busy() -> Refusal:

@@ -1,8 +1,12 @@
+import os
 import signal
+import subprocess
+import sys
 
 import pytest
 
-from tests.support import ECHO, FLOOD, SPIN, asyncbef
+from asyncbef import Machine
+from tests.support import COMMAND, ECHO, FLOOD, SPIN, asyncbef
 
 
 def test_bytes_pass_through_unchanged(tmp_path):
@@ -27,7 +31,16 @@ def test_ctrl_c_ends_it(start, source):
     assert child.stdout.read(1) == b"x"
     child.send_signal(signal.SIGINT)
     assert child.wait(30) == 130
-    assert child.stderr.read().strip() == b""
+    [hint] = child.stderr.read().strip().splitlines()
+    assert hint.startswith(b"asyncbef: hint: -e: line 1, column ")
+    assert b"never halts" in hint
+
+
+def test_stats_are_given_after_ctrl_c(start):
+    child = start("run", "-e", '"x",~@', "--stats")
+    assert child.stdout.read(1) == b"x"
+    child.send_signal(signal.SIGINT)
+    assert (child.wait(30), child.stderr.read().split()[:2]) == (130, [b"4", b"steps"])
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -46,7 +59,7 @@ def test_time_quotas_hold_while_a_stream_is_stuck(start):
 
 
 def test_exit_statuses_come_with_a_sentence():
-    status, output, errors = asyncbef("run", "-e", "1.", "--max-steps", 2)
+    status, output, errors = asyncbef("run", "-e", "1.@", "--max-steps", 2)
     assert (status, output) == (3, b"1 ")
     assert "steps quota" in errors
     assert "--max-steps" in errors
@@ -59,7 +72,7 @@ def test_several_files(tmp_path):
     for name, source in {"a.bf": "1.52*,2.@", "b.bf": "$", "c.bf": "3.><"}.items():
         (tmp_path / name).write_text(source)
     status, output, errors = asyncbef(
-        "run", *sorted(tmp_path.iterdir()), "--max-steps", 99, "--dialect", "compact"
+        "run", *sorted(tmp_path.iterdir()), "--max-steps", 99, "--dialect", "compact", "--quiet"
     )
     assert status == 3
     assert sorted(output.splitlines()) == [b"a.bf: 1 ", b"a.bf: 2 ", b"c.bf: 3 "]
@@ -90,6 +103,12 @@ def test_stats_and_warnings_go_to_standard_error():
         (["run", "-e", "@", "--max-steps", "-1"], "--max-steps"),
         (["run", "-e", "@", "--cpu-time", "nan"], "--cpu-time"),
         (["run", "-e", "@", "--dialect", "big"], "wide"),
+        (["run", "-e", "@", "--unicode", "--cell", "int8"], "int64"),
+        (["run", "-e", "@", "--width", "0"], "--width"),
+        (["run", "-e", "@", "--width", "99999", "--height", "99999"], "lower --width"),
+        (["run", "-", "-"], "only once"),
+        (["debug", "-e", "@", "--call", "S=two"], "S=0:2"),
+        (["debug", "-e", "@", "--call", "+=0:2"], "cannot bind"),
         (["walk"], "walk"),
     ],
 )
@@ -103,3 +122,81 @@ def test_bad_usage_gets_one_line(args, words, tmp_path):
 def test_version():
     status, output, _ = asyncbef("--version")
     assert (status, output.split()[0]) == (0, b"asyncbef")
+
+
+@pytest.mark.parametrize(
+    ("source", "data", "wrong", "options", "right"),
+    [
+        ("&00p00g.@", b"200", b"-56 ", "--dialect wide", b"200 "),
+        ("7099*p099*g.@", b"", b"0 ", "--height 82", b"7 "),
+        ("&.&.@", b"3,4", b"3 -1 ", "--numbers skip", b"3 4 "),
+        ("#@&.@", b"", b"-1 ", "--eof reflect", b""),
+    ],
+)
+def test_a_hint_names_the_option_that_mends_it(source, data, wrong, options, right):
+    status, output, errors = asyncbef("run", "-e", source, input=data)
+    assert (status, output, options in errors) == (0, wrong, True)
+    assert asyncbef("run", "-e", source, *options.split(), input=data)[:2] == (0, right)
+
+
+def test_a_loop_is_not_told_to_raise_its_quota():
+    status, _, errors = asyncbef("run", "-e", '"ih",,\n@', "--max-steps", 500)
+    assert (status, "never halts" in errors, "--max-steps" in errors) == (3, True, False)
+
+
+def test_quiet_hides_warnings_and_hints():
+    assert asyncbef("run", "-q", "-e", "a\t.@") == (0, b"0 ", "")
+
+
+def test_source_on_standard_input():
+    assert asyncbef("run", "-", input=b"```befunge\n12+.@\n```\n") == (0, b"3 ", "")
+
+
+def test_the_trace_has_a_line_for_each_step():
+    status, output, errors = asyncbef("run", "-e", '&"a"v\n  @.<', "--trace", input=b"7")
+    assert (status, output) == (0, b"97 ")
+    lines = [" ".join(line.split()) for line in errors.splitlines()]
+    assert (len(lines), lines[2], lines[-1]) == (8, "3 (2, 0) right a [7] in a string", "8 (2, 1) left @ [7]")
+
+
+def test_input_for_several_files_gets_a_warning(tmp_path):
+    (path := tmp_path / "a.bf").write_text("@")
+    with open(path) as file:
+        assert "standard input is not read" in asyncbef("run", path, path, stdin=file)[2]
+    assert "standard input" not in asyncbef("run", path, path)[2]
+
+
+def test_a_snapshot_is_carried_on(tmp_path):
+    machine = Machine("1.&.@")
+    machine.run(2)
+    (path := tmp_path / "saved").write_bytes(machine.snapshot())
+    assert asyncbef("run", path, input=b"5") == (0, b"1 5 ", "")
+    assert "own dialect" in asyncbef("run", path, "--dialect", "wide")[2]
+    path.write_bytes(machine.snapshot()[:-1])
+    status, _, errors = asyncbef("run", path)
+    assert (status, "truncated" in errors) == (2, True)
+
+
+def test_a_script_needs_no_command(tmp_path):
+    """That is how the system starts a file that begins with a shebang line."""
+    (path := tmp_path / "script").write_text("#!/usr/bin/env asyncbef\n7.@\n")
+    assert asyncbef(path) == (0, b"7 ", "")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
+def test_a_silent_run_shows_a_status_line_on_a_terminal():
+    ours, theirs = os.openpty()
+    with subprocess.Popen(
+        [*COMMAND, "run", "-e", "1.><"],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=theirs,
+        env={**os.environ, "TERM": "xterm"},
+    ) as child:
+        os.close(theirs)
+        shown = b""
+        while b"never" not in shown and b"..." not in shown:
+            shown += os.read(ours, 1000)
+        child.send_signal(signal.SIGINT)
+        assert (child.stdout.read(), b" steps, " in shown, b"hint" in shown) == (b"1 ", True, True)
+    os.close(ours)

@@ -20,7 +20,7 @@ def read_in_chunks(read, data, cuts):
         if value is Short.WAIT:
             source.feed(chunks.pop(0) if chunks else b"")
             source.ended = not chunks
-        elif value is Short.NOTHING:
+        elif value in (Short.END, Short.NO_NUMBER):
             return values
         elif value is not Short.AGAIN:
             values.append(value)
@@ -35,7 +35,13 @@ def test_numbers_do_not_depend_on_the_chunking(data, cuts):
     while match := re.compile(rb"\s*([+-]?\d+)").match(data, at):
         expected.append(max(-(2**63), min(int(match[1]), 2**63 - 1)))
         at = match.end()
-    assert read_in_chunks(Input.read_number, data, cuts) == expected
+    assert read_in_chunks(lambda source: source.read_number("strict"), data, cuts) == expected
+
+
+@given(st.text("0019 \n+--x,", max_size=80).map(str.encode), cuts)
+def test_skipping_to_numbers_does_not_depend_on_the_chunking(data, cuts):
+    expected = [max(-(2**63), min(int(text), 2**63 - 1)) for text in re.findall(rb"-?\d+", data)]
+    assert read_in_chunks(lambda source: source.read_number("skip"), data, cuts) == expected
 
 
 @given(
@@ -73,7 +79,7 @@ def test_ten_megabytes_in_one_number_take_constant_memory(byte, value):
 def test_a_long_number_is_scanned_in_bounded_pieces():
     source = Input()
     source.feed(b"1" * 1_000_000)
-    assert source.read_number() is Short.AGAIN
+    assert source.read_number("strict") is Short.AGAIN
     assert source.consumed <= 16 * 1024
 
 

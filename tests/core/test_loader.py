@@ -26,6 +26,10 @@ def row(program, y=0, count=6):
         CLEAN.rstrip("\n"),
         CLEAN.replace(" ", "\u00a0"),
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        "#!/usr/bin/env asyncbef\n" + CLEAN,
+        f"```\n{CLEAN}```",
+        f"\n\n```befunge\r\n{CLEAN.replace(chr(10), chr(13) + chr(10))}```\r\n\r\n",
+        f"````bf\n#!/bin/bef\n{CLEAN.rstrip()}````",
         *(
             (mark + CLEAN).encode(encoding)
             for encoding in ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
@@ -68,6 +72,12 @@ def test_broken_utf16_names_the_byte():
         ("@\n\u201chi\u201d", "line 2, column 1", 'plain "'),
         (b"@\x93hi\x94", "line 1, column 2", 'plain "'),
         ("  \n\n", "line 1, column 1", "never ends"),
+        ("\n1.@", "line 1, column 1", "first line is blank"),
+        ("1\u200b.@", "line 1, column 2", "invisible character U+200B"),
+        ("52\u2013.@", "line 1, column 3", "plain -"),
+        ("52\u00d7.@", "line 1, column 3", "plain *"),
+        ("#!/usr/bin/env asyncbef\n@\n\t", "line 3, column 1", "a tab"),
+        ("\n```\n@\t\n```", "line 3, column 2", "a tab"),
     ],
 )
 def test_one_warning_for_each_cause(source, place, words):
@@ -127,3 +137,18 @@ def test_a_program_is_an_immutable_value():
     assert copy != Program("\t2.@", "wide")
     with pytest.raises(AttributeError):
         program.width = 3
+
+
+@pytest.mark.parametrize("source", ["1\u200e.@", "52\u2212.@"])
+def test_unicode_does_not_hide_a_character_that_misleads(source):
+    [warning] = Program(source, "unicode").warnings
+    assert "unicode" not in warning
+
+
+def test_a_dash_in_a_string_is_text():
+    assert Program('"\u2013",@', "unicode").warnings == ()
+
+
+@pytest.mark.parametrize("source", ["#!1.@", "```.@", "12``` .@"])
+def test_what_only_resembles_a_shebang_or_a_fence_is_kept(source):
+    assert bytes(row(Program(source), count=len(source))) == source.encode()

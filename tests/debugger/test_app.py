@@ -3,7 +3,7 @@ from contextlib import asynccontextmanager
 import pytest
 from textual import events
 
-from asyncbef import Program, Quota
+from asyncbef import Machine, Program, Quota
 from asyncbef.debugger.app import Debugger
 from asyncbef.debugger.playfield import BREAKPOINT, CHANGED, COUNTER
 from asyncbef.debugger.session import Session
@@ -13,9 +13,11 @@ pytestmark = [pytest.mark.anyio, pytest.mark.parametrize("anyio_backend", ["asyn
 
 
 @asynccontextmanager
-async def debugging(source, dialect="reference"):
-    program = Program(source, dialect)
-    app = Debugger(Session(program, quota=Quota(), seed=1, engine="auto"), program, "[b]test.bf")
+async def debugging(source, dialect="reference", calls=None):
+    machine = (
+        source if isinstance(source, Machine) else Machine(Program(source, dialect), seed=1, calls=calls)
+    )
+    app = Debugger(Session(machine, quota=Quota(), engine="auto"), "[b]test.bf")
     async with app.run_test(size=(80, 24)) as pilot:
         yield app, pilot
 
@@ -113,3 +115,48 @@ async def test_a_large_playfield_scrolls_with_the_counter():
         await until(lambda: not app.running)
         assert any(">1234@·" in line for line in await screen(pilot))
         assert app.playfield.cursor[1] == 100
+
+
+@pytest.mark.parametrize("keys", ["i21", "21"])
+async def test_the_key_for_input_is_not_typed_into_a_line_that_took_the_focus(keys):
+    async with debugging("&2*.@") as (app, pilot):
+        await pilot.press("c")
+        await until(lambda: app.session.waiting)
+        await pilot.press(*keys, "enter")
+        await until(lambda: not app.running)
+        assert app.session.transcript == ((b"21\n", True), (b"42 ", False))
+        assert [line[1:3] for line in await screen(pilot) if line[1:3] in ("21", "42")] == ["21", "42"]
+
+
+async def test_an_i_can_be_sent():
+    async with debugging(ECHO) as (app, pilot):
+        await pilot.press("i", "i", "enter", "c")
+        await until(lambda: app.session.waiting)
+        await pilot.press("i", "i", "enter")
+        await until(lambda: app.session.output == b"i\ni\n")
+
+
+async def test_a_host_call_is_shown_answered_and_replayed():
+    async with debugging('7"a"M+.@', calls={"M": (2, 2)}) as (app, pilot):
+        await pilot.press("c")
+        await until(lambda: app.session.waiting)
+        lines = await screen(pilot)
+        assert ("calls M(7, 97)" in lines[0], "the answer to M: 2 numbers" in lines[22]) == (True, True)
+        await pilot.press("5", "enter")
+        assert app.session.machine.status == "needs_call"
+        await pilot.press(*"5 -7", "enter")
+        await until(lambda: not app.running)
+        await pilot.press(*"uuuuu")
+        assert (app.session.machine.steps, app.session.output) == (3, b"")
+        await pilot.press(*"sssss")
+        assert (app.session.machine.status, app.session.output) == ("halted", b"-2 ")
+
+
+async def test_a_snapshot_opens_where_it_was_and_shows_its_hints():
+    machine = Machine("1.a2.@")
+    machine.run(3)
+    async with debugging(Machine.restore(machine.snapshot())) as (app, pilot):
+        await pilot.press(*"suu")
+        lines = await screen(pilot)
+        assert ("step 3" in lines[0], app.session.output) == (True, b"1 ")
+        assert any("hint: line 1, column 3: 'a' is not" in line for line in lines)

@@ -1,4 +1,4 @@
-from asyncbef import Program, Quota
+from asyncbef import Machine, Quota
 from asyncbef.debugger.session import Session
 from tests.support import observe
 
@@ -7,7 +7,7 @@ BUSY = "v>&:.99pv\n>?99g1+.v\n^       <"
 
 
 def start(source, **limits):
-    return Session(Program(source), quota=Quota(**limits), seed=None, engine="auto")
+    return Session(Machine(source), quota=Quota(**limits), engine="auto")
 
 
 def view(session):

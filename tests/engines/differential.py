@@ -23,7 +23,7 @@ PIECES = [
     *"+-*/%`!:::\\\\$" * 2,
     *'  ##gp.,,~&"ABx',
     *(":*", ":*:*", "9*:*", "01-", "1+", "1-", "0\\-", "55+/", "55+%", "01-/", "01-%", ":2%", LOWEST),
-    *(":3%1g", ":5%:2%g", ":7%0p", "::4%\\3%p", '"ab"', "88*2*+"),
+    *(":3%1g", ":5%:2%g", ":7%0p", "::4%\\3%p", '"ab"', "88*2*+", "\u2013", "\u200b"),
 ]
 TURNS = [*"><^v_|?", "_", "|", ":#v_", ":#^_", "!#v_", "#<", ":2%|"]
 DIALECTS = [
@@ -33,6 +33,9 @@ DIALECTS = [
     {"cell": "int64", "div_zero": "zero"},
     {"cell": "int64", "unicode": True},
     {"div_zero": "fault"},
+    {"numbers": "skip"},
+    {"eof": "reflect", "numbers": "skip", "cell": "int64", "unicode": True},
+    {"eof": "reflect"},
     {"div_zero": "zero", "underflow": "fault"},
 ]
 INPUTS = [

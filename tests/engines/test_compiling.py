@@ -192,7 +192,7 @@ def test_exits_do_not_multiply_the_size_of_a_function(source, monkeypatch):
     machine = Machine(Program(source), engine="compiled")
     machine.feed("x" * 1000)
     machine.run(1000)
-    assert 0 < max(sizes) < 6000
+    assert 0 < max(sizes) < 7000
 
 
 def test_a_long_loop_with_no_branch_is_compiled(without_llvm):

@@ -100,3 +100,9 @@ def test_a_loop_stops_on_the_exact_edge_of_each_quota(engine):
         by_output = Machine(program, quota=Quota(output=limit), engine=engine)
         assert finish(by_output) == b"2 " * (limit // 2)
         assert (by_output.reason, by_output.steps) == ("output", 14 * (limit // 2) + 5)
+
+
+def test_the_interpreter_compiles_nothing_even_with_no_limit_on_its_steps():
+    machine = Machine('"~~"*>1-:v\n     ^   _@', engine="interpreter")
+    assert machine.run(2**63) == "halted"
+    assert machine.steps_by_engine["interpreter"] == machine.steps

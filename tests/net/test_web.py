@@ -54,7 +54,18 @@ async def test_run():
     answer = response.json()
     assert response.status_code == 200
     assert "tab" in answer.pop("warnings")[0]
+    assert (answer.pop("seed").isdecimal(), answer.pop("position"), answer.pop("hints")) == (True, [5, 0], [])
     assert answer == {"status": "halted", "reason": None, "steps": 6, "output": "42 "}
+
+
+async def test_a_request_adjusts_the_dialect_and_gets_hints():
+    request = {"source": "&.&.@", "input": "3,4", "seed": str(2**64 - 1)}
+    answer = (await post(create_app(), request)).json()
+    [hint] = answer["hints"]
+    assert (answer["output"], answer["seed"]) == ("3 -1 ", request["seed"])
+    assert (hint["code"], hint["position"], "skip" in hint["message"]) == ("not_a_number", [2, 0], True)
+    answer = (await post(create_app(), {**request, "dialect": {"numbers": "skip"}})).json()
+    assert (answer["output"], answer["hints"]) == ("3 4 ", [])
 
 
 @pytest.mark.parametrize(("source", "reason"), [(FLOOD, "output"), ("1" * 80, "stack"), (SPIN, "cpu_time")])
@@ -88,7 +99,11 @@ async def chunked():
         ({"source": "@", "seed": 1.5}, 400, "seed"),
         ({"source": "@", "\ud800ngine": "native"}, 400, "unknown field"),
         ({"source": "@", "dialect": "klingon"}, 400, "'wide'"),
-        ({"source": "@", "dialect": {"width": 9}}, 400, "dialect must be a string"),
+        ({"source": "@", "dialect": 9}, 400, "dialect must be"),
+        ({"source": "@", "dialect": {"wdith": 9}}, 400, "unknown field 'wdith'"),
+        ({"source": "@", "dialect": {"eof": "never"}}, 400, "'reflect'"),
+        ({"source": "@", "dialect": {"width": 10**9}}, 413, "limit of 100,000"),
+        ({"source": "@", "seed": "seven"}, 400, "seed"),
         ({"source": "@", "quota": {"rate": 1}}, 400, "unknown field 'rate'"),
         ({"source": "@", "quota": 5}, 400, "quota"),
         ({"source": "@", "quota": {"cpu_time": float("nan")}}, 400, "cpu_time"),

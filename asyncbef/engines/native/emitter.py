@@ -187,12 +187,22 @@ class Emitter:
                 results[result] = operations.negation(value(operand))
             case ir.Load(result, cell):
                 results[result] = access.load_cell(access.constant_place(cell))
-            case ir.Store(cell, operand):
-                access.store_cell(access.constant_place(cell), value(operand))
+            case ir.Store(cell, operand, at):
+                operations.store(partial(str, at), access.constant_place(cell), value(operand))
+            case ir.Note(kind, at, first, second):
+                operations.note(kind, partial(str, at), value(first), value(second))
+            case ir.NoteIfVisible(at, operand):
+                operations.note_if_visible(partial(str, at), value(operand))
             case ir.Get(result, x, y):
                 results[result] = operations.get(value(x), value(y))
             case ir.Put(x, y, operand, exit):
-                operations.put(value(x), value(y), value(operand), partial(self._exit_if, exit))
+                operations.put(
+                    partial(str, exit.pc >> 3),
+                    value(x),
+                    value(y),
+                    value(operand),
+                    partial(self._exit_if, exit),
+                )
             case ir.ReadChar(result, exit):
                 results[result] = operations.read_char(self._unicode, partial(self._exit_if, exit))
             case ir.ReadNumber(result, exit):

@@ -6,14 +6,12 @@ that must wait, that is a host call, that a quota or a fault might stop, or that
 
 from __future__ import annotations
 
-from enum import IntFlag, auto
-from functools import cache
-
 from ...core import instructions as ins
 from ...core.arithmetic import BINARY
 from ..ir import CHAR_BYTES, NUMBER_BYTES
 from .memory import FUNCTION, PARAMETERS, STACK_SLOTS, STOP_SLOTS, Access, Shape
 from .operations import Operations
+from .rules import Rule
 from .text import Text
 
 # The slots just below the bottom of the stack hold zeros, which is what an empty stack pops.
@@ -29,21 +27,6 @@ _STOP_MULTIPLIER, _STOP_SHIFT = 0x9E3779B1, 20
 def stop_slot(pc: int) -> int:
     """The place for a counter in the table of stops."""
     return (pc * _STOP_MULTIPLIER >> _STOP_SHIFT) % STOP_SLOTS
-
-
-class Rule(IntFlag):
-    UNICODE = auto()
-    ZERO_QUOTIENT = auto()
-    ZERO_REMAINDER = auto()
-
-
-@cache
-def rules_of(unicode: bool, div_zero: str) -> int:
-    return int(
-        Rule.UNICODE * unicode
-        | Rule.ZERO_QUOTIENT * (div_zero == "zero")
-        | Rule.ZERO_REMAINDER * (div_zero != "fault")
-    )
 
 
 def interpreter_source(cell: str) -> tuple[str, Shape]:
@@ -112,10 +95,12 @@ class _Writer:
 
     # Moving
 
+    def _index(self) -> str:
+        row = self._text.value(f"mul i64 {self._text.get('y')}, {self._access.width}")
+        return self._text.value(f"add i64 {row}, {self._text.get('x')}")
+
     def _counter(self) -> str:
-        text, value = self._text, self._text.value
-        row = value(f"mul i64 {text.get('y')}, {self._access.width}")
-        index = value(f"add i64 {row}, {text.get('x')}")
+        text, value, index = self._text, self._text.value, self._index()
         direction = "0"
         for number, (dx, dy) in list(enumerate(ins.VECTORS))[1:]:
             facing = value(f"icmp eq i64 {text.get('dx' if dx else 'dy')}, {dx or dy}")
@@ -168,7 +153,7 @@ class _Writer:
     def _dispatch(self) -> None:
         text, access, value = self._text, self._access, self._text.value
         self._cell = self._load("fetch", "fetch", "leave")
-        with text.when(self._is_set("seeking")):
+        with text.when(self._access.is_set("seeking")):
             pc = self._counter()
             slot = value(f"lshr i64 {value(f'mul i64 {pc}, {_STOP_MULTIPLIER}')}, {_STOP_SHIFT}")
             found = value(f"icmp eq i64 {access.load_ring('stops', slot)}, {pc}")
@@ -206,15 +191,12 @@ class _Writer:
         )
         bit = value(f"trunc i64 {value(f'lshr i64 {calls}, ' + value(f'and i64 {cell}, 63'))} to i1")
         text.seldom(value(f"and i1 {bit}, {value(f'icmp ult i64 {cell}, 128')}"), "decline")
+        self._operations.note_if_visible(self._index, cell)
         text.jump("nothing")
         text.start("nothing")
         self._finish_step()
 
     # Instructions
-
-    def _is_set(self, field: str, bits: int = -1) -> str:
-        masked = self._text.value(f"and i64 {self._access.load_field(field)}, {bits:d}")
-        return self._text.value(f"icmp ne i64 {masked}, 0")
 
     def _decline_if(self, condition: str) -> None:
         self._text.seldom(condition, "decline")
@@ -256,7 +238,7 @@ class _Writer:
         text, operations, value = self._text, self._operations, self._text.value
         if op in (ins.DIVIDE, ins.MODULO):
             with text.when(value(f"icmp eq i64 {operands[1]}, 0")):
-                gives_zero = self._is_set(
+                gives_zero = self._access.is_set(
                     "rules", Rule.ZERO_QUOTIENT if op == ins.DIVIDE else Rule.ZERO_REMAINDER
                 )
                 self._decline_if(value(f"xor i1 {gives_zero}, true"))
@@ -276,15 +258,15 @@ class _Writer:
             case ins.GET:
                 return [operations.get(*operands)]
             case ins.READ_CHAR:
-                return [operations.read_char(self._is_set("rules", Rule.UNICODE), self._decline_if)]
+                return [operations.read_char(self._access.is_set("rules", Rule.UNICODE), self._decline_if)]
             case ins.READ_NUMBER:
                 return [operations.read_number(self._decline_if)]
             case ins.PUT:
                 self._decline_if(value(f"icmp eq i64 {self._access.load_field('writable')}, 0"))
                 stored, x, y = operands
-                operations.put(x, y, stored, self._decline_if)
+                operations.put(self._index, x, y, stored, self._decline_if)
             case ins.WRITE_CHAR:
-                unicode = self._is_set("rules", Rule.UNICODE)
+                unicode = self._access.is_set("rules", Rule.UNICODE)
                 self._require_room(text.select(unicode, CHAR_BYTES, 1))
                 operations.write_char(operands[0], unicode)
             case ins.WRITE_NUMBER:

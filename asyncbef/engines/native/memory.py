@@ -2,8 +2,8 @@
 
 Programs are untrusted, so safety rests on this file alone and not on any analysis being right:
 
-- The stack, the output, the input and the table of stops are rings in a frame. Each index is masked to its
-  ring's size, a power of two. A wrong count elsewhere could give a wrong result, but no stray access.
+- The stack, the output, the input, the stops and the slips are rings in a frame. Each index is masked to
+  its ring's size, a power of two. A wrong count elsewhere could give a wrong result, but no stray access.
 - A computed playfield place is compared, unsigned, with the width and the height. A constant one is
   checked as the code is written. `Frame` checks that the arrays have the size and type assumed, and it
   alone writes the width and the height that the native interpreter reads.
@@ -31,6 +31,7 @@ STACK_SLOTS = 4096
 OUTPUT_BYTES = 16384
 INPUT_BYTES = 16384
 STOP_SLOTS = 512
+_SLIP_SLOTS = 32
 
 
 class Header(NamedTuple):
@@ -46,6 +47,10 @@ class Header(NamedTuple):
     read: int
     depth: int
     random: int
+    noted: int
+    """The kinds of slip so far. Native code puts the facts of a new one in the ring of slips."""
+    end_reads: int
+    """How many more reads at the end of the input can do without the Python interpreter."""
     floor: int
     """The least depth that pops may reach: 0 if the stack goes on below the ring, or must not underflow."""
     ceiling: int
@@ -57,7 +62,7 @@ class Header(NamedTuple):
     """Whether the interpreter is to leave at the counters in the table of stops."""
     writable: int
     rules: int
-    """The dialect's `Rule`s."""
+    """The `Rule`s that hold."""
     low_calls: int
     high_calls: int
     """A bit for each character that is a host call."""
@@ -65,17 +70,19 @@ class Header(NamedTuple):
 
 _SIZE_FIELDS = ("width", "height")
 _FIELDS = Header._fields + _SIZE_FIELDS
-_HEADER = struct.Struct("=48xqQ8q2Q2q")  # the fields before `depth` start as zeros
+_HEADER = struct.Struct("=48xqQ10q2Q2q")  # the fields before `depth` start as zeros
 _STACK = 256
 _OUTPUT = _STACK + 8 * STACK_SLOTS
 _INPUT = _OUTPUT + OUTPUT_BYTES
 _STOPS = _INPUT + INPUT_BYTES
-_FRAME_SIZE = _STOPS + 8 * STOP_SLOTS
+_SLIPS = _STOPS + 8 * STOP_SLOTS
+_FRAME_SIZE = _SLIPS + 8 * _SLIP_SLOTS
 _RINGS = {
     "stack": (_STACK, "i64", STACK_SLOTS),
     "output": (_OUTPUT, "i8", OUTPUT_BYTES),
     "input": (_INPUT, "i8", INPUT_BYTES),
     "stops": (_STOPS, "i64", STOP_SLOTS),
+    "slips": (_SLIPS, "i64", _SLIP_SLOTS),
 }
 
 FUNCTION = "run"
@@ -113,6 +120,10 @@ class Access:
 
     def load_field(self, name: str) -> str:
         return self._text.value(f"load i64, ptr {self._field(name)}")
+
+    def is_set(self, name: str, bits: int = -1) -> str:
+        masked = self._text.value(f"and i64 {self.load_field(name)}, {bits:d}")
+        return self._text.value(f"icmp ne i64 {masked}, 0")
 
     def store_field(self, name: str, value: str) -> None:
         assert name not in _SIZE_FIELDS
@@ -182,6 +193,12 @@ class Access:
             return value
         return self._text.value(f"{'sext' if self._shape.cell == 'int8' else 'zext'} i8 {value} to i64")
 
+    def as_cell(self, value: str) -> str:
+        """What a cell would hold of a value."""
+        if self._cell_type == "i64":
+            return value
+        return self.widen(self._text.value(f"trunc i64 {value} to i8"), "i8")
+
     def divide(self, b: str, a: str, *, remainder: bool) -> str:
         value = self._text.value
         zero, minus_one = value(f"icmp eq i64 {a}, 0"), value(f"icmp eq i64 {a}, -1")
@@ -217,6 +234,7 @@ class Frame:
         "header",
         "input",
         "output",
+        "slips",
         "stack",
         "stops",
     )
@@ -231,7 +249,8 @@ class Frame:
         self.stack = self._bytes[_STACK:_OUTPUT].cast("q")
         self.output = self._bytes[_OUTPUT:_INPUT]
         self.input = self._bytes[_INPUT:_STOPS]
-        self.stops = self._bytes[_STOPS:].cast("q")
+        self.stops = self._bytes[_STOPS:_SLIPS].cast("q")
+        self.slips = self._bytes[_SLIPS:].cast("q")
 
     def lend(
         self, settings: tuple[int, ...], cells: array[int], live: bytearray | None, width: int, height: int

@@ -5,15 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ...core.arithmetic import RANDOM_INCREMENT, RANDOM_MULTIPLIER
-from ...core.instructions import ADD, DIVIDE, GREATER, MODULO, MULTIPLY, SUBTRACT
+from ...core.instructions import ADD, DIVIDE, GREATER, MODULO, MULTIPLY, SPACE, SUBTRACT
+from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from . import routines
-from .memory import Access
+from .memory import Access, Place
 from .text import Text
 
 _ARITHMETIC = {ADD: "add", SUBTRACT: "sub", MULTIPLY: "mul"}
 
 # Given a condition, it writes the code that declines the instruction if that holds.
 Decline = Callable[[str], None]
+# It writes the code for the index of the instruction's own cell, which only a slip needs.
+Cell = Callable[[], str]
+
+
+def slip_slot(kind: int) -> int:
+    """Where the three facts of a slip start."""
+    return 4 * kind.bit_length()
 
 
 class Operations:
@@ -42,13 +50,41 @@ class Operations:
         place = self._access.computed_place(x, y)
         return self._text.select(place.inside, self._access.load_cell(place), 0)
 
-    def put(self, x: str, y: str, value: str, decline: Decline) -> None:
-        text, done = self._text, self._text.new_name()
-        place = self._access.place_or_jump(x, y, done)
+    def put(self, at: Cell, x: str, y: str, value: str, decline: Decline) -> None:
+        text, outside, done = self._text, self._text.new_name(), self._text.new_name()
+        place = self._access.place_or_jump(x, y, outside)
         self._access.if_live(place, decline)
-        self._access.store_cell(place, value)
+        self.store(at, place, value)
+        text.jump(done)
+        text.start(outside)
+        self.note(PUT_OUTSIDE, at, x, y)
         text.jump(done)
         text.start(done)
+
+    def store(self, at: Cell, place: Place, value: str) -> None:
+        self._access.store_cell(place, value)
+        if (kept := self._access.as_cell(value)) != value:
+            self.note(CELL_CUT, at, value, only_if=self._text.value(f"icmp ne i64 {kept}, {value}"))
+
+    def note(self, kind: int, at: Cell, first: str, second: str = "0", only_if: str = "true") -> None:
+        """As `State.note` does."""
+        text, access = self._text, self._access
+        with text.when(text.value(f"select i1 {only_if}, i1 {self._is_new(kind)}, i1 false")):
+            access.store_field("noted", text.value(f"or i64 {access.load_field('noted')}, {kind}"))
+            for number, fact in enumerate((at(), first, second)):
+                access.store_ring("slips", str(slip_slot(kind) + number), fact)
+
+    def note_if_visible(self, at: Cell, value: str) -> None:
+        text = self._text
+        candidate = text.value(f"icmp sgt i64 {value}, {SPACE}")
+        with text.when(text.value(f"and i1 {candidate}, {self._is_new(NOT_AN_INSTRUCTION)}")):
+            self._routines[routines.is_visible] = None
+            self.note(
+                NOT_AN_INSTRUCTION, at, value, only_if=text.value(f"call {routines.TEST.format(value)}")
+            )
+
+    def _is_new(self, kind: int) -> str:
+        return self._text.value(f"xor i1 {self._access.is_set('noted', kind)}, true")
 
     def draw_direction(self) -> str:
         text = self._text

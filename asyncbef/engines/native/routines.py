@@ -7,11 +7,15 @@ one for the Python interpreter.
 
 from collections.abc import Callable
 
+from ...core.characters import VISIBLE
 from ...core.input import SAFE_DIGITS
+from ...core.slips import NOT_A_NUMBER
 from .memory import Access
+from .rules import Rule
 from .text import Text
 
 WRITER = "i64 @{}(ptr %frame, i64 {}, i64 {})"
+TEST = "i1 @is_visible(ptr %frame, i64 {})"
 READER = "{{i64, i64}} @{}(ptr %frame, i64 {})"
 
 
@@ -79,7 +83,7 @@ def read_rare_char(text: Text, access: Access) -> None:
     available = value(f"sub i64 {access.load_field('input_size')}, %start")
     text.branch(value(f"icmp sle i64 {available}, 0"), "end", "decode")
     text.start("end")
-    _give(text, "-1", "%start", value(f"icmp ne i64 {access.load_field('input_ended')}, 0"))
+    _give(text, "-1", "%start", _count_end_read(text, access, access.is_set("input_ended")))
 
     text.start("decode")
     lead = _byte(text, access, "%start")
@@ -105,7 +109,7 @@ def read_number(text: Text, access: Access) -> None:
     value = text.value
     _define(text, READER.format("read_number", "%start"))
     text.line("%at = alloca i64\n%magnitude = alloca i64")
-    size = access.load_field("input_size")
+    size, skips = access.load_field("input_size"), access.is_set("rules", Rule.SKIP_TO_NUMBER)
     text.set("at", "%start")
     text.set("magnitude", "0")
 
@@ -123,9 +127,18 @@ def read_number(text: Text, access: Access) -> None:
     text.start("blanks")
     byte = peek()
     control = value(f"icmp ult i64 {value(f'sub i64 {byte}, 9')}, 5")
-    repeat_while(value(f"or i1 {control}, {value(f'icmp eq i64 {byte}, 32')}"), "blanks", "sign")
-    negative, positive = (value(f"icmp eq i64 {byte}, {ord(sign)}") for sign in "-+")
-    first = value(f"add i64 {text.get('at')}, {text.flag(f'or i1 {negative}, {positive}')}")
+    blank = value(f"or i1 {control}, {value(f'icmp eq i64 {byte}, 32')}")
+    other = value(f"icmp uge i64 {value(f'sub i64 {byte}, 48')}, 10")
+    other = value(f"and i1 {other}, {value(f'icmp sge i64 {byte}, 0')}")
+    repeat_while(value(f"select i1 {skips}, i1 {other}, i1 {blank}"), "blanks", "sign")
+    at = text.get("at")
+    # Skipping has passed over any sign already.
+    skipped = text.select(
+        value(f"icmp sgt i64 {at}, %start"), _byte(text, access, value(f"sub i64 {at}, 1")), 0
+    )
+    negative = value(f"icmp eq i64 {text.select(skips, skipped, byte)}, {ord('-')}")
+    minus, plus = (value(f"icmp eq i64 {byte}, {ord(sign)}") for sign in "-+")
+    first = value(f"add i64 {at}, {text.flag(f'or i1 {minus}, {plus}')}")
     text.set("at", first)
     text.jump("digits")
 
@@ -137,11 +150,34 @@ def read_number(text: Text, access: Access) -> None:
     repeat_while(is_digit, "digits", "done")
     end = text.get("at")
     count = value(f"sub i64 {end}, {first}")
-    ended = value(f"icmp ne i64 {access.load_field('input_ended')}, 0")
-    whole = value(f"or i1 {value(f'icmp sge i64 {byte}, 0')}, {ended}")
-    number = text.select(negative, value(f"sub i64 0, {magnitude}"), magnitude)
-    number = text.select(value(f"icmp eq i64 {count}, 0"), -1, number)
-    _give(text, number, end, value(f"and i1 {whole}, {value(f'icmp ule i64 {count}, {SAFE_DIGITS}')}"))
+    ended, more = access.is_set("input_ended"), value(f"icmp sge i64 {byte}, 0")
+    text.branch(value(f"icmp eq i64 {count}, 0"), "missing", "found")
+
+    text.start("found")
+    whole = value(
+        f"and i1 {value(f'or i1 {more}, {ended}')}, {value(f'icmp ule i64 {count}, {SAFE_DIGITS}')}"
+    )
+    _give(text, text.select(negative, value(f"sub i64 0, {magnitude}"), magnitude), end, whole)
+    text.start("missing")
+    text.branch(more, "no_number", "end")
+    text.start("no_number")
+    _give(text, "-1", end, access.is_set("noted", NOT_A_NUMBER))
+    text.start("end")
+    allowed = value(f"and i1 {ended}, {access.is_set('rules', Rule.NUMBER_AT_END)}")
+    _give(text, "-1", end, _count_end_read(text, access, allowed))
+    text.line("}")
+
+
+def is_visible(text: Text, access: Access) -> None:
+    _define(text, TEST.format("%value"))
+    found = "false"
+    for first, last in VISIBLE:
+        inside = text.value(f"icmp ule i64 {text.value(f'sub i64 %value, {first}')}, {last - first}")
+        found = text.value(f"or i1 {found}, {inside}")
+    counts = text.value(
+        f"or i1 {text.value('icmp ult i64 %value, 128')}, {access.is_set('rules', Rule.UNICODE)}"
+    )
+    text.line(f"ret i1 {text.value(f'and i1 {found}, {counts}')}")
     text.line("}")
 
 
@@ -150,6 +186,14 @@ Routine = Callable[[Text, Access], None]
 
 def _define(text: Text, signature: str) -> None:
     text.line(f"define internal {signature} nounwind noinline {{")
+
+
+def _count_end_read(text: Text, access: Access, allowed: str) -> str:
+    """Return whether a read at the end of the input goes ahead."""
+    left = access.load_field("end_reads")
+    goes = text.value(f"and i1 {allowed}, {text.value(f'icmp sgt i64 {left}, 0')}")
+    access.store_field("end_reads", text.select(goes, text.value(f"sub i64 {left}, 1"), left))
+    return goes
 
 
 def _byte(text: Text, access: Access, index: str) -> str:

@@ -9,11 +9,14 @@ from array import array
 from collections.abc import Mapping
 from time import perf_counter
 
-from ...core.arithmetic import LOWEST, MASK
+from ...core.arithmetic import HIGHEST, LOWEST, MASK
+from ...core.slips import INPUT_ENDED, KINDS, MANY_END_READS
 from ...core.state import State
 from ...core.status import Status
-from .interpreter import LEAST_CEILING, MAX_DEPTH, rules_of
+from .interpreter import LEAST_CEILING, MAX_DEPTH
 from .memory import INPUT_BYTES, OUTPUT_BYTES, Executable, Frame, Header
+from .operations import slip_slot
+from .rules import rules_of
 from .unit import NativeUnit
 
 # Fuel for one call: half a millisecond at the slowest, and usually a fifth of that.
@@ -27,6 +30,7 @@ _WINDOW, _WIDE_WINDOW = 64, 1024
 _PC, _FUEL, _SURCHARGE, _HALTED, _DEPTH, _WRITTEN, _READ, _RANDOM = map(
     Header._fields.index, ("pc", "fuel", "surcharge", "halted", "depth", "written", "read", "random")
 )
+_NOTED, _END_READS = map(Header._fields.index, ("noted", "end_reads"))
 _spare_frames: list[Frame] = []
 
 
@@ -71,9 +75,15 @@ class NativeRunner:
         if stops is not None:
             frame.stops[:] = stops
         ceiling, output_room = state.stack_limit - below, state.output_end - len(state.output)
+        end_noted = state.noted & INPUT_ENDED
+        end_reads = (
+            0 if dialect.eof == "reflect" else HIGHEST if end_noted else MANY_END_READS - 1 - state.end_reads
+        )
         settings = (  # the fields of `Header` from `depth` on
             given,
             state.random,
+            state.noted,
+            end_reads,
             0 if below or dialect.underflow == "fault" else LOWEST,
             ceiling if ceiling < MAX_DEPTH else MAX_DEPTH,
             output_room if output_room < OUTPUT_BYTES else OUTPUT_BYTES,
@@ -81,7 +91,12 @@ class NativeRunner:
             input_size == unread and source.ended,
             stops is not None,
             state.cells is not state.layout.cells,
-            rules_of(dialect.unicode, dialect.div_zero),
+            rules_of(
+                dialect.unicode,
+                dialect.div_zero,
+                dialect.numbers,
+                bool(end_noted or unread or source.consumed),
+            ),
             state.call_bits & MASK,
             state.call_bits >> 64,
         )
@@ -97,6 +112,12 @@ class NativeRunner:
         source.cursor += left[_READ]
         if below:
             self._window = _WIDE_WINDOW if depth < given // 2 else _WINDOW
+        if end_reads := end_reads - left[_END_READS]:
+            state.end_reads = min(state.end_reads + end_reads, MANY_END_READS)
+        if new := left[_NOTED] & ~state.noted:
+            for kind in KINDS:
+                if new & kind:
+                    state.note(kind, *frame.slips[slip_slot(kind) : slip_slot(kind) + 3])
         if left[_HALTED]:
             state.stop(Status.HALTED)
         _spare_frames.append(frame)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...core.arithmetic import divide, encode_char, remainder, wrap
+from ...core.characters import is_visible
 from ...core.input import WHOLE_CHARACTER, WHOLE_NUMBER
 from ...core.state import State
 from .. import ir
@@ -21,7 +22,8 @@ _GLOBALS = {
     "__builtins__": {"len": len, "int": int, "ord": ord},
     "encode_char": encode_char,
     "whole_character": WHOLE_CHARACTER.match,
-    "whole_number": WHOLE_NUMBER.match,
+    **{f"{rule}_number": pattern.match for rule, pattern in WHOLE_NUMBER.items()},
+    "is_visible": is_visible,
     "wrap": wrap,
     "divide": divide,
     "remainder": remainder,

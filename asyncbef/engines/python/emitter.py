@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from ...core.arithmetic import CELL_RANGES
 from ...core.input import SAFE_DIGITS
+from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from .. import ir
 from ..frontend import Frontend
 from .tree import Node, count_carried, loop_cells
@@ -167,8 +168,14 @@ class Emitter:
                 if cell not in path.known:
                     path.known[cell] = code.assign(f"cells[{cell}]", *self._cell_range)
                 results[result] = path.known[cell]
-            case ir.Store(cell, value):
-                path.known[cell] = self._to_cell(operand(value), code)
+            case ir.Note(kind, at, first, second):
+                self._note("True", kind, at, (operand(first), operand(second)), code)
+            case ir.NoteIfVisible(at, value):
+                text = operand(value).text
+                visible = f"is_visible({text}, {self._dialect.unicode})"
+                self._note(f"{text} > 32", NOT_AN_INSTRUCTION, at, (operand(value),), code, visible)
+            case ir.Store(cell, value, at):
+                path.known[cell] = self._to_cell(operand(value), at, code)
                 code.line(f"cells[{cell}] = {path.known[cell].text}")
             case ir.Get(result, x, y):
                 index, inside = self._place(operand(x), operand(y), code)
@@ -178,7 +185,7 @@ class Emitter:
             case ir.ReadChar():
                 self._read_char(op, path)
             case ir.ReadNumber(result, exit):
-                self._exit_if("not (m := whole_number(data, cursor, stop))", exit, path)
+                self._exit_if(f"not (m := {self._dialect.numbers}_number(data, cursor, stop))", exit, path)
                 results[result] = code.assign("int(m[1])", -(10**SAFE_DIGITS), 10**SAFE_DIGITS)
                 code.line("cursor = m.end()")
             case ir.WriteChar(value):
@@ -197,11 +204,28 @@ class Emitter:
             case ir.RequireNonZero(value, exit):
                 self._exit_if(f"not {code.truth(operand(value))}", exit, path)
 
-    def _to_cell(self, value: Operand, code: Calculator) -> Operand:
+    def _note(
+        self,
+        test: str,
+        kind: int,
+        at: int,
+        values: tuple[Operand, ...],
+        code: Calculator,
+        slow_test: str = "True",
+    ) -> None:
+        facts = ", ".join(f"wrap({value.text})" for value in values)
+        code.line(
+            f"if {test} and not state.noted & {kind} and {slow_test}: state.note({kind}, {at}, {facts})"
+        )
+
+    def _to_cell(self, value: Operand, at: int, code: Calculator) -> Operand:
         low, high = self._cell_range
         if self._dialect.cell == "int64" or low <= value.low <= value.high <= high:
             return code.exact(value)
-        return code.assign(f"({value.text} + 128 & 255) - 128" if low else f"{value.text} & 255", low, high)
+        text = value.text
+        cut = code.assign(f"({text} + 128 & 255) - 128" if low else f"{text} & 255", low, high)
+        self._note(f"{cut.text} != {text}", CELL_CUT, at, (value,), code, f"{cut.text} != wrap({text})")
+        return cut
 
     def _place(self, x: Operand, y: Operand, code: Calculator) -> tuple[str, str]:
         """An expression for the cell's index, and the condition that it is inside the playfield."""
@@ -215,15 +239,18 @@ class Emitter:
 
     def _put(self, op: ir.Put, path: _Path) -> None:
         self._setup[" live = state.live"] = None
-        value = self._to_cell(self._operand(op.value), path.code)
-        index, inside = self._place(self._operand(op.x), self._operand(op.y), path.code)
+        at, value = op.exit.pc >> 3, self._operand(op.value)
+        place = self._operand(op.x), self._operand(op.y)
+        index, inside = self._place(*place, path.code)
         for held in *path.held, *map(self._operand, op.exit.stack):
             path.code.exact(held)
         path.code.line(f"if {inside}:")
         inner = path.nested()
         inner.code.line(f"i = {index}")
         self._exit_if("live[i]", op.exit, inner)
-        inner.code.line(f"cells[i] = {value.text}")
+        inner.code.line(f"cells[i] = {self._to_cell(value, at, inner.code).text}")
+        path.code.line("else:")
+        self._note("True", PUT_OUTSIDE, at, place, path.nested().code)
         for cell in list(path.known):
             y, x = divmod(cell, self._width)
             if (isinstance(op.x, ir.Temp) or op.x == x) and (isinstance(op.y, ir.Temp) or op.y == y):

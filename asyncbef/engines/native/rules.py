@@ -1,0 +1,24 @@
+"""What native code is told at run time of a run's dialect and input."""
+
+from enum import IntFlag, auto
+from functools import cache
+
+
+class Rule(IntFlag):
+    UNICODE = auto()
+    ZERO_QUOTIENT = auto()
+    ZERO_REMAINDER = auto()
+    SKIP_TO_NUMBER = auto()
+    NUMBER_AT_END = auto()
+    """`&` may meet the end of the input without that being a slip."""
+
+
+@cache
+def rules_of(unicode: bool, div_zero: str, numbers: str, number_at_end: bool) -> int:
+    return int(
+        Rule.UNICODE * unicode
+        | Rule.ZERO_QUOTIENT * (div_zero == "zero")
+        | Rule.ZERO_REMAINDER * (div_zero != "fault")
+        | Rule.SKIP_TO_NUMBER * (numbers == "skip")
+        | Rule.NUMBER_AT_END * number_at_end
+    )

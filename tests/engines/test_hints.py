@@ -1,0 +1,130 @@
+"""The hints, and the dialects that mend what they name."""
+
+import pickle
+from dataclasses import replace
+
+import pytest
+
+from asyncbef import Dialect, Host, HostCall, Machine, Program, Quota, run_sync
+from tests.support import finish, until
+
+CASES = [
+    ("&00p00g.@", "reference", "200", "-56 ", "cell_cut", (3, 0), "'wide'"),
+    ("7099*p099*g.@", "reference", "", "0 ", "put_outside", (5, 0), "height=82"),
+    ("701-0p@", "reference", "", "", "put_outside", (5, 0), "no playfield has that cell"),
+    ("a.f.@", "reference", "", "0 0 ", "not_an_instruction", (0, 0), "pushes 10"),
+    ("52\u2013.@", "unicode", "", "2 ", "not_an_instruction", (2, 0), "looks like -"),
+    ("&.&.@", "reference", "3,4", "3 -1 ", "not_a_number", (2, 0), 'numbers="skip"'),
+    ("&&+.@", "reference", "", "-2 ", "input_ended", (0, 0), "no input"),
+    (">~:52*-!#@_$", "reference", "abc", "", "input_ended", (1, 0), "newline"),
+    ('"ih"$$\n@', "reference", "", "", "no_halt", (0, 0), "wrapping"),
+    ("v\n>v\n^<@", "reference", "", "", "no_halt", (0, 1), "lines 2 to 3, columns 1 to 2"),
+]
+
+
+@pytest.mark.parametrize(("source", "dialect", "data", "output", "code", "position", "words"), CASES)
+def test_a_hint_names_the_cause_the_place_and_the_remedy(
+    engine, source, dialect, data, output, code, position, words
+):
+    result = run_sync(Program(source, dialect), input=data, quota=Quota(steps=20_000), engine=engine)
+    [hint] = result.hints
+    assert (result.text, hint.code, hint.position) == (output, code, position)
+    assert str(hint) == hint.message
+    assert words in hint.message
+
+
+@pytest.mark.parametrize(("source", "dialect", "data"), [case[:3] for case in CASES])
+def test_hints_survive_slicing_and_snapshots(source, dialect, data):
+    program, quota = Program(source, dialect), Quota(steps=9_000)
+    machine = Machine(program, quota=quota)
+    machine.feed(data)
+    machine.feed_eof()
+    while not machine.run(499 if machine.steps > 20 else 1).done:
+        machine = Machine.restore(machine.snapshot(), quota=quota)
+    expected = run_sync(program, input=data, quota=quota).hints
+    assert machine.hints == Machine.restore(machine.snapshot()).hints == expected
+
+
+def test_a_quit_that_is_not_one_gets_two_hints(engine):
+    hints = run_sync('"ih",,q', quota=Quota(steps=500), engine=engine).hints
+    assert [hint.code for hint in hints] == ["not_an_instruction", "no_halt"]
+    assert "use @" in hints[0].message
+
+
+@pytest.mark.parametrize(
+    ("body", "code", "words"),
+    [
+        ('"d"/"d"/9/"~"+09p', "cell_cut", "128 as -128"),
+        ('"d"/"d"/9/"N"+1\\9p', "put_outside", "(80, 9)"),
+    ],
+)
+def test_a_cause_that_first_arises_in_a_hot_loop(engine, body, code, words):
+    """Each counts up, and goes wrong on reaching 180,000."""
+    source = f">1+:{body}v\n^{' ' * (len(body) + 3)}<"
+    lap = 2 * (len(body) + 5)
+    machine = Machine(source, engine=engine)
+    if engine == "interpreter":
+        machine = Machine.restore(fast_forward(source, lap * 179_000), engine=engine)
+    machine.run(lap * 179_999 - machine.steps)
+    assert machine.hints == ()
+    machine.run(lap * 1_000)
+    [hint] = machine.hints
+    assert (hint.code, hint.position, words in hint.message) == (code, (len(body) + 3, 0), True)
+
+
+def fast_forward(source, steps):
+    machine = Machine(source)
+    machine.run(steps)
+    return machine.snapshot()
+
+
+@pytest.mark.parametrize(
+    ("source", "data"),
+    [('"a"$#a@', ""), ("\t1.@", ""), ("&.&.@", "3"), ("~~~@", ""), ("><@", "")],
+    ids=["a string and a jump", "a tab", "the end after some input", "a few reads", "not cut short"],
+)
+def test_what_is_ordinary_gets_no_hint(engine, source, data):
+    machine = Machine(source, engine=engine)
+    machine.feed(data)
+    machine.feed_eof()
+    machine.run(100)
+    assert machine.hints == ()
+
+
+@pytest.mark.parametrize("source", ["1_@", "199p><"], ids=["an @ within reach", "a changed playfield"])
+def test_no_halt_is_given_only_where_it_is_certain(source):
+    assert run_sync(source, quota=Quota(steps=1 if "@" in source else 50)).hints == ()
+
+
+def test_results_compare_without_hints_and_pickle_with_them():
+    result = run_sync("a@", seed=1)
+    assert result == replace(result, hints=())
+    assert pickle.loads(pickle.dumps(result)).hints == result.hints != ()
+
+
+@pytest.mark.anyio
+async def test_a_process_has_its_hints_so_far():
+    async with Host() as host:
+        process = host.spawn("Sa~><", calls={"S": HostCall(lambda process: None)})
+        await until(lambda: process.status == "needs_input")
+        assert [hint.position for hint in process.hints] == [(1, 0)]
+        process.cancel()
+        assert [hint.code for hint in process.hints] == ["not_an_instruction", "no_halt"]
+
+
+@pytest.mark.parametrize(
+    ("source", "fields", "data", "output"),
+    [
+        ("&.&.&.&.@", {"numbers": "skip"}, "a3,-4 - 5+", "3 -4 5 -1 "),
+        ("&.@", {"numbers": "skip"}, "--+-7", "-7 "),
+        ("#@~,", {"eof": "reflect"}, "abc", "abc"),
+        ("#@&.", {"eof": "reflect"}, "1 2 ", "1 2 "),
+        ("#@&.@", {"eof": "reflect"}, "x", "-1 "),
+        ("#@&.", {"eof": "reflect", "numbers": "skip"}, "1,2,x", "1 2 "),
+    ],
+)
+def test_numbers_and_eof(engine, source, fields, data, output):
+    machine = Machine(Program(source, Dialect(**fields)), engine=engine)
+    machine.feed(data)
+    machine.feed_eof()
+    assert (finish(machine), machine.status) == (output.encode(), "halted")
