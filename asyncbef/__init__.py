@@ -8,7 +8,7 @@ from .core.dialect import Dialect
 from .core.errors import BefungeError, HostFullError, SnapshotError, SourceError
 from .core.hints import Hint
 from .core.program import Program
-from .core.quota import Quota
+from .core.quota import GroupQuota, Quota
 from .core.result import ProgramError, Result
 from .core.status import Status
 from .host.host import Host
@@ -21,6 +21,7 @@ from .net.server import serve
 __all__ = [
     "BefungeError",
     "Dialect",
+    "GroupQuota",
     "Hint",
     "Host",
     "HostCall",

@@ -10,7 +10,7 @@ from .core.program import Program
 from .core.quota import Quota, to_quota
 from .core.result import Result, result_of
 from .core.status import FINAL, Status
-from .engines.choice import check_engine
+from .engines.choice import Engine, check_engine
 from .machine import new_driver, new_state
 
 _LONGEST_SLEEP = 3600.0
@@ -22,7 +22,7 @@ def run_sync(
     input: Data = b"",
     quota: Quota | None = None,
     seed: int | None = None,
-    engine: str = "auto",
+    engine: Engine = "auto",
 ) -> Result:
     """Run a program to its end with no event loop. It suits any `concurrent.futures` executor.
 

@@ -15,8 +15,8 @@ from .core.instructions import VECTORS
 from .core.program import Program, to_program
 from .core.quota import Quota, to_quota
 from .core.state import State
-from .core.status import RUNNING, Status
-from .engines.choice import check_engine
+from .core.status import RUNNING, Reason, Status
+from .engines.choice import Engine, check_engine
 from .engines.driver import Driver
 
 Calls = Mapping[str, HostCall | Signature | tuple[Values, Values]]
@@ -38,7 +38,7 @@ class Machine:
         *,
         quota: Quota | None = None,
         seed: int | None = None,
-        engine: str = "auto",
+        engine: Engine = "auto",
         calls: Calls | None = None,
     ) -> None:
         self._adopt(new_state(program, seed), quota, engine, calls)
@@ -49,7 +49,7 @@ class Machine:
         data: bytes | bytearray | memoryview,
         *,
         quota: Quota | None = None,
-        engine: str = "auto",
+        engine: Engine = "auto",
         calls: Calls | None = None,
     ) -> Machine:
         """Carry on from a snapshot. Raises `SnapshotError` if it is damaged or too new.
@@ -117,7 +117,7 @@ class Machine:
         return self._state.status
 
     @property
-    def reason(self) -> str | None:
+    def reason(self) -> Reason | None:
         """Which quota or fault ended the run, or `None`."""
         return self._state.reason
 
@@ -169,9 +169,12 @@ class Machine:
 
     def cell(self, x: int, y: int) -> int:
         """What `g` would read: the cell's value, or 0 outside the playfield."""
-        state = self._state
-        x, y = check_int("x", x, least=None), check_int("y", y, least=None)
-        return state.cells[y * state.width + x] if 0 <= x < state.width and 0 <= y < state.height else 0
+        return self._state.cell(x, y)
+
+    def set_cell(self, x: int, y: int, value: int) -> None:
+        """Write a cell as `p` would, for the next step to see. Raises `ValueError` outside the playfield."""
+        self._driver.check_free()
+        self._state.set_cell(x, y, value)
 
     def __repr__(self) -> str:
         return f"<Machine {self.status} at {self.position} after {self.steps} steps>"

@@ -2,53 +2,41 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import struct
 import sys
 from array import array
 from collections.abc import Iterator
-from dataclasses import asdict
 from typing import Any
 
 from .core import counter
 from .core.arithmetic import HIGHEST, LOWEST
 from .core.calls import Signature, to_signature, to_signatures
 from .core.checks import check_choice, check_int, check_type
-from .core.dialect import CELL_CODES, Dialect
-from .core.errors import SnapshotError
+from .core.dialect import CELL_CODES, DIALECT_FIELDS, Dialect
+from .core.framing import MACHINE
 from .core.input import SATURATED, Stage
 from .core.instructions import DIRECTION_NAMES
 from .core.loader import Layout
-from .core.program import from_layout, intern
+from .core.program import Program, from_layout, intern
 from .core.slips import CODES, MANY_END_READS
 from .core.state import State
 from .core.status import Status
 
-MAGIC = b"asyncbef"
-VERSION = 2
-
-_PREFIX = struct.Struct("<8sI")
-# By version: the lengths in bytes of the header, the playfield, the stack, the input, the output and the
-# changed blocks of the playfield as they were loaded.
-_LENGTHS = {1: struct.Struct("<5Q"), 2: struct.Struct("<6Q")}
 _BLOCK_CELLS = 256
 _BLOCK_START = struct.Struct("<Q")
 _NO_BLOCKS = memoryview(b"")
-_CHECKSUM_SIZE = 32
 _KINDS = {"int": int, "str": str}
 # What version 1 did not keep.
 _NEW_IN_2 = {"first_line": 1, "slips": {}, "end_reads": 0, "cut_short": False}
 
 
-def dump(state: State) -> bytes:
+def dump(state: State, *, bare: bool = False) -> bytes:
+    """A `bare` snapshot leaves out the program, and is for a run that has not written to its playfield."""
     source = state.input
     _, direction, quoting = counter.unpack(state.pc)
     header = {
-        "dialect": asdict(state.dialect),
-        "width": state.width,
-        "height": state.height,
-        "warnings": state.program.warnings,
+        **({} if bare else _describe_program(state)),
         "position": state.position,
         "direction": DIRECTION_NAMES[direction],
         "string_mode": quoting,
@@ -62,21 +50,29 @@ def dump(state: State) -> bytes:
         "input_ended": source.is_closed,
         "number": [source.stage, source.negative, source.magnitude],
         "output_taken": state.output_taken,
-        "first_line": state.layout.first_line,
         "slips": {CODES[slip.kind]: slip[1:] for slip in sorted(state.slips)},
         "end_reads": state.end_reads,
         "cut_short": state.is_cut_short,
     }
     sections = (
         json.dumps(header, separators=(",", ":")).encode(),
-        _little_endian(state.cells).tobytes(),
+        b"" if bare else _little_endian(state.cells).tobytes(),
         _little_endian(array("q", state.stack)).tobytes(),
         source.buffer[source.cursor :] + source.held,
         state.output,
         b"".join(_loaded_blocks(state)),
     )
-    body = b"".join((_PREFIX.pack(MAGIC, VERSION), _LENGTHS[VERSION].pack(*map(len, sections)), *sections))
-    return body + hashlib.sha256(body).digest()
+    return MACHINE.pack(sections)
+
+
+def _describe_program(state: State) -> dict[str, object]:
+    return {
+        "dialect": {name: getattr(state.dialect, name) for name in DIALECT_FIELDS},
+        "width": state.width,
+        "height": state.height,
+        "warnings": state.layout.warnings,
+        "first_line": state.layout.first_line,
+    }
 
 
 def _dump_call(call: Signature) -> list[object]:
@@ -117,71 +113,27 @@ def _as_loaded(cells: array[int], blocks: memoryview) -> array[int]:
     return loaded
 
 
-def is_snapshot(data: bytes) -> bool:
-    """Whether data that may be source is a snapshot. No text has the zero bytes of the version."""
-    return data.startswith(MAGIC) and data[_PREFIX.size - 2 : _PREFIX.size] == b"\0\0"
+def load(data: bytes | memoryview, program: Program | None = None) -> State:
+    """`program` is for a bare snapshot."""
+    version, (text, playfield, stack, unread, untaken, *later) = MACHINE.unpack(memoryview(data))
+    with MACHINE.checking():
+        header = check_type("its header", json.loads(bytes(text)), dict) | (_NEW_IN_2 if version == 1 else {})
+        seed = _count("seed", header["seed"], 2**64 - 1)
+        state = _start(header, seed, playfield, *later) if program is None else State(program, seed)
+        _fill(state, header, stack, unread, untaken)
+        return state
 
 
-def load(data: bytes) -> State:
-    header, *sections = _split(memoryview(data))
-    try:
-        fields = check_type("its header", json.loads(bytes(header)), dict)
-        return _build(fields | _NEW_IN_2 if _PREFIX.unpack_from(data)[1] == 1 else fields, *sections)
-    except KeyError as error:
-        raise _damaged(f"its header has no {error}") from None
-    except (TypeError, ValueError, RecursionError) as error:
-        raise _damaged(str(error)) from None
+def _count(name: str, value: object, most: int = HIGHEST) -> int:
+    """No run takes a count past `HIGHEST`, as that is the limit where the quota sets none."""
+    if (number := check_int(name, value)) > most:
+        raise ValueError(f"{name} is out of range")
+    return number
 
 
-def _damaged(cause: str) -> SnapshotError:
-    return SnapshotError(f"the snapshot is damaged: {cause}; restore from another copy")
-
-
-def _split(data: memoryview) -> list[memoryview]:
-    """Check the frame. Every later size comes from these views, so none can exceed the data."""
-    if not data or not MAGIC.startswith(data[: len(MAGIC)]):
-        raise SnapshotError("this is not an asyncbef snapshot; pass the bytes that snapshot() returned")
-    version = _PREFIX.unpack_from(data)[1] if len(data) >= _PREFIX.size else VERSION
-    if version > VERSION:
-        raise SnapshotError(
-            f"the snapshot has format version {version}, newer than this release's {VERSION}; "
-            "upgrade asyncbef"
-        )
-    if version not in _LENGTHS:
-        raise _damaged(f"there is no format version {version}")
-    if len(data) < (offset := _PREFIX.size + _LENGTHS[version].size):
-        raise _damaged(f"it is truncated to {len(data)} bytes")
-    lengths = _LENGTHS[version].unpack_from(data, _PREFIX.size)
-    expected = offset + sum(lengths) + _CHECKSUM_SIZE
-    if len(data) != expected:
-        cause = "is truncated" if len(data) < expected else "has extra data"
-        raise _damaged(f"it {cause}, with {len(data):,} bytes where it declares {expected:,}")
-    if hashlib.sha256(data[:-_CHECKSUM_SIZE]).digest() != data[-_CHECKSUM_SIZE:]:
-        raise _damaged("its checksum does not match, so it has been altered")
-    sections = []
-    for length in lengths:
-        sections.append(data[offset : offset + length])
-        offset += length
-    return sections
-
-
-def _build(
-    header: dict[str, Any],
-    playfield: memoryview,
-    stack: memoryview,
-    unread: memoryview,
-    untaken: memoryview,
-    blocks: memoryview = _NO_BLOCKS,
+def _start(
+    header: dict[str, Any], seed: int, playfield: memoryview, blocks: memoryview = _NO_BLOCKS
 ) -> State:
-    def count(name: str, value: object, most: int = HIGHEST) -> int:
-        """No run takes a count past `HIGHEST`, as that is the limit where the quota sets none."""
-        if (number := check_int(name, value)) > most:
-            raise ValueError(f"{name} is out of range")
-        return number
-
-    def flag(name: str) -> bool:
-        return check_type(name, header[name], bool)
-
     dialect = Dialect(**header["dialect"])
     width, height = (check_int(name, header[name], least=1) for name in ("width", "height"))
     cells = _to_array(CELL_CODES[dialect.cell], playfield)
@@ -189,47 +141,54 @@ def _build(
         raise ValueError("its playfield is not of the size it declares")
     warnings = tuple(check_type("a warning", text, str) for text in header["warnings"])
     layout = Layout(
-        width, height, _as_loaded(cells, blocks), warnings, count("first_line", header["first_line"])
+        width, height, _as_loaded(cells, blocks), warnings, _count("first_line", header["first_line"])
     )
-    program = intern(from_layout(dialect, layout))
-
-    state = State(program, count("seed", header["seed"], 2**64 - 1))
+    state = State(intern(from_layout(dialect, layout)), seed)
     if blocks:
         state.cells = cells
+    return state
+
+
+def _fill(
+    state: State, header: dict[str, Any], stack: memoryview, unread: memoryview, untaken: memoryview
+) -> None:
+    def flag(name: str) -> bool:
+        return check_type(name, header[name], bool)
+
+    width, height, cells = state.width, state.height, state.cells
     x, y = header["position"]
-    index = count("y", y, height - 1) * width + count("x", x, width - 1)
+    index = _count("y", y, height - 1) * width + _count("x", x, width - 1)
     direction = DIRECTION_NAMES.index(check_choice("direction", header["direction"], DIRECTION_NAMES))
     state.pc = counter.pack(index, direction, flag("string_mode"))
     if flag("halted"):
         state.stop(Status.HALTED)
     state.stack = _to_array("q", stack).tolist()
-    state.steps = count("steps", header["steps"])
-    state.random = count("random", header["random"], 2**64 - 1)
+    state.steps = _count("steps", header["steps"])
+    state.random = _count("random", header["random"], 2**64 - 1)
     state.set_calls(
         to_signatures({name: _load_call(name, *call) for name, call in dict(header["calls"]).items()})
     )
     state.prompted = flag("prompted")
     state.output += untaken
-    state.output_taken = count("output_taken", header["output_taken"], HIGHEST - len(untaken))
-    state.end_reads = count("end_reads", header["end_reads"], MANY_END_READS)
+    state.output_taken = _count("output_taken", header["output_taken"], HIGHEST - len(untaken))
+    state.end_reads = _count("end_reads", header["end_reads"], MANY_END_READS)
     state.cut_short_at = state.steps if flag("cut_short") else -1
     kinds = {code: kind for kind, code in CODES.items()}
     for code, (cell, *facts) in check_type("slips", header["slips"], dict).items():
         if len(facts) != 2 or not all(type(fact) is int and LOWEST <= fact <= HIGHEST for fact in facts):
             raise ValueError(f"the facts of {code!r:.40} are not two 64-bit integers")
         state.note(
-            kinds[check_choice("a slip", code, kinds)], count("a slip's cell", cell, len(cells) - 1), *facts
+            kinds[check_choice("a slip", code, kinds)], _count("a slip's cell", cell, len(cells) - 1), *facts
         )
 
     source = state.input
     source.feed(unread)
-    source.dropped = count("input_read", header["input_read"])
+    source.dropped = _count("input_read", header["input_read"])
     source.ended = flag("input_ended")
     stage, negative, magnitude = header["number"]
     source.stage = Stage(stage)
     source.negative = check_type("the number's sign", negative, bool)
-    source.magnitude = count("the number's magnitude", magnitude, SATURATED)
-    return state
+    source.magnitude = _count("the number's magnitude", magnitude, SATURATED)
 
 
 def _to_array(code: str, data: memoryview) -> array[int]:

@@ -2,10 +2,13 @@
 
 S   push the distance to the nearest coin: across, then down
 M   pop a move across and down, each cut to -1..1, and end the bot's part in this frame
+
+The match is saved at half time, and its second half is then replayed from there.
 """
 
 import random
 import sys
+from copy import deepcopy
 
 import anyio
 
@@ -40,7 +43,9 @@ class Arena:
         if place in self.coins:
             self.coins[self.coins.index(place)] = self.somewhere()
             self.scores[bot.name] += 1
-        bot.pause()
+
+    def calls(self) -> dict[str, HostCall]:
+        return {"S": HostCall(self.sense, pushes=2), "M": HostCall(self.move, pops=2, ends_turn=True)}
 
     def picture(self) -> str:
         marks = dict.fromkeys(self.coins, "o") | {place: name[0] for name, place in self.places.items()}
@@ -48,20 +53,29 @@ class Arena:
         return "\n".join([*rows, "  ".join(f"{name} {score}" for name, score in self.scores.items())])
 
 
+async def play_half(host: Host, arena: Arena) -> None:
+    for _ in range(FRAMES // 2):
+        await host.tick(STEPS_PER_FRAME)
+        if sys.stdout.isatty():
+            # Draw, then move the cursor back up to draw over it.
+            print(arena.picture(), end=f"\r\x1b[{HEIGHT}A", flush=True)
+            await anyio.sleep(0.06)
+
+
 async def main() -> None:
     arena = Arena(seed=1)
-    calls = {"S": HostCall(arena.sense, pushes=2), "M": HostCall(arena.move, pops=2)}
     async with Host(ticked=True) as host:
-        bots = [host.spawn(source, name=name, calls=calls, seed=1) for name, source in BOTS.items()]
-        for _ in range(FRAMES):
-            for bot in bots:
-                bot.resume()
-            await host.tick(STEPS_PER_FRAME)
-            if sys.stdout.isatty():
-                # Draw, then move the cursor back up to draw over it.
-                print(arena.picture(), end=f"\r\x1b[{HEIGHT}A", flush=True)
-                await anyio.sleep(0.06)
-    print(arena.picture())
+        for name, source in BOTS.items():
+            host.spawn(source, name=name, calls=arena.calls(), seed=1)
+        await play_half(host, arena)
+        saved, replay = host.snapshot(), deepcopy(arena)  # the host saves the bots, and you save your world
+        await play_half(host, arena)
+
+    async with Host(ticked=True) as host:
+        host.restore(saved, calls=replay.calls())
+        await play_half(host, replay)
+    print(replay.picture())
+    print("The replay ended", "alike." if replay.picture() == arena.picture() else "differently.")
 
 
 if __name__ == "__main__":

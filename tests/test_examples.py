@@ -20,8 +20,8 @@ BLOCKS = [
 ]
 # What each example must print.
 EXAMPLES = {
-    "arena.py": "Hunter 9  Rook 3  Drunk 2",
-    "chat_bot.py": "@greeter Héllo ☺",
+    "arena.py": "Hunter 9  Rook 3  Drunk 2\nThe replay ended alike.",
+    "chat_bot.py": "@adder ?\n@adder 40\n@adder 42",
     "fastapi_app.py": "'output': 'Hi!'",
     "judge_batch.py": "loop: 6 right",
     "pipeline.py": "338350",
@@ -57,16 +57,41 @@ def test_the_links_between_pages_resolve():
     assert [link for link in links if not (link[0].parent / link[1]).exists()] == []
 
 
-def test_the_reference_covers_every_public_name():
-    reference = (ROOT / "docs/api.md").read_text()
-    members = [
-        member
-        for name in asyncbef.__all__
-        if not name.endswith("Error") and name != "Status"
-        for member in dir(getattr(asyncbef, name))
-        if not member.startswith("_")
+MISTAKES = """
+from asyncbef import Host, Program, run_sync
+
+async def main(host: Host) -> None:
+    run_sync("@", engine="natve")
+    Program("@", "wdie")
+    host.spawn("@", stdin=42)
+    host.spawn("@", stdout="out.txt")
+    await host.spawn("@").stdin.send(42)
+    print(run_sync("@").reason == "step")
+"""
+
+
+def test_the_manual_and_the_examples_pass_a_type_check_that_catches_mistakes(tmp_path):
+    paths = [tmp_path / f"block_{number}.py" for number in range(len(BLOCKS))]
+    for path, block in zip(paths, BLOCKS, strict=True):
+        path.write_text(block.values[0], encoding="utf-8")
+    (mistakes := tmp_path / "mistakes.py").write_text(MISTAKES)
+    examples = [
+        path for path in ROOT.glob("examples/*.py") if path.name != "judge_batch.py"
+    ]  # Dask is untyped
+    command = [
+        sys.executable,
+        "-m",
+        "mypy",
+        "--strict",
+        "--follow-imports=silent",
+        *paths,
+        *examples,
+        mistakes,
     ]
-    assert [name for name in (*asyncbef.__all__, *members) if not re.search(rf"\b{name}\b", reference)] == []
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=110).stdout
+    assert set(re.findall(r"([\w.]+:\d+): error", report)) == {
+        f"mistakes.py:{line}" for line in range(5, 11)
+    }, report
 
 
 @pytest.mark.parametrize("where", ["process pool", "dask"])

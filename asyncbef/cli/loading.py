@@ -9,14 +9,18 @@ import click
 
 from ..core.checks import to_bytes
 from ..core.errors import SnapshotError, SourceError
+from ..core.framing import HOST, MACHINE
 from ..core.loader import MAX_SOURCE
 from ..core.program import Program
 from ..machine import Calls, Machine, state_of
-from ..snapshot import is_snapshot
 from .messages import advise
 from .options import Settings
 
 STDIN = "-"
+
+
+def is_snapshot(data: bytes) -> bool:
+    return MACHINE.marks(data) or HOST.marks(data)
 
 
 def read_file(path: str) -> bytes:

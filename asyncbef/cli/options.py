@@ -11,7 +11,7 @@ import click
 
 from ..core.dialect import CHOICES, DIALECT_FIELDS, PRESETS, Dialect, adjust
 from ..core.quota import Quota
-from ..engines.choice import ENGINES, check_engine
+from ..engines.choice import ENGINES, Engine, check_engine
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,7 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 class Settings:
     dialect: Dialect
     dialect_given: bool
-    engine: str
+    engine: Engine
     seed: int | None
     yield_every: int | None
     quota: Quota

@@ -1,11 +1,14 @@
 """Argument checks, so that a bad value is named at the call that passed it."""
 
 from collections.abc import Collection
-from typing import TypeVar
+from typing import TypeVar, cast
 
 T = TypeVar("T")
+S = TypeVar("S", bound=str)
 Data = str | bytes | bytearray | memoryview
 _BINARY = (bytes, bytearray, memoryview)
+# Beyond these, one program's virtual time would swamp the precision of another's.
+_LEAST_WEIGHT, _MOST_WEIGHT = 0.001, 1_000_000
 
 
 def wrong_type(name: str, expected: str, value: object) -> TypeError:
@@ -38,12 +41,18 @@ def check_number(name: str, value: object, *, positive: bool = False) -> float:
         raise ValueError(f"{name} is too large for a float") from None
 
 
-def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+def check_weight(value: object) -> float:
+    if not _LEAST_WEIGHT <= (weight := check_number("weight", value, positive=True)) <= _MOST_WEIGHT:
+        raise ValueError(f"weight must be from {_LEAST_WEIGHT} to {_MOST_WEIGHT}, not {value}")
+    return weight
+
+
+def check_choice(name: str, value: object, choices: Collection[S]) -> S:
     if not isinstance(value, str):
         raise wrong_type(name, "a string", value)
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.60}")
-    return value
+    return cast(S, value)
 
 
 def to_bytes(name: str, value: object) -> bytes:

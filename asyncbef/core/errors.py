@@ -14,7 +14,7 @@ class SnapshotError(BefungeError, ValueError):
 
 
 class HostFullError(BefungeError):
-    """The host already holds `max_programs` live programs."""
+    """The host, or a group in it, already has as many live programs as it may."""
 
 
 class EngineError(BefungeError, ValueError):

@@ -185,8 +185,11 @@ class Input:
 
         missing = None if self.stage is Stage.DIGITS else Short.NO_NUMBER if self.cursor < stop else Short.END
         value = max(-self.magnitude, LOWEST) if self.negative else min(self.magnitude, HIGHEST)
-        self.stage, self.negative, self.magnitude = Stage.SPACES, False, 0
+        self.forget_number()
         return missing or value
+
+    def forget_number(self) -> None:
+        self.stage, self.negative, self.magnitude = Stage.SPACES, False, 0
 
     def _read_digits(self, stop: int) -> None:
         first = self.cursor

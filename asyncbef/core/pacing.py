@@ -29,6 +29,9 @@ class Pacer:
     def spend(self, steps: int) -> None:
         self._earned -= steps
 
+    def postpone(self, seconds: float) -> None:
+        self._earned -= min(seconds * self._rate, self._batch)
+
     def delay(self, now: float) -> float:
         """The seconds until the next instalment is due."""
         return 0.0 if self.available(now) >= self._batch else (self._batch - self._earned) / self._rate

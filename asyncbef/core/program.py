@@ -10,7 +10,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from .checks import Data, check_int, to_bytes, wrong_type
-from .dialect import Dialect, to_dialect
+from .dialect import Dialect, DialectName, to_dialect
 from .loader import MAX_CELLS, MAX_SOURCE, Layout, load
 
 
@@ -23,7 +23,7 @@ class Program:
     __slots__ = ("__weakref__", "_dialect", "_digest", "_layout")
 
     def __init__(
-        self, source: Data, dialect: Dialect | str = "reference", *, max_cells: int = MAX_CELLS
+        self, source: Data, dialect: Dialect | DialectName = "reference", *, max_cells: int = MAX_CELLS
     ) -> None:
         if isinstance(source, os.PathLike):
             raise TypeError("source must be bytes or str; to load a path, use Program.from_file")
@@ -36,7 +36,7 @@ class Program:
     def from_file(
         cls,
         path: str | os.PathLike[str],
-        dialect: Dialect | str = "reference",
+        dialect: Dialect | DialectName = "reference",
         *,
         max_cells: int = MAX_CELLS,
     ) -> Program:

@@ -1,8 +1,9 @@
-"""Limits on one run."""
+"""Limits on one run, and on a group of them."""
 
 from dataclasses import dataclass, fields
+from functools import lru_cache
 
-from .checks import check_int, check_number, check_type
+from .checks import check_int, check_number, check_type, check_weight
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -34,6 +35,28 @@ class Quota:
                 check_number(name, amount, positive=name == "rate")
 
 
+@dataclass(frozen=True, kw_only=True, slots=True)
+class GroupQuota:
+    """Limits on all the programs of a group together; `None` is no limit."""
+
+    cpu_time: float | None = None
+    """The seconds that the group can hold. While it has none, its programs wait."""
+    period: float = 60
+    """The seconds in which an empty allowance refills, evenly."""
+    programs: int | None = None
+    """Live programs."""
+    weight: float = 1
+    """Its share against other groups."""
+
+    def __post_init__(self) -> None:
+        if self.cpu_time is not None:
+            check_number("cpu_time", self.cpu_time)
+        check_number("period", self.period, positive=True)
+        if self.programs is not None:
+            check_int("programs", self.programs)
+        check_weight(self.weight)
+
+
 DEFAULT_QUOTA = Quota()
 QUOTA_FIELDS = tuple(field.name for field in fields(Quota))
 
@@ -42,6 +65,7 @@ def to_quota(quota: object, default: Quota = DEFAULT_QUOTA) -> Quota:
     return default if quota is None else check_type("quota", quota, Quota)
 
 
+@lru_cache(maxsize=64)  # a host with a ceiling asks at every spawn
 def stricter(first: Quota, second: Quota) -> Quota:
     """The lower of the two in every field."""
     limits = {}

@@ -11,7 +11,7 @@ from typing import Any
 from .errors import BefungeError
 from .hints import Hint, hints_of
 from .state import State
-from .status import CUT_SHORT, Status
+from .status import CUT_SHORT, Reason, Status
 
 _FAULTS = {
     "underflow": "popped an empty stack",
@@ -26,7 +26,7 @@ class Result:
     """How a run ended. `str()` says it in a sentence. Equality ignores `cpu_time`, `error` and `hints`."""
 
     status: Status
-    reason: str | None
+    reason: Reason | None
     """The quota's field name; or `underflow`, `div_zero`, `io` or `call`; else `None`."""
     steps: int
     output: bytes
@@ -86,7 +86,7 @@ class Result:
 def result_of(
     state: State,
     status: Status,
-    reason: str | None,
+    reason: Reason | None,
     output: bytes,
     cpu_time: float,
     error: BaseException | None = None,

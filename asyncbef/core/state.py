@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from .arithmetic import HIGHEST, MASK, RANDOM_INCREMENT, RANDOM_MULTIPLIER, to_cell
+from .arithmetic import HIGHEST, LOWEST, MASK, RANDOM_INCREMENT, RANDOM_MULTIPLIER, to_cell
 from .calls import Signatures
+from .checks import check_int
 from .input import Input
 from .instructions import EFFECTS
 from .program import Program, layout_of
 from .quota import DEFAULT_QUOTA, Quota
 from .slips import Slip
-from .status import CUT_SHORT, RUNNING, Status
+from .status import CUT_SHORT, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Reason, Status
 
 PIPE_SIZE = 64 * 1024
 # What a call that gathers output in memory allows where the quota sets no limit.
@@ -21,6 +22,7 @@ _NO_CALLS: Signatures = {}
 
 class State:
     __slots__ = (
+        "call",
         "call_bits",
         "calls",
         "cells",
@@ -66,7 +68,7 @@ class State:
         self.stack: list[int] = []
         self.steps = 0
         self.status = RUNNING
-        self.reason: str | None = None
+        self.reason: Reason | None = None
         self.error: BaseException | None = None  # what made a host call fail
         self.seed = seed
         self.random = seed & MASK
@@ -87,6 +89,7 @@ class State:
         self.cut_short_at = -1  # the step at which a quota had ended it, in the snapshot that it comes from
 
         self.calls = _NO_CALLS
+        self.call = 0  # the character of the latest call, whose cell may be overwritten before it answers
         self.call_bits = 0  # one for each character that is a call
         self.effects: Mapping[int, tuple[int, int]] = EFFECTS
 
@@ -123,6 +126,28 @@ class State:
             self.make_writable()
             self.live, self.rewritten = None, index
         self.cells[index] = to_cell(value, self.dialect.cell)
+
+    def cell(self, x: int, y: int) -> int:
+        x, y = check_int("x", x, least=None), check_int("y", y, least=None)
+        return self.cells[y * self.width + x] if 0 <= x < self.width and 0 <= y < self.height else 0
+
+    def set_cell(self, x: int, y: int, value: int) -> None:
+        """The application's write. An instruction that waits for input or room gives way to the new one."""
+        old = self.cell(x, y)
+        if not LOWEST <= check_int("value", value, least=None) <= HIGHEST:
+            raise ValueError("value does not fit in a signed 64-bit integer")
+        if not (0 <= x < self.width and 0 <= y < self.height):
+            raise ValueError(
+                f"({x}, {y}) is outside the playfield; x must be from 0 to {self.width - 1}, "
+                f"and y from 0 to {self.height - 1}"
+            )
+        if to_cell(value, self.dialect.cell) != old:
+            self.put(y * self.width + x, value)
+            if (x, y) == self.position:
+                self.prompted = False
+                self.input.forget_number()
+                if self.status is NEEDS_INPUT or self.status is NEEDS_OUTPUT:
+                    self.stop(RUNNING)
 
     def note(self, kind: int, cell: int, first: int, second: int = 0) -> None:
         """Record a slip, if it is the first of its kind."""
@@ -192,7 +217,7 @@ class State:
         self.random = (self.random * RANDOM_MULTIPLIER + RANDOM_INCREMENT) & MASK
         return self.random >> 62
 
-    def stop(self, status: Status, reason: str | None = None) -> None:
+    def stop(self, status: Status, reason: Reason | None = None) -> None:
         self.status, self.reason = status, reason
 
     def take_error(self) -> BaseException | None:

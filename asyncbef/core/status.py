@@ -1,6 +1,22 @@
 """Where a run stands."""
 
 from enum import StrEnum
+from typing import Literal
+
+# The quota or the fault that ended a run.
+Reason = Literal[
+    "steps",
+    "stack",
+    "output",
+    "input",
+    "cpu_time",
+    "wall_time",
+    "idle_time",
+    "underflow",
+    "div_zero",
+    "io",
+    "call",
+]
 
 
 class Status(StrEnum):

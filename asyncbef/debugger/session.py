@@ -10,6 +10,7 @@ from ..core.calls import Signature, kinds_of
 from ..core.hints import Hint, hints_of
 from ..core.quota import Quota
 from ..core.status import Status
+from ..engines.choice import Engine
 from ..machine import Machine, state_of
 
 # Only so much of the output is kept, from its end.
@@ -37,7 +38,7 @@ class _Mark(NamedTuple):
 class Session:
     """Input and answers are remembered, and given only when asked for, so a replay gets the same ones."""
 
-    def __init__(self, start: Machine, *, quota: Quota, engine: str) -> None:
+    def __init__(self, start: Machine, *, quota: Quota, engine: Engine) -> None:
         """`start` may be part of the way through its run. It is never run itself."""
         self._quota, self._engine, self._start = quota, engine, start
         state = state_of(start)

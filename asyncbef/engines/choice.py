@@ -1,13 +1,16 @@
 """The engines that a caller can name."""
 
+from typing import Literal, get_args
+
 from ..core.checks import check_choice
 from ..core.errors import EngineError, install_hint
 from .native.worker import load_llvm
 
-ENGINES = ("auto", "interpreter", "compiled", "native")
+Engine = Literal["auto", "interpreter", "compiled", "native"]
+ENGINES: tuple[Engine, ...] = get_args(Engine)
 
 
-def check_engine(engine: object) -> str:
+def check_engine(engine: object) -> Engine:
     name = check_choice("engine", engine, ENGINES)
     if name == "native":
         try:

@@ -106,7 +106,7 @@ class Driver:
         state = self.state
         if state.status is not NEEDS_CALL:
             return None
-        signature = state.calls[state.cells[state.pc >> 3]]
+        signature = state.calls[state.call]
         return PendingCall(signature.name, tuple(signature.arguments(state.stack, state.dialect)))
 
     def answer(self, value: object) -> None:
@@ -114,9 +114,7 @@ class Driver:
         state = self.state
         if state.status is not NEEDS_CALL:
             raise ValueError(f"there is no call to answer: the status is {state.status}, not needs_call")
-        if state.calls[state.cells[state.pc >> 3]].apply(
-            state.stack, value, state.dialect, state.stack_limit
-        ):
+        if state.calls[state.call].apply(state.stack, value, state.dialect, state.stack_limit):
             pass_call(state)
             self._entry_at = state.steps
         else:

@@ -92,6 +92,7 @@ def interpret(
             elif op in calls:
                 # The function can look at the machine, and write to its playfield.
                 state.pc, state.steps, state.status = pack(index, direction, False), first + done, NEEDS_CALL
+                state.call = op
                 if pops == 0 == pushes and not _fits_string_call(state, op):
                     break
                 if on_call is None or not on_call(op):

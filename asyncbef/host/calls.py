@@ -59,7 +59,10 @@ class Caller:
         except BaseException as error:
             self._fail(error)
             return False
-        state.stop(RUNNING if self._task.runnable and perf_counter() < self._deadline else _TURN_OVER)
+        if signature.ends_turn:
+            self._task.yielded, state.status = True, _TURN_OVER
+        else:
+            state.status = RUNNING if self._task.runnable and perf_counter() < self._deadline else _TURN_OVER
         return True
 
     async def finish(self, supervise: Callable[[Awaitable[object]], Awaitable[object]]) -> None:
@@ -69,6 +72,7 @@ class Caller:
                 answer = await supervise(self.pending)
                 if self.pending is not None:
                     self._driver.answer(answer)
+                    self._task.yielded |= self._state.calls[self._state.call].ends_turn
         except BaseException as error:
             if self.pending is not None or not is_failure(error):
                 self._fail(error)

@@ -88,6 +88,8 @@ class Channel:
 
     def request_input(self) -> None:
         """Give the next chunk to `feed` once there is one."""
+        if self._collectors:  # `ask` waits for this
+            self.changed.notify()
 
     def input_read(self) -> None:
         if self.state.input.unread < PIPE_SIZE:

@@ -101,13 +101,14 @@ class Lane(Generic[C]):
 
 
 class Group(Competitor):
-    __slots__ = ("expiry", "key", "lane", "members", "unbilled")
+    __slots__ = ("expiry", "key", "lane", "members", "suspended", "unbilled")
 
     def __init__(self, key: Hashable) -> None:
         super().__init__(1.0)
         self.key = key
         self.lane: Lane[Any] = Lane()
         self.members = 0
+        self.suspended = False  # its members queue in its own lane, but it is not in the root one
         self.expiry: Entry | None = None  # its place among the groups that have no members
         self.unbilled = 0.0  # the cost of short turns that do not add up to a whole one yet
 
@@ -169,6 +170,17 @@ class FairQueue(Generic[M]):
             if not group.members:
                 group.expiry = self._empty_groups.push(group.virtual_time + group.debt, group)
 
+    def adjust(self, key: Hashable, weight: float, suspended: bool) -> None:
+        """It takes the same time for a group of any size."""
+        group = self.groups.get(key)
+        if group is not None and (group.weight != weight or group.suspended != suspended):
+            self._root.remove(group)
+            group.weight, group.suspended = weight, suspended
+            if suspended:
+                self._express.pop(group, None)
+            elif group.lane.heap.size:
+                self._root.push(group)
+
     def _forget_groups(self) -> None:
         """A few at a time, which is faster than they can come."""
         empty, clock = self._empty_groups, self._root.clock
@@ -185,11 +197,13 @@ class FairQueue(Generic[M]):
     def add(self, member: M, *, woken: bool) -> None:
         group = member.group
         top = group or member
-        if member.entry is None:
-            if group is not None:
+        if group is not None:
+            if member.entry is None:
                 group.lane.push(member)
-            if top.entry is None:
-                self._root.push(top)
+            if group.suspended:
+                return
+        if top.entry is None:
+            self._root.push(top)
         if woken:
             member.head_start = self._head_start
         if member.head_start > 0 and top.rested_at <= self._work:
@@ -259,5 +273,5 @@ class FairQueue(Generic[M]):
             self._root.remove(group)
             self._root.charge(group, group.unbilled)
             group.unbilled = 0.0
-            if group.lane.heap.size:
+            if group.lane.heap.size and not group.suspended:
                 self._root.push(group)

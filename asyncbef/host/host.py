@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from types import TracebackType
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import anyio
 
 from ..core.calls import HostCall
-from ..core.checks import Data, check_int, check_number, check_type, to_bytes, wrong_type
+from ..core.checks import Data, check_int, check_type, check_weight, to_bytes, wrong_type
 from ..core.errors import HostFullError
 from ..core.program import Program
-from ..core.quota import Quota, to_quota
+from ..core.quota import GroupQuota, Quota, to_quota
 from ..core.result import Result
-from ..engines.choice import check_engine
+from ..engines.choice import Engine, check_engine
 from ..machine import Machine
+from . import saved, saving
 from .backend import uninterruptible
+from .groups import NO_LIMITS, Groups, check_group
 from .job import Job
 from .process import Process
 from .runqueue import FairOrder
 from .scheduler import Scheduler, shared_scheduler
 from .spawn import Defaults, check_yield_every, spawn
 from .stats import HostStats, Totals
+from .streams import Stdin, Stdout
 from .table import JobTable
 from .ticks import TickOrder
-
-# Beyond these, one program's virtual time would swamp the precision of another's.
-_LEAST_WEIGHT, _MOST_WEIGHT = 0.001, 1_000_000
 
 
 @uninterruptible
@@ -35,7 +35,8 @@ class Host:
     """Runs programs as tasks, a turn at a time. Use it with `async with`, like a task group.
 
     Leaving the block waits for the programs; an exception or a cancellation cancels them first.
-    A turn is `yield_every` steps, or about half a millisecond. `quota` is the default for programs.
+    A turn is `yield_every` steps, or about half a millisecond. `quota` is the default for programs,
+    `ceiling` the most that any may have, and `group_quota` the default for groups.
     With `ticked`, they run only inside `tick`, so leaving the block cancels those that remain.
     """
 
@@ -45,10 +46,20 @@ class Host:
         yield_every: int | None = None,
         quota: Quota | None = None,
         max_programs: int | None = None,
-        engine: str = "auto",
+        engine: Engine = "auto",
         ticked: bool = False,
+        ceiling: Quota | None = None,
+        group_quota: GroupQuota | None = None,
     ) -> None:
-        self._defaults = Defaults(to_quota(quota), check_engine(engine), check_yield_every(yield_every))
+        self._defaults = Defaults(
+            to_quota(quota),
+            check_engine(engine),
+            check_yield_every(yield_every),
+            None if ceiling is None else check_type("ceiling", ceiling, Quota),
+        )
+        self._groups = Groups(
+            NO_LIMITS if group_quota is None else check_type("group_quota", group_quota, GroupQuota)
+        )
         self._max_programs = None if max_programs is None else check_int("max_programs", max_programs)
         self._ticked = check_type("ticked", ticked, bool)
         self._table: JobTable | None = None  # None while it is closed
@@ -63,7 +74,8 @@ class Host:
             raise RuntimeError("this Host is already open; share it, or make another")
         scheduler = self._new_scheduler()
         tasks = await anyio.create_task_group().__aenter__()
-        self._table = JobTable(scheduler, self._totals, tasks)
+        self._table = JobTable(scheduler, self._totals, tasks, self._groups)
+        self._groups.attach(scheduler)
         tasks.start_soon(self._table.drive, name="asyncbef scheduler")
         return self
 
@@ -88,6 +100,8 @@ class Host:
                 if len(group.exceptions) > 1:
                     raise
                 raise group.exceptions[0] from None  # such as KeyboardInterrupt, raised in a turn
+            finally:
+                self._groups.detach()
 
     def _check_open(self) -> JobTable:
         if self._table is None:
@@ -98,8 +112,8 @@ class Host:
         self,
         program: Program | Machine | Data,
         *,
-        stdin: Any = None,
-        stdout: Any = None,
+        stdin: Stdin = None,
+        stdout: Stdout = None,
         quota: Quota | None = None,
         seed: int | None = None,
         name: str | None = None,
@@ -107,11 +121,11 @@ class Host:
         weight: float = 1,
         calls: Mapping[str, HostCall] | None = None,
     ) -> Process:
-        """Start a program, or carry on a `Machine`. Raises `HostFullError` past `max_programs`.
+        """Start a program, or carry on a `Machine`. Raises `HostFullError` if the host or its group is full.
 
         `stdin` is `None` for a pipe, bytes or text, a receive stream, or an async iterable.
         `stdout` is `None` for a pipe, a send stream, or an async function of bytes.
-        CPU is divided evenly between groups, then by weight.
+        CPU time is divided between groups, and then by `weight` within each.
         """
         return self._spawn(program, stdin, stdout, quota, seed, name, group, weight, calls)[1]
 
@@ -128,23 +142,23 @@ class Host:
         calls: Mapping[str, HostCall] | None,
     ) -> tuple[Job, Process]:
         table = self._check_open()
-        if not _LEAST_WEIGHT <= check_number("weight", weight, positive=True) <= _MOST_WEIGHT:
-            raise ValueError(f"weight must be from {_LEAST_WEIGHT} to {_MOST_WEIGHT}, not {weight}")
+        check_weight(weight)
         name = f"program-{self._spawned + 1}" if name is None else check_type("name", name, str)
-        try:
-            hash(group)
-        except TypeError:
-            raise wrong_type("group", "hashable", group) from None
-        if self._max_programs is not None and len(table.live) >= self._max_programs:
-            raise HostFullError(
-                f"the host is full, with max_programs={self._max_programs}; "
-                "wait for a program to end, or raise the limit"
-            )
+        if group is not None:
+            self._groups.check_room(group, self._groups.quota_of(check_group(group)))
+        self._check_room(table, 1)
         spawned = spawn(
             table, self._defaults, program, stdin, stdout, quota, seed, name, group, weight, calls
         )
         self._spawned += 1
         return spawned
+
+    def _check_room(self, table: JobTable, count: int) -> None:
+        if self._max_programs is not None and len(table.live) + count > self._max_programs:
+            raise HostFullError(
+                f"the host is full, with max_programs={self._max_programs}; "
+                "wait for a program to end, or raise the limit"
+            )
 
     async def run(
         self,
@@ -168,13 +182,21 @@ class Host:
         finally:
             job.cancel()
 
-    async def tick(self, steps: int) -> None:
-        """Give each program up to `steps`, in spawn order. Needs `ticked=True`."""
-        check_int("steps", steps)
+    async def tick(self, steps: int | Callable[[Process], int]) -> None:
+        """Give each program up to `steps`, in spawn order. Needs `ticked=True`.
+
+        A function is asked for every program's steps before the first of them runs.
+        """
+
+        def budget(job: Job) -> int:
+            assert callable(steps)
+            return check_int(f"the steps for {job.name}", steps(cast(Process, job.process)))
+
+        budgets = budget if callable(steps) else check_int("steps", steps)
         scheduler = self._check_open().scheduler
         if not isinstance(scheduler.queue, TickOrder):
             raise RuntimeError("tick() needs a host made with Host(ticked=True)")
-        await scheduler.queue.tick(steps, scheduler)
+        await scheduler.queue.tick(budgets, scheduler)
 
     @property
     def processes(self) -> tuple[Process, ...]:
@@ -186,8 +208,45 @@ class Host:
         if self._table is not None:
             self._table.cancel()
 
-    def stats(self) -> HostStats:
+    def stats(self, group: Hashable = None) -> HostStats:
+        """The totals of the host, or of one group."""
+        if group is not None:
+            return self._groups.report(check_group(group))
         return self._totals.report(self._table.uncounted if self._table else ())
+
+    def set_group_quota(self, group: Hashable, quota: GroupQuota | None) -> None:
+        """Change one group's limits from now on; `None` gives it the default again. Its use still counts."""
+        if check_group(group) is None:
+            raise ValueError("group cannot be None: programs with no group have no limits in common")
+        self._groups.set_quota(group, None if quota is None else check_type("quota", quota, GroupQuota))
+
+    def snapshot(self) -> bytes:
+        """Every live program and every group, for `restore`. They run on.
+
+        Raises `TypeError` for a group that is not a `str`, an `int` or `None`, and `RuntimeError` in a tick.
+        """
+        table = self._check_open()
+        if isinstance(table.scheduler.queue, TickOrder) and table.scheduler.queue.is_ticking:
+            raise RuntimeError("a host cannot be saved in the middle of a tick; await the tick first")
+        return saved.dump(saving.gather(table.live, self._groups, self._spawned))
+
+    def restore(
+        self, data: bytes | bytearray | memoryview, *, calls: saving.CallsByName = None
+    ) -> tuple[Process, ...]:
+        """Carry on a saved host's programs, with pipes: all of them or, if this raises, none.
+
+        `calls` is a mapping, or a function from a program's name to one. Raises `SnapshotError` if the data
+        is damaged or too new, and `HostFullError` if the programs do not fit.
+        """
+        table = self._check_open()
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise wrong_type("data", "the bytes of a saved host", data)
+        host = saved.load(bytes(data))
+        bound = saving.bind(host, calls)
+        self._check_room(table, len(host.programs))
+        processes = saving.carry_on(host, bound, table, self._defaults)
+        self._spawned = max(self._spawned + len(processes), host.spawned)
+        return processes
 
 
 # What follows is the interface for the package's other layers.

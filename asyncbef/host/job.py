@@ -8,14 +8,14 @@ from collections.abc import Callable, Hashable
 from contextvars import copy_context
 from dataclasses import replace
 from time import perf_counter
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from anyio.abc import TaskGroup
 from anyio.lowlevel import checkpoint
 
 from ..core.arithmetic import HIGHEST
 from ..core.result import Result, result_of
-from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
+from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Reason, Status
 from ..engines.driver import Driver
 from .backend import interruptible, uninterruptible
 from .calls import Caller, Functions
@@ -36,14 +36,14 @@ from .phases import (
 )
 from .runqueue import Task
 from .scheduler import Scheduler
-from .timers import Timers
+from .timers import Elapsed, Timer, Timers
 from .worker import Work, Worker
 
 logger = logging.getLogger("asyncbef")
 
 
 # The status, the reason and the error.
-Ending = tuple[Status, str | None, BaseException | None]
+Ending = tuple[Status, Reason | None, BaseException | None]
 
 
 class Owner(Protocol):
@@ -55,6 +55,25 @@ class Owner(Protocol):
     def job_closing(self, job: Job) -> None: ...
 
     def job_ended(self, job: Job) -> None: ...
+
+
+class Payer(Protocol):
+    """The account of a job's group."""
+
+    key: Hashable
+    dry: bool
+
+    def spend(self, seconds: float) -> None: ...
+
+
+class Progress(NamedTuple):
+    """What a saved job needs beside its machine."""
+
+    cpu_time: float
+    elapsed: Elapsed
+    paused: bool
+    waiting: Status | None
+    reader_gone: bool
 
 
 @uninterruptible
@@ -69,6 +88,7 @@ class Job(Task):
         "_context",
         "_cpu_limit",
         "_driver",
+        "_first_cpu_time",
         "_first_step",
         "_owner",
         "_result",
@@ -76,6 +96,7 @@ class Job(Task):
         "_timers",
         "_turn_steps",
         "_workers",
+        "account",
         "channel",
         "cpu_time",
         "ending",
@@ -104,13 +125,14 @@ class Job(Task):
         self.state = state = driver.state
         self.name = name
         self.phase = READY
-        self.paused = False
+        self.paused = self.yielded = False
+        self.account: Payer | None = None
         self.ending: Ending | None = None
         self._result: Result | None = None
         self._borrowed = borrowed
         self.process: object = None  # what host calls are given
         self.turns = 0
-        self.cpu_time = 0.0
+        self.cpu_time = self._first_cpu_time = 0.0
         self._first_step = state.steps
         self._turn_steps = turn_steps or HIGHEST
         self._cpu_limit = math.inf if state.quota.cpu_time is None else state.quota.cpu_time
@@ -121,8 +143,9 @@ class Job(Task):
         self._call_worker: Worker | None = None
         self.channel = Channel(self, state) if open_channel is None else open_channel(self)
 
-    def start(self, process: object, group: Hashable) -> None:
-        self.process = process
+    def start(self, process: object, account: Payer | None) -> None:
+        self.process, self.account = process, account
+        group = self.group_key
         self._driver.acquire(group)
         if self._caller is not None:
             self._caller.attach(self, process)
@@ -131,6 +154,33 @@ class Job(Task):
             self._timers = Timers(quota, self._scheduler, self._timer_due)
         self._scheduler.queue.enrol(self, group)
         self._reschedule(False)
+
+    def progress(self) -> Progress:
+        status = self.state.status
+        return Progress(
+            self.cpu_time,
+            Elapsed() if self._timers is None else self._timers.elapsed(),
+            self.paused,
+            status if status is NEEDS_INPUT or status is NEEDS_OUTPUT else None,
+            self.channel.reader_gone,
+        )
+
+    def restore(self, progress: Progress) -> None:
+        """Call it straight after `start`."""
+        if self.ending is None:
+            self.cpu_time = self._first_cpu_time = progress.cpu_time
+            self.paused = progress.paused
+            if progress.reader_gone:
+                self.channel.close_pipe()
+            if progress.waiting is NEEDS_INPUT or (progress.waiting and self.state.output_full):
+                self.state.stop(progress.waiting)
+            self._settle(False)
+        if self.ending is None and self._timers is not None:
+            self._timers.backdate(progress.elapsed)
+
+    @property
+    def group_key(self) -> Hashable:
+        return None if self.account is None else self.account.key
 
     @property
     def status(self) -> Status:
@@ -145,6 +195,10 @@ class Job(Task):
     @property
     def steps_run(self) -> int:
         return self.steps - self._first_step
+
+    @property
+    def cpu_time_run(self) -> float:
+        return self.cpu_time - self._first_cpu_time
 
     @property
     def result(self) -> Result | None:
@@ -179,6 +233,9 @@ class Job(Task):
         ended = perf_counter()
         self.turns += 1
         self.cpu_time += ended - started
+        if (account := self.account) is not None:
+            account.spend(ended - started)
+            self.yielded |= account.dry
         still_ready = state.status is RUNNING and timers is None and self.cpu_time < self._cpu_limit
         if still_ready and not state.output and not self.channel.watched:
             return ended
@@ -226,9 +283,8 @@ class Job(Task):
         self.phase = phase
         if phase is ENDED:
             self._scheduler.queue.retire(self)
-            self.process = self._caller = self._timers = self._call_worker = (
-                None  # they refer back to this job
-            )
+            # These refer back to this job.
+            self.process = self._caller = self._timers = self._call_worker = None
             self.channel.detach()
             self._owner.job_ended(self)
             return
@@ -255,7 +311,13 @@ class Job(Task):
                 self._timers.drop_savings()
             self._reschedule(False)
 
-    def _timer_due(self, quota: str) -> None:
+    def set_cell(self, x: int, y: int, value: int) -> None:
+        waiting = self.state.status
+        self.state.set_cell(x, y, value)
+        if self.ending is None and self.state.status is not waiting:
+            self._settle(True)
+
+    def _timer_due(self, quota: Timer) -> None:
         if quota == "rate":
             self._move(READY)
         elif quota == "idle_time" and self.channel.has_news():
@@ -308,6 +370,8 @@ class Job(Task):
     def _charge_call(self, seconds: float) -> None:
         self.cpu_time += seconds
         self.add_overhead(seconds)
+        if self.account is not None:
+            self.account.spend(seconds)
 
     # Ending
 
@@ -320,7 +384,7 @@ class Job(Task):
         else:
             self.end(Status.CANCELLED)
 
-    def end(self, status: Status, reason: str | None = None, error: BaseException | None = None) -> None:
+    def end(self, status: Status, reason: Reason | None = None, error: BaseException | None = None) -> None:
         """Fix the ending, if there is none yet. This does the least it can, as a crowd may end at once."""
         if self.ending is not None:
             return

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import codecs
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import anyio
 from anyio.abc import ByteReceiveStream, ByteSendStream
@@ -12,6 +14,7 @@ from ..core.checks import Data, check_int, to_bytes
 from ..core.state import PIPE_SIZE
 from .backend import uninterruptible
 from .job import Job
+from .phases import ENDED, INPUT
 
 
 @uninterruptible
@@ -48,6 +51,13 @@ class StdinPipe(ByteSendStream):
                     on_taken(len(item) - len(data))
                 else:
                     await channel.wait_for_room()
+
+    async def send_whole(self, data: bytes) -> None:
+        """However full the pipe, but after any send that is waiting. An ended program is sent nothing."""
+        async with self._senders or nullcontext():
+            if self._job.ending is None:
+                check_input_open(self._job)
+                self._job.channel.write_pipe(data)
 
     async def aclose(self) -> None:
         """End the program's input."""
@@ -105,3 +115,20 @@ class StdoutPipe(ByteReceiveStream):
     def _answers_now(self) -> bool:
         job = self._job
         return bool(job.state.output) or job.ending is not None or job.channel.reader_gone
+
+
+@uninterruptible
+async def converse(job: Job, stdin: StdinPipe | None, data: bytes) -> str:
+    """See `Process.ask`."""
+    channel, state = job.channel, job.state
+    channel.collect()
+    try:
+        if stdin is not None and data:
+            await stdin.send_whole(data)
+        while job.phase is not ENDED and (job.phase is not INPUT or state.input.held):
+            await channel.changed.next().wait()
+    finally:
+        channel.stop_collecting()
+    text, size = codecs.utf_8_decode(state.output, "replace", job.phase is ENDED)
+    channel.read_pipe(size)
+    return text

@@ -2,39 +2,47 @@
 
 from __future__ import annotations
 
-from anyio.abc import ByteReceiveStream, ByteSendStream
+from collections.abc import Hashable
+from typing import Any
+
+import anyio
 
 from ..core.arithmetic import HIGHEST
 from ..core.checks import Data, to_bytes
 from ..core.hints import Hint, hints_of
+from ..core.program import Program
+from ..core.quota import Quota
 from ..core.result import Result
 from ..core.status import Status
 from ..snapshot import dump
 from .job import Job
 from .phases import ENDED
-from .pipes import StdinPipe, StdoutPipe, finish_input
+from .pipes import StdinPipe, StdoutPipe, converse, finish_input
 
 
 class Process:
     """A program in a `Host`. Get one from `Host.spawn`."""
 
-    __slots__ = ("__weakref__", "_job", "_stdin", "_stdin_piped", "_stdout", "_stdout_piped")
+    __slots__ = ("__weakref__", "_askers", "_job", "_stdin", "_stdin_piped", "_stdout", "_stdout_piped")
 
     def __init__(self, job: Job, *, stdin_piped: bool, stdout_piped: bool) -> None:
         self._job, self._stdin_piped, self._stdout_piped = job, stdin_piped, stdout_piped
         # The pipes' ends are made on demand: every object that a crowd holds slows garbage collection.
         self._stdin: StdinPipe | None = None
         self._stdout: StdoutPipe | None = None
+        self._askers: anyio.Lock | None = None
+
+    # As in typeshed, `Any` stands for a `None` that the caller knows of already, and need not assert against.
 
     @property
-    def stdin(self) -> ByteSendStream | None:
+    def stdin(self) -> StdinPipe | Any:
         """The pipe to the program, or `None` if `spawn` was given its input. `aclose()` ends the input."""
         if self._stdin is None and self._stdin_piped:
             self._stdin = StdinPipe(self._job)
         return self._stdin
 
     @property
-    def stdout(self) -> ByteReceiveStream | None:
+    def stdout(self) -> StdoutPipe | Any:
         """The pipe from the program, or `None` if `spawn` was given a stream. It ends after the last byte."""
         if self._stdout is None and self._stdout_piped:
             self._stdout = StdoutPipe(self._job)
@@ -43,6 +51,43 @@ class Process:
     @property
     def name(self) -> str:
         return self._job.name
+
+    @property
+    def group(self) -> Hashable:
+        return self._job.group_key
+
+    @property
+    def weight(self) -> float:
+        return self._job.weight
+
+    @property
+    def quota(self) -> Quota:
+        """The quota that it runs under, after the host's ceiling."""
+        return self._job.state.quota
+
+    @property
+    def program(self) -> Program:
+        """As it was loaded, without any writes."""
+        return self._job.state.program
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        """The stack, bottom first. During a host call, it still holds the arguments."""
+        result = self._job.result
+        return tuple(self._job.state.stack) if result is None else result.stack
+
+    @property
+    def position(self) -> tuple[int, int]:
+        """`(x, y)` of the next cell, or of the one it ended on."""
+        return (self._job.result or self._job.state).position
+
+    def cell(self, x: int, y: int) -> int:
+        """What `g` would read: the cell's value, or 0 outside the playfield."""
+        return self._job.state.cell(x, y)
+
+    def set_cell(self, x: int, y: int, value: int) -> None:
+        """Write a cell as `p` would, for the next step to see. Raises `ValueError` outside the playfield."""
+        self._job.set_cell(x, y, value)
 
     @property
     def status(self) -> Status:
@@ -83,6 +128,19 @@ class Process:
         elif data:
             raise ValueError("input cannot be sent: this process was spawned with a stdin of its own")
         return await (job.collect() if self._stdout_piped else job.wait())
+
+    async def ask(self, text: Data = "") -> str:
+        """Send `text` as it is, wait until the program wants more or has ended, and return its unread output.
+
+        Calls take it in turns, so each gets its own reply. The output is limited as in `communicate`, and
+        stays in the pipe if this is cancelled. So does the start of a character that is not complete.
+        """
+        data = to_bytes("text", text)
+        if not self._stdout_piped or (data and not self._stdin_piped):
+            raise ValueError("ask() needs pipes; spawn the program without stdin and stdout")
+        self._askers = self._askers or anyio.Lock()
+        async with self._askers:
+            return await converse(self._job, self.stdin, data)
 
     def read_nowait(self) -> bytes:
         """Take the bytes in the stdout pipe, or `b""`.

@@ -22,8 +22,10 @@ _CALL_COST = 50e-6
 
 
 class Task(Member, ABC):
-    __slots__ = ("runnable",)
+    __slots__ = ("runnable", "yielded")
     runnable: bool
+    yielded: bool
+    """It wants no more of this tick, or may have no more."""
 
     @abstractmethod
     def take_turn(self, steps: int, seconds: float, started: float) -> float:
@@ -55,6 +57,9 @@ class RunQueue(ABC):
         return
 
     def retire(self, task: Task) -> None:
+        return
+
+    def adjust_group(self, group: Hashable, weight: float, suspended: bool) -> None:
         return
 
     def reschedule(self, task: Task, woken: bool) -> None:
@@ -106,6 +111,9 @@ class FairOrder(RunQueue):
 
     def retire(self, task: Task) -> None:
         self._queue.retire(task)
+
+    def adjust_group(self, group: Hashable, weight: float, suspended: bool) -> None:
+        self._queue.adjust(group, weight, suspended)
 
     def expect(self, task: Task) -> None:
         self._expected, self._patience = task, _PATIENCE

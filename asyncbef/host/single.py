@@ -9,13 +9,16 @@ from ..core.checks import Data, to_bytes
 from ..core.program import Program
 from ..core.quota import DEFAULT_QUOTA, Quota
 from ..core.result import Result
-from ..engines.choice import check_engine
+from ..engines.choice import Engine, check_engine
 from .backend import uninterruptible
+from .groups import NO_LIMITS, Groups
 from .host import BriefHost
 from .scheduler import shared_scheduler
 from .spawn import Defaults, check_yield_every, spawn
 from .stats import Totals
 from .table import JobTable
+
+_NO_GROUPS = Groups(NO_LIMITS)
 
 
 @uninterruptible
@@ -25,7 +28,7 @@ async def run(
     input: Data = b"",
     quota: Quota | None = None,
     seed: int | None = None,
-    engine: str = "auto",
+    engine: Engine = "auto",
     calls: Mapping[str, HostCall] | None = None,
     yield_every: int | None = None,
 ) -> Result:
@@ -37,7 +40,7 @@ async def run(
         async with BriefHost(engine=engine, yield_every=yield_every) as host:
             return await host.run(program, input=input, quota=quota, seed=seed, name="program", calls=calls)
     defaults = Defaults(DEFAULT_QUOTA, check_engine(engine), check_yield_every(yield_every))
-    table = JobTable(shared_scheduler(timed=yield_every is None), Totals(), None)
+    table = JobTable(shared_scheduler(timed=yield_every is None), Totals(), None, _NO_GROUPS)
     job, _ = spawn(
         table, defaults, program, to_bytes("input", input), None, quota, seed, "program", None, 1, calls
     )

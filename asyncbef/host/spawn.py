@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..core.calls import HostCall, to_signatures
 from ..core.checks import Data, check_int, to_bytes, wrong_type
 from ..core.program import Program
-from ..core.quota import Quota, to_quota
+from ..core.quota import Quota, stricter, to_quota
 from ..engines.driver import Driver
 from ..machine import Calls, Machine, new_driver, new_state, reconfigure, unwrap
 from .backend import uninterruptible
@@ -26,6 +26,12 @@ class Defaults(NamedTuple):
     quota: Quota
     engine: str
     yield_every: int | None
+    ceiling: Quota | None = None
+
+    def limit(self, quota: Quota | None) -> Quota:
+        """The quota of a program that is spawned with this one."""
+        quota = to_quota(quota, self.quota)
+        return quota if self.ceiling is None else stricter(quota, self.ceiling)
 
 
 class Connection(ABC):
@@ -59,7 +65,7 @@ def spawn(
     if borrowed := isinstance(program, Machine):
         driver, functions = _carry_on(program, defaults, quota, seed, calls, bool(data) or streams_in)
     else:
-        quota, functions = to_quota(quota, defaults.quota), _functions(calls)
+        quota, functions = defaults.limit(quota), to_functions(calls)
         driver = new_driver(new_state(program, seed), quota, defaults.engine, calls)
     if data is not None:
         driver.state.input.feed(data)
@@ -93,9 +99,9 @@ def _carry_on(
         raise ValueError("seed cannot be given with a Machine, which has its own")
     if has_input and driver.state.input.ended:
         raise ValueError("stdin cannot be given: this machine's input has already ended")
-    quota = to_quota(quota, own_quota or defaults.quota)
+    quota = defaults.limit(own_quota if quota is None else quota)
     calls = own_calls if calls is None else calls
-    functions = _functions(calls)
+    functions = to_functions(calls)
     if calls is None and driver.state.calls:
         names = ", ".join(repr(chr(op)) for op in driver.state.calls)
         raise ValueError(f"calls is needed: the machine was saved with host calls bound to {names}")
@@ -103,7 +109,7 @@ def _carry_on(
     return driver, functions
 
 
-def _functions(calls: Calls | None) -> Functions | None:
+def to_functions(calls: Calls | None) -> Functions | None:
     if calls is None:
         return None
     to_signatures(calls)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import AsyncIterable, Awaitable, Callable
 from functools import partial
 from inspect import isawaitable
-from typing import Any
+from typing import Any, Protocol
 
 from anyio import EndOfStream, get_cancelled_exc_class
 from anyio.abc import ByteReceiveStream
@@ -18,6 +18,25 @@ from .job import Job
 from .phases import INPUT
 from .pipes import StdinPipe
 from .worker import Worker
+
+
+class _AnyioSender(Protocol):
+    def send(self, item: bytes, /) -> Awaitable[object]: ...
+
+
+class _TrioSender(Protocol):
+    def send_all(self, data: bytes, /) -> Awaitable[object]: ...
+
+
+class _Writer(Protocol):
+    def write(self, data: bytes, /) -> object: ...
+
+    def drain(self) -> Awaitable[object]: ...
+
+
+# What `spawn` takes. Every kind of receive stream is an async iterable.
+Stdin = Data | AsyncIterable[Data] | None
+Stdout = _AnyioSender | _TrioSender | _Writer | Callable[[bytes], object] | None
 
 # Gives the next chunk, or None at the end of input.
 Source = Callable[[], Awaitable[bytes | None]]
@@ -42,6 +61,7 @@ class StreamChannel(Channel):
         return self._worker is not None and self._worker.busy
 
     def request_input(self) -> None:
+        super().request_input()
         if self._source is not None:
             self._wake_worker()
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from itertools import chain
+from typing import cast
 
 import anyio
 from anyio.abc import TaskGroup
 
 from .backend import uninterruptible
+from .groups import Account, Groups
 from .job import Job
 from .scheduler import Scheduler
 from .stats import Totals
@@ -17,11 +19,11 @@ from .wakeup import Wakeup
 
 @uninterruptible
 class JobTable:
-    __slots__ = ("_changed", "_closing", "_stopped", "_tasks", "_totals", "live", "scheduler")
+    __slots__ = ("_changed", "_closing", "_stopped", "_tasks", "_totals", "groups", "live", "scheduler")
 
-    def __init__(self, scheduler: Scheduler, totals: Totals, tasks: TaskGroup | None) -> None:
+    def __init__(self, scheduler: Scheduler, totals: Totals, tasks: TaskGroup | None, groups: Groups) -> None:
         """`tasks` is needed for programs with streams or host calls."""
-        self.scheduler, self._totals, self._tasks = scheduler, totals, tasks
+        self.scheduler, self._totals, self._tasks, self.groups = scheduler, totals, tasks, groups
         self.live: dict[Job, None] = {}  # those with no result yet, in spawn order
         self._closing: set[Job] = set()
         self._stopped = False
@@ -39,7 +41,12 @@ class JobTable:
 
     def add(self, job: Job, process: object, group: Hashable) -> None:
         self.live[job] = None
-        job.start(process, group)
+        account = None if group is None else self.groups.open(group)
+        job.start(process, account)
+        if account is not None:
+            account.jobs.add(job)
+            account.live += 1
+            self.groups.join(account)
         if self._stopped:  # the host's block has been cancelled, and its body is yet to notice
             job.cancel()
             job.close()
@@ -47,10 +54,17 @@ class JobTable:
     def job_closing(self, job: Job) -> None:
         del self.live[job]
         self._closing.add(job)
+        if job.account is not None:
+            cast(Account, job.account).live -= 1
 
     def job_ended(self, job: Job) -> None:
         self._closing.remove(job)
         self._totals.add(job)
+        if job.account is not None:
+            account = cast(Account, job.account)
+            account.jobs.remove(job)
+            account.totals.add(job)
+            self.groups.leave(account)
         if self._is_empty():
             self._notify()
 

@@ -6,7 +6,8 @@ touches is frozen until the tick is over: the program sees the input, and the ro
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from itertools import repeat
 from typing import cast
 
 import anyio
@@ -37,12 +38,14 @@ class TickOrder(RunQueue):
         self._frozen: dict[Job, None] = {}
         self._finished = Wakeup()
 
-    async def tick(self, steps: int, scheduler: Scheduler) -> None:
+    async def tick(self, steps: int | Callable[[Job], int], scheduler: Scheduler) -> None:
         if self._turns is not None:
             raise RuntimeError("a tick is already under way; await it before starting the next")
         await checkpoint_if_cancelled()
+        jobs = [job for job in self._jobs if job.ending is None]
+        budgets = repeat(steps) if isinstance(steps, int) else [steps(job) for job in jobs]
         if self._jobs:
-            self._turns = turns = self._play(list(self._jobs), steps)
+            self._turns = turns = self._play(zip(jobs, budgets, strict=False))
             scheduler.wake()
             try:
                 while self._turns is turns:
@@ -52,6 +55,10 @@ class TickOrder(RunQueue):
                     self._finish()
         # A task that waits on a pipe has its pass before the next tick, rather than racing with it.
         await checkpoint()
+
+    @property
+    def is_ticking(self) -> bool:
+        return self._turns is not None
 
     async def wind_down(self) -> None:
         """Wait for the tick under way, and then for the output that is on its way to streams."""
@@ -63,18 +70,19 @@ class TickOrder(RunQueue):
                     job.channel.flush()
                     await job.channel.wait_for_room()
 
-    def _play(self, jobs: list[Job], steps: int) -> Iterator[Job | None]:
+    def _play(self, parts: Iterable[tuple[Job, int]]) -> Iterator[Job | None]:
         """Each turn of a tick. `None` is a pass of the event loop."""
         quiet_passes = 0
-        for job in jobs:
+        for job, steps in parts:
             self._job, state = job, job.state
+            job.yielded = job.account is not None and job.account.dry
             goal, chunks, last_read = state.steps + steps, 0, -1
             while True:
-                if job.runnable and state.steps < goal:
+                if job.runnable and not job.yielded and state.steps < goal:
                     self.steps = goal - state.steps
                     yield job
                     quiet_passes = 0
-                    if state.steps >= goal and not state.output:
+                    if job.runnable and (job.yielded or state.steps >= goal) and not state.output:
                         break
                     continue
                 if job.phase is CALL:
@@ -89,7 +97,7 @@ class TickOrder(RunQueue):
                 while job.channel.busy and job.ending is None and quiet_passes < SETTLING_PASSES:
                     quiet_passes += 1
                     yield None
-                if not job.runnable or state.steps >= goal or chunks >= _MOST_CHUNKS:
+                if not job.runnable or job.yielded or state.steps >= goal or chunks >= _MOST_CHUNKS:
                     break
         self._finish()
 

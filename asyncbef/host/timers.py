@@ -8,11 +8,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 from ..core.pacing import Pacer
 from ..core.quota import Quota
 from .heap import Entry
 from .scheduler import Scheduler
+
+Timer = Literal["wall_time", "idle_time", "rate"]
+
+
+class Elapsed(NamedTuple):
+    """What a saved program has used, in seconds."""
+
+    wall: float = 0.0
+    idle: float = 0.0
+    rest: float = 0.0
+    """What is left of its wait for its `rate`."""
 
 
 class Timers:
@@ -24,12 +36,13 @@ class Timers:
         "_pacer",
         "_rest_end",
         "_scheduler",
+        "_started",
         "_wall_end",
     )
 
-    def __init__(self, quota: Quota, scheduler: Scheduler, on_due: Callable[[str], None]) -> None:
+    def __init__(self, quota: Quota, scheduler: Scheduler, on_due: Callable[[Timer], None]) -> None:
         """`on_due` is given the name of the quota."""
-        now = scheduler.now()
+        self._started = now = scheduler.now()
         self._scheduler, self._on_due = scheduler, on_due
         self._idle_time = math.inf if quota.idle_time is None else quota.idle_time
         self._pacer = None if quota.rate is None else Pacer(quota.rate, now)
@@ -65,6 +78,20 @@ class Timers:
         """Start timing a wait afresh, or stop."""
         self._idle_end = self._scheduler.now() + self._idle_time if idle else math.inf
         self._arm(self._idle_end)
+
+    def elapsed(self) -> Elapsed:
+        now = self._scheduler.now()
+        idle = 0.0 if self._idle_end == math.inf else max(now + self._idle_time - self._idle_end, 0.0)
+        return Elapsed(now - self._started, idle, 0.0 if self._pacer is None else self._pacer.delay(now))
+
+    def backdate(self, elapsed: Elapsed) -> None:
+        """Carry on from where a saved program's timers were."""
+        self._started -= elapsed.wall
+        self._wall_end -= elapsed.wall
+        self._idle_end -= elapsed.idle
+        if self._pacer is not None:
+            self._pacer.postpone(elapsed.rest)
+        self._arm(min(self._wall_end, self._idle_end))
 
     def cancel(self) -> None:
         self._wall_end = self._idle_end = self._rest_end = math.inf

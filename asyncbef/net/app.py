@@ -12,9 +12,9 @@ from starlette.responses import JSONResponse
 from starlette.routing import Route, WebSocketRoute
 
 from ..core.checks import check_int, check_type, wrong_type
-from ..core.dialect import Dialect, to_dialect
+from ..core.dialect import Dialect, DialectName, to_dialect
 from ..core.quota import Quota, stricter, to_quota
-from ..engines.choice import check_engine
+from ..engines.choice import Engine, check_engine
 from ..host.host import Host, default_quota
 from ..host.spawn import check_yield_every
 from .http import RunEndpoint
@@ -32,9 +32,9 @@ def create_app(
     max_body: int = WEB_MAX_BODY,
     max_cells: int = WEB_MAX_CELLS,
     allowed_origins: Iterable[str] = (),
-    dialect: Dialect | str = "reference",
+    dialect: Dialect | DialectName = "reference",
     seed: int | None = None,
-    engine: str = "auto",
+    engine: Engine = "auto",
     yield_every: int | None = None,
 ) -> Starlette:
     """An application with `POST /run` and `/ws`, to serve as it is or to mount in another.

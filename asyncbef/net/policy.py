@@ -1,7 +1,6 @@
 """What the servers allow when they are not told otherwise."""
 
 import logging
-from collections.abc import Hashable
 
 from ..core.quota import Quota
 from ..host.process import Process
@@ -19,9 +18,9 @@ WEB_MAX_CELLS = 100_000
 WEB_CLIENT_TIME = 10.0
 
 
-def client_group(address: str) -> Hashable:
+def client_group(address: str) -> str:
     """A group for all connections from one address, apart from any group of the application's."""
-    return "asyncbef.net", address
+    return f"asyncbef.net:{address}"
 
 
 def log_ending(process: Process) -> None:

@@ -123,7 +123,7 @@ class _Server:
                     return None
             return stream if await self._run(channel, address, name) else None
 
-    async def _run(self, channel: object, address: str, name: str) -> bool:
+    async def _run(self, channel: Any, address: str, name: str) -> bool:
         """Return whether the program ran, and its channel is unbroken."""
         try:
             process = self._host.spawn(

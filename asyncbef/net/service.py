@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from starlette.requests import HTTPConnection
 
 from ..core.errors import HostFullError
+from ..engines.choice import Engine
 from ..host.host import BriefHost, Host, is_open
 from ..host.process import Process
+from ..host.streams import Stdin, Stdout
 from .policy import client_group, log_ending
 from .request import Order, Refusal, Rules
 
@@ -20,7 +22,7 @@ class Service:
     rules: Rules
     host: Host | None
     max_programs: int
-    engine: str
+    engine: Engine
     yield_every: int | None
     running: int = 0
 
@@ -37,7 +39,7 @@ class Service:
 
     @asynccontextmanager
     async def run(
-        self, order: Order, client: HTTPConnection, stdin: object, stdout: object
+        self, order: Order, client: HTTPConnection, stdin: Stdin, stdout: Stdout
     ) -> AsyncIterator[Process]:
         """Spawn the program, and cancel it on leaving. No lifespan is needed, as a mounted app has none."""
         address = client.client.host if client.client else ""

@@ -4,7 +4,7 @@ import argparse
 import platform
 from pathlib import Path
 
-from tests.benchmarks import compiling, engines, first_runs, hosting, network
+from tests.benchmarks import compiling, engines, first_runs, games, hosting, network
 from tests.benchmarks.cases import file_case, listed_cases, own_cases
 from tests.benchmarks.report import noting_steal
 
@@ -18,6 +18,7 @@ SUITES = {
     "tiering": lambda args, cases: engines.compare_tiering(cases),
     "overhead": lambda args, cases: engines.compare_hosted(cases),
     "hosting": lambda args, cases: hosting.measure(),
+    "games": lambda args, cases: games.measure(),
     "network": lambda args, cases: network.measure(),
     "compiling": lambda args, cases: compiling.measure(),
 }

@@ -144,7 +144,13 @@ def _compare(rng, engines, slices, used):
         steps = rng.choice([1, 7, 100, 400, 2000, 2000, 9000]) + rng.randrange(20)
         data = b"".join(rng.choice(INPUTS) for _ in range(rng.choice([0, 1, 30])))[rng.randrange(2) :]
         eof, take = rng.random() < 0.25, rng.random() < 0.7
+        writes = [
+            (rng.randrange(program.width), rng.randrange(program.height), rng.choice(b"<>v^ 7+&A\xe9"))
+            for _ in range(rng.choice([0] * 20 + [1, 3]))
+        ]
         for machine in pair:
+            for write in writes:
+                machine.set_cell(*write)
             if which not in ended:
                 machine.feed(data)
             if eof:

@@ -1,0 +1,140 @@
+"""A whole host as bytes. `docs/snapshots.md` describes the format, which must stay readable."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from .. import snapshot
+from ..core.checks import check_int, check_number, check_type, check_weight
+from ..core.framing import HOST, cut
+from ..core.program import Program
+from ..core.quota import GroupQuota, Quota
+from ..core.state import State
+from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT
+from .job import Progress
+from .timers import Elapsed
+
+_WAITS = {None: None, "needs_input": NEEDS_INPUT, "needs_output": NEEDS_OUTPUT}
+
+
+class SavedProgram(NamedTuple):
+    state: State
+    name: str
+    group: Hashable
+    weight: float
+    quota: Quota
+    progress: Progress
+
+
+class SavedGroup(NamedTuple):
+    key: Hashable
+    quota: GroupQuota | None
+    """`None` for the host's default."""
+    used: float
+
+
+class SavedHost(NamedTuple):
+    programs: Sequence[SavedProgram]
+    groups: Sequence[SavedGroup]
+    group_quota: GroupQuota
+    spawned: int
+
+
+def dump(host: SavedHost) -> bytes:
+    for group in host.groups:
+        if not isinstance(group.key, str | int):
+            raise TypeError(
+                f"the host cannot be saved, since its group {group.key!r:.60} is a "
+                f"{type(group.key).__name__}; make every group a str, an int or None"
+            )
+    parts: list[bytes] = []
+    quotas: dict[Quota, int] = {}
+    sources: dict[Program, int] = {}
+    known: dict[int, int] = {}  # the same by identity, since comparing two programs reads both
+    records = []
+    for state, name, key, weight, quota, progress in host.programs:
+        # A crowd that shares a playfield in memory shares it here too.
+        source = None
+        if not state.writable and (source := known.get(id(state.program))) is None:
+            source = known[id(state.program)] = sources.setdefault(state.program, len(sources))
+        parts.append(snapshot.dump(state, bare=source is not None))
+        records.append(
+            {
+                "name": name,
+                "group": key,
+                "weight": weight,
+                "quota": quotas.setdefault(quota, len(quotas)),
+                "source": source,
+                "paused": progress.paused,
+                "waiting": progress.waiting,
+                "stdout_closed": progress.reader_gone,
+                "seconds": [progress.cpu_time, *progress.elapsed],
+            }
+        )
+    parts += [snapshot.dump(State(program, 0)) for program in sources]
+    header = {
+        "spawned": host.spawned,
+        "group_quota": asdict(host.group_quota),
+        "groups": [[key, quota and asdict(quota), used] for key, quota, used in host.groups],
+        "quotas": list(map(asdict, quotas)),
+        "programs": records,
+        "sizes": list(map(len, parts)),
+    }
+    return HOST.pack([json.dumps(header, separators=(",", ":")).encode(), b"".join(parts)])
+
+
+def load(data: bytes) -> SavedHost:
+    _, (text, machines) = HOST.unpack(memoryview(data))
+    with HOST.checking():
+        header = check_type("its header", json.loads(bytes(text)), dict)
+        records = check_type("programs", header["programs"], list)
+        parts = cut(machines, [check_int("a size", size) for size in header["sizes"]])
+        sources = [snapshot.load(part).program for part in parts[len(records) :]]
+        quotas = [Quota(**fields) for fields in header["quotas"]]
+        return SavedHost(
+            [
+                _load_program(record, part, sources, quotas)
+                for record, part in zip(records, parts[: len(records)], strict=True)
+            ],
+            [
+                SavedGroup(_key(key), None if quota is None else GroupQuota(**quota), _seconds(used))
+                for key, quota, used in header["groups"]
+            ],
+            GroupQuota(**header["group_quota"]),
+            check_int("spawned", header["spawned"]),
+        )
+
+
+def _load_program(record: Any, part: memoryview, sources: list[Program], quotas: list[Quota]) -> SavedProgram:
+    cpu_time, wall, idle, rest = map(_seconds, record["seconds"])
+    source = None if record["source"] is None else sources[check_int("source", record["source"])]
+    return SavedProgram(
+        snapshot.load(part, source),
+        check_type("name", record["name"], str),
+        None if record["group"] is None else _key(record["group"]),
+        check_weight(record["weight"]),
+        quotas[check_int("quota", record["quota"])],
+        Progress(
+            cpu_time,
+            Elapsed(wall, idle, rest),
+            check_type("paused", record["paused"], bool),
+            _WAITS[record["waiting"]],
+            check_type("stdout_closed", record["stdout_closed"], bool),
+        ),
+    )
+
+
+def _key(value: object) -> Hashable:
+    if not isinstance(value, str | int):
+        raise ValueError("a group is neither a string nor an integer")
+    return value
+
+
+def _seconds(value: object) -> float:
+    if (seconds := check_number("a time", value)) == math.inf:
+        raise ValueError("a time is infinite")
+    return seconds
