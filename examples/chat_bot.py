@@ -4,6 +4,8 @@
 anything     else is a line of input for your script
 """
 
+import re
+
 import anyio
 
 from asyncbef import BefungeError, GroupQuota, Host, Process, Program, Quota
@@ -14,51 +16,61 @@ QUOTA = Quota(cpu_time=0.2, idle_time=3600, stack=10_000, output=100_000)
 ALLOWANCE = GroupQuota(cpu_time=1, period=60)
 
 
-def open_host() -> Host:
-    return Host(quota=QUOTA, group_quota=ALLOWANCE, max_programs=1000)
+class Bot:
+    def __init__(self) -> None:
+        self.host = Host(quota=QUOTA, group_quota=ALLOWANCE, max_programs=1000)
+        self.scripts: dict[str, Process] = {}  # by user, until a script's last words have been posted
+
+    def restore(self, saved: bytes) -> None:
+        self.scripts = {script.name: script for script in self.host.restore(saved)}
+
+    async def handle(self, user: str, message: str) -> str:
+        line, warnings = message + "\n", list[str]()
+        if command := re.match(r"!bf\s", message):
+            try:
+                program = Program(message[command.end() :], "unicode", max_cells=10_000)
+                if user in self.scripts:
+                    self.scripts.pop(user).cancel()
+                self.scripts[user] = self.host.spawn(program, name=user, group=user)
+            except BefungeError as error:
+                return f"Sorry, {error}."
+            line, warnings = "", [f"[{warning}]" for warning in program.warnings]
+        if (script := self.scripts.get(user)) is None:
+            return "Start a script with !bf."
+        with anyio.move_on_after(PATIENCE):
+            reply = describe(script, await script.ask(line))
+            if script.result and self.scripts.get(user) is script:
+                del self.scripts[user]
+            return " ".join([reply, *warnings])
+        return "You have used up your share for now. Say anything in a while to get your script's reply."
 
 
-async def handle(host: Host, user: str, message: str) -> str:
-    script = next((process for process in host.processes if process.group == user), None)
-    if not message.startswith("!bf "):
-        return await reply(script, message + "\n") if script else "Start a script with !bf."
-    try:
-        program = Program(message.removeprefix("!bf "), "unicode", max_cells=10_000)
-        if script:
-            script.cancel()
-        return " ".join([await reply(host.spawn(program, group=user), ""), *program.warnings])
-    except BefungeError as error:
-        return f"Sorry, {error}."
-
-
-async def reply(script: Process, line: str) -> str:
-    with anyio.move_on_after(PATIENCE):
-        # A script can print anything, so keep its control characters out of the channel.
-        text = "".join(char if char.isprintable() else " " for char in await script.ask(line)).strip()
-        if len(text) > LONGEST_OUTPUT:
-            text = text[: LONGEST_OUTPUT - 1] + "…"
-        ending = [script.result] if script.result and not script.result.ok else []
-        return " ".join([text, *(f"[{note}]" for note in (*ending, *script.hints))]).strip()
-    return "You have used up your share for now. Your script will go on shortly."
+def describe(script: Process, output: str) -> str:
+    # A script can print anything, so keep its control characters out of the channel.
+    text = "".join(char if char.isprintable() else " " for char in output).strip()
+    if len(text) > LONGEST_OUTPUT:
+        text = text[: LONGEST_OUTPUT - 1] + "…"
+    ending = [script.result] if script.result and not script.result.ok else []
+    return " ".join([text, *(f"[{note}]" for note in (*ending, *script.hints))]).strip()
 
 
 async def main() -> None:
-    async def post(host: Host, user: str, message: str) -> None:
-        print(f"@{user} {await handle(host, user, message)}")
+    async def post(user: str, message: str) -> None:
+        print(f"@{user} {await bot.handle(user, message)}")
 
-    async with open_host() as host:
-        await post(host, "greeter", '!bf "☺ olléH">:#,_@')
-        await post(host, "spinner", "!bf ><")
-        await post(host, "hoarder", "!bf " + "x" * 20_000)
-        await post(host, "adder", '!bf ```befunge\n"?",>&+:.v\n    ^    <\n```')
-        await post(host, "adder", "40")
-        saved = host.snapshot()  # a real bot would write this to a file as it shuts down
-        host.cancel()
+    async with (bot := Bot()).host:
+        await post("greeter", '!bf "☺ olléH">:#,_@')
+        await post("spinner", "!bf ><")
+        await post("hoarder", "!bf " + "x" * 20_000)
+        await post("adder", '!bf\n```befunge\n"?",>&+:.v\n    ^    <\n```')
+        await post("adder", "40")
+        saved = bot.host.snapshot()  # a real bot would write this to a file as it shuts down
+        bot.host.cancel()
 
-    async with open_host() as host:
-        host.restore(saved)
-        await post(host, "adder", "2")
-        host.cancel()
+    async with (bot := Bot()).host:
+        bot.restore(saved)
+        await post("adder", "2")
+        bot.host.cancel()
 
 
 if __name__ == "__main__":

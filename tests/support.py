@@ -79,3 +79,10 @@ def overwriter(tenfold=False):
     ]
     lines += [" >" + " " * 300 + "v", " v" + " " * 300 + "<"] * (rows // 2)
     return "\n".join([*lines, "^<"])
+
+
+def address_of(server, kind="listening"):
+    """From the next line that a server's process logs."""
+    line = server.stderr.readline().decode()
+    assert line.startswith(f"{kind} on 127.0.0.1:")
+    return "127.0.0.1", int(line.rpartition(":")[2])

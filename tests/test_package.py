@@ -12,8 +12,20 @@ from tests.support import ROOT
 
 PACKAGE = ROOT / "asyncbef"
 # A layer may import itself and those before it.
-LAYERS = ["core", "engines", "snapshot", "machine", "blocking", "host", "net", "asgi", "debugger", "cli"]
-EXTRAS = ["click", "llvmlite", "starlette", "textual", "trio", "uvicorn", "websockets"]
+LAYERS = [
+    "core",
+    "engines",
+    "snapshot",
+    "machine",
+    "blocking",
+    "host",
+    "metrics",
+    "net",
+    "asgi",
+    "debugger",
+    "cli",
+]
+EXTRAS = ["click", "llvmlite", "prometheus_client", "starlette", "textual", "trio", "uvicorn", "websockets"]
 
 
 def python(script, without=()):
@@ -76,7 +88,11 @@ def test_a_hot_program_runs_with_no_extra():
 
 @pytest.mark.parametrize(
     ("script", "extra"),
-    [("import asyncbef; asyncbef.Host(engine='native')", "native"), ("import asyncbef.asgi", "web")],
+    [
+        ("import asyncbef; asyncbef.Host(engine='native')", "native"),
+        ("import asyncbef.asgi", "web"),
+        ("import asyncbef.metrics", "metrics"),
+    ],
 )
 def test_a_missing_extra_is_named(script, extra):
     assert f'pip install ".[{extra}]"' in python(script, without=EXTRAS).stderr.splitlines()[-1]

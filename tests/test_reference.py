@@ -7,6 +7,7 @@ import pytest
 
 import asyncbef
 import asyncbef.asgi
+import asyncbef.metrics
 from tests.support import ROOT
 
 # For each heading, what is written as code in the first column of its table.
@@ -54,6 +55,6 @@ def test_all_other_names():
 def test_the_names_in_other_modules():
     assert ENTRIES["Network"] == {
         spelling(f"{module.__name__}.{name}", getattr(module, name))
-        for module in [asyncbef.asgi]
+        for module in (asyncbef.asgi, asyncbef.metrics)
         for name in module.__all__
     }

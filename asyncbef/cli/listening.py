@@ -1,4 +1,4 @@
-"""What the two server commands share: their address, their socket and their log."""
+"""The sockets that the two server commands listen on, and their log."""
 
 from __future__ import annotations
 
@@ -7,82 +7,79 @@ import logging
 import os
 import socket
 import stat
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
-import anyio
 import click
-from anyio.abc import SocketListener
 
-from ..net.connection import join_address
+from ..net.connection import join_address, limit_unsent_output
 from ..net.policy import logger
 from .messages import with_options
-from .options import F
 
 # The seconds that running programs get after SIGTERM or Ctrl-C.
 GRACE = 2
 _BACKLOG = 2048
 
 
-def address_options(command: F) -> F:
-    port = click.option(
-        "--port",
-        type=click.IntRange(0, 65535),
-        default=9393,
-        show_default=True,
-        metavar="N",
-        help="0 picks one.",
-    )
-    host = click.option(
-        "--host", default="127.0.0.1", show_default=True, metavar="ADDRESS", help="The address to listen on."
-    )
-    return host(port(command))
-
-
 @contextmanager
-def tcp_socket(host: str, port: int) -> Iterator[tuple[socket.socket, str]]:
-    """A listening socket, and the address to announce."""
+def tcp_sockets(host: str, port: int, count: int) -> Iterator[tuple[list[socket.socket], str]]:
+    """A listening socket for each of `count` workers, and the address to announce."""
+    with ExitStack() as stack:
+        sockets = [stack.enter_context(tcp_socket(host, port, "--port"))] * count
+        host, port = sockets[0].getsockname()[:2]
+        # Linux deals connections out evenly between sockets that share a port, whereas the first worker to
+        # wake takes all that wait on one socket. The plain one has shown that no other server has the port.
+        if count > 1 and sys.platform == "linux":
+            sockets[0].close()
+            sockets = [stack.enter_context(tcp_socket(host, port, "--port", shared=True)) for _ in sockets]
+        yield sockets, join_address(host, port)
+
+
+def tcp_socket(host: str, port: int, flag: str, *, shared: bool = False) -> socket.socket:
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
         # Where a name has both kinds of address, clients are likelier to try IPv4.
         family, *_, address = min(found, key=lambda info: info[0] != socket.AF_INET)
-        listener = socket.create_server(address, family=family, backlog=_BACKLOG)
+        listener = socket.create_server(address, family=family, backlog=_BACKLOG, reuse_port=shared)
     except (OSError, UnicodeError) as error:
         number = getattr(error, "errno", None)
         if number == errno.EADDRINUSE:
-            problem = "the port is in use; stop what uses it, or pick another with --port"
+            problem = f"the port is in use; stop what uses it, or pick another with {flag}"
         elif number == errno.EACCES:
-            problem = "permission denied; pick a --port above 1023"
+            problem = f"permission denied; pick a {flag} above 1023"
         else:
             problem = "it is not an address of this machine; check --host"
         raise click.ClickException(f"cannot listen on {join_address(host, port)}: {problem}") from None
-    with listener:
-        # Connections inherit this. asyncio does not set it on those of a socket that it was handed.
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        yield listener, join_address(*listener.getsockname()[:2])
+    # Connections inherit these. asyncio does not set the first on those of a socket that it was handed.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    limit_unsent_output(listener)
+    return listener
 
 
-@asynccontextmanager
-async def open_listener(host: str, port: int, unix: str | None) -> AsyncIterator[tuple[SocketListener, str]]:
-    if unix is None:
-        with tcp_socket(host, port) as (listening, address):
-            yield await SocketListener.from_socket(listening), address
-        return
-    try:
-        _check_free(unix)
-        listener = await anyio.create_unix_listener(unix, backlog=_BACKLOG)
-    except OSError as error:
-        problem = error.strerror or error
-        raise click.ClickException(f"cannot listen on {unix}: {problem}; pick another --unix path") from None
-    try:
-        yield listener, unix
-    finally:
-        with suppress(OSError):
-            os.unlink(unix)
+@contextmanager
+def unix_sockets(path: str, count: int) -> Iterator[tuple[list[socket.socket], str]]:
+    if not hasattr(socket, "AF_UNIX"):
+        raise click.UsageError("This system has no Unix sockets; use --port.")
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            _clear(path)
+            listener.bind(path)
+            listener.listen(_BACKLOG)
+        except OSError as error:
+            problem = error.strerror or error
+            raise click.ClickException(
+                f"cannot listen on {path}: {problem}; pick another --unix path"
+            ) from None
+        try:
+            yield [listener] * count, path
+        finally:
+            with suppress(OSError):
+                os.unlink(path)
 
 
-def _check_free(path: str) -> None:
-    """anyio replaces any socket at the path, which is right only for one that a dead server left."""
+def _clear(path: str) -> None:
+    """Remove a socket that a dead server has left."""
     if not os.path.exists(path):
         return
     if not stat.S_ISSOCK(os.stat(path).st_mode):
@@ -91,6 +88,7 @@ def _check_free(path: str) -> None:
         probe.setblocking(False)
         if probe.connect_ex(path) != errno.ECONNREFUSED:
             raise FileExistsError("it is in use")
+    os.unlink(path)
 
 
 class _Formatter(logging.Formatter):

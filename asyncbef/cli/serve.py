@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import asyncio
 import signal
+import socket
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import anyio
@@ -15,15 +18,16 @@ from anyio.streams.tls import TLSListener
 from ..host.host import Host
 from ..net import server
 from ..net.policy import SOCKET_QUOTA
-from .console import EXIT_HALTED, EXIT_INTERRUPTED, report
-from .listening import GRACE, address_options, log_connections, open_listener
+from .console import EXIT_HALTED, EXIT_INTERRUPTED
+from .listening import GRACE
 from .loading import load_program
+from .operating import Operation, operate, operator_options
 from .options import Settings, shared_options
 
 
 @click.command()
 @click.argument("file")
-@address_options
+@operator_options
 @click.option("--unix", metavar="PATH", help="Listen on a Unix socket instead.")
 @click.option("--cert", metavar="FILE", help="Serve TLS with this PEM certificate chain.")
 @click.option("--key", metavar="FILE", help="Its private key, unless the --cert file holds it.")
@@ -38,12 +42,11 @@ from .options import Settings, shared_options
 @shared_options(SOCKET_QUOTA)
 def serve(
     file: str,
-    host: str,
-    port: int,
     unix: str | None,
     cert: str | None,
     key: str | None,
     max_connections: int,
+    operation: Operation,
     settings: Settings,
 ) -> int:
     """Put a program on a port.
@@ -53,23 +56,24 @@ def serve(
     """
     program, tls = load_program(file, settings), _tls_context(cert, key)
 
-    async def run(listener: Listener[Any]) -> None:
-        async with Host(engine=settings.engine, yield_every=settings.yield_every) as programs:
-            await server.serve(
-                listener,
-                program,
-                host=programs,
-                quota=settings.quota,
-                max_connections=max_connections,
-                seed=settings.seed,
+    def serve_on(listening: socket.socket, host: Host, on_ready: Callable[[], None]) -> int:
+        async def run(plain: SocketListener) -> None:
+            listener: Listener[Any] = (
+                plain if tls is None else TLSListener(plain, tls, standard_compatible=False)
             )
+            async with host:
+                await server.serve(
+                    listener,
+                    program,
+                    host=host,
+                    quota=settings.quota,
+                    max_connections=max_connections,
+                    seed=settings.seed,
+                )
 
-    async def listen() -> int:
-        async with open_listener(host, port, unix) as (plain, address):
-            return await _until_signalled(run, plain, address, tls)
+        return anyio.run(_until_signalled, run, listening, on_ready)
 
-    log_connections()
-    return anyio.run(listen)
+    return operate(serve_on, operation, settings, unix)
 
 
 def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:
@@ -91,26 +95,40 @@ def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:
     return context
 
 
+@contextmanager
+def _signals() -> Iterator[asyncio.Queue[int]]:
+    """On Windows, asyncio has no signal handlers of its own."""
+    loop, received = asyncio.get_running_loop(), asyncio.Queue[int]()
+    previous = {
+        number: signal.signal(
+            number, lambda number, _: loop.call_soon_threadsafe(received.put_nowait, number)
+        )
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
 async def _until_signalled(
-    run: Callable[[Listener[Any]], Awaitable[None]],
-    plain: SocketListener,
-    address: str,
-    tls: ssl.SSLContext | None,
+    run: Callable[[SocketListener], Awaitable[None]], listening: socket.socket, on_ready: Callable[[], None]
 ) -> int:
-    status = EXIT_HALTED
+    status, plain = EXIT_HALTED, await SocketListener.from_socket(listening)
 
     async def run_to_end() -> None:
-        await run(plain if tls is None else TLSListener(plain, tls, standard_compatible=False))
+        await run(plain)
         tasks.cancel_scope.cancel()
 
-    with anyio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+    with _signals() as signals:
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(run_to_end)
-            report(f"listening on {address}")
-            if await anext(signals) == signal.SIGINT:
+            on_ready()
+            if await signals.get() == signal.SIGINT:
                 status = EXIT_INTERRUPTED
             await plain.aclose()
             with anyio.move_on_after(GRACE):
-                await anext(signals)  # a second one ends the grace
+                await signals.get()  # a second one ends the grace
             tasks.cancel_scope.cancel()
     return status

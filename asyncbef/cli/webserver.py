@@ -1,47 +1,25 @@
-"""uvicorn, made to drop stalled clients and to give running programs a grace period."""
+"""uvicorn, behind a guard, and made to give running programs a grace period."""
 
 from __future__ import annotations
 
 import asyncio
 import signal
 import socket
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
 
 import uvicorn
 from starlette.applications import Starlette
-from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from ..host.host import Host
-from ..net import policy
-from .console import EXIT_HALTED, EXIT_INTERRUPTED, report
+from ..host.host import Host, health_of
+from .console import EXIT_HALTED, EXIT_INTERRUPTED
+from .guard import Connections, Guard
 from .listening import GRACE
 
 _LEAST_CONNECTIONS = 1000
 # The seconds for clients to take their last answers, once the programs have ended.
 _FAREWELL = 0.25
-
-
-class _Protocol(H11Protocol):
-    """uvicorn waits for ever on a client that sends no request, or does not take its answer."""
-
-    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
-        self._watch = self.loop.call_later(policy.WEB_CLIENT_TIME, self._look, self.cycle)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._watch.cancel()
-        super().connection_lost(exc)
-
-    def _look(self, idle_after: object) -> None:
-        """Abort a connection that was found idle after the same request last time."""
-        if self.transport.get_protocol() is not self:  # it has become a WebSocket, or has gone
-            return
-        idle = self.cycle is None or self.cycle.response_complete or self.transport.is_closing()
-        if idle and self.cycle is idle_after:
-            self.transport.abort()
-        else:
-            self._watch = self.loop.call_later(
-                policy.WEB_CLIENT_TIME, self._look, self.cycle if idle else None
-            )
 
 
 class _Server(uvicorn.Server):
@@ -72,19 +50,27 @@ def serve_app(
     app: Starlette,
     programs: Host,
     listening: socket.socket,
-    address: str,
+    on_ready: Callable[[], None],
     *,
     max_body: int,
     max_programs: int,
+    proxies: list[str] | None,
 ) -> int:
     """Serve until a signal comes, and return the exit status."""
+
+    def count_refusal() -> None:
+        health_of(programs).refusals["busy"] += 1
+
+    connections = Connections(max(_LEAST_CONNECTIONS, 2 * max_programs), 2 * max_programs, count_refusal)
     config = uvicorn.Config(
         app,
-        http=_Protocol,
+        http=cast(Any, partial(Guard, connections)),
+        ws="websockets-sansio",
+        ws_max_size=max_body,
+        ws_per_message_deflate=False,  # a small write could stand for a thousand large messages
+        forwarded_allow_ips=proxies,
         lifespan="off",
         log_level="error",
-        ws_max_size=max_body,
-        limit_concurrency=max(_LEAST_CONNECTIONS, 2 * max_programs),
         timeout_graceful_shutdown=1,
     )
     server, received = _Server(config, programs), []
@@ -96,6 +82,6 @@ def serve_app(
 
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, stop)
-    report(f"listening on {address}")
+    on_ready()
     server.run([listening])
     return EXIT_INTERRUPTED if signal.SIGINT in received else EXIT_HALTED

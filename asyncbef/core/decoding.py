@@ -28,7 +28,7 @@ def decode(source: bytes, *, unicode: bool) -> str:
     if text is None:
         text = source.removeprefix(codecs.BOM_UTF8).decode("utf-8", "surrogateescape")
     if not text.isascii():
-        if unicode:
+        if unicode and _ESCAPED_BYTE.search(text):
             text = text.translate(_WINDOWS_1252)
         if not _ESCAPED_BYTE.search(text):
             for space in _NO_BREAK_SPACES:

@@ -17,6 +17,7 @@ _ALIKE_OUTSIDE_STRINGS = re.compile(f'(?:[^"{_ALIKE}]++|"[^"\\n]*+"|")*+(?=[{_AL
 _SEVERAL_BYTES = re.compile(f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}]")
 _SEVERAL_BYTES_UNALIKE = re.compile(f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}{_ALIKE}]")
 _VISIBLE = re.compile("[^ \n]")
+_FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")
 
 Place = tuple[int, int]  # the row and the character in it, from 0
@@ -47,6 +48,11 @@ def _in_layout(
         )
     if not _VISIBLE.search(text):
         yield (0, 0), "the program is empty, so it never ends; add an @ to halt"
+    elif match := _FENCE.match(text):
+        yield (
+            _locate(text, match.end() - 3),
+            "this code fence is run, as the source does not end with one; end it there",
+        )
     elif _BLANK_LINE.match(text):
         yield (
             (0, 0),

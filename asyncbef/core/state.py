@@ -184,6 +184,11 @@ class State:
         self.output_capacity = HIGHEST
         self._fit_output()
 
+    def refuse_output(self) -> None:
+        """Make every write wait."""
+        self.output_capacity = 0
+        self._fit_output()
+
     def _fit_output(self) -> None:
         most = self.output_limit if self.output_limit < self.output_horizon else self.output_horizon
         room = most - self.output_taken

@@ -32,11 +32,15 @@ def interruptible(function: T) -> T:
     return function
 
 
+def is_asyncio() -> bool:
+    asyncio = sys.modules.get("asyncio")
+    return asyncio is not None and anyio.get_cancelled_exc_class() is asyncio.CancelledError
+
+
 def attach() -> Clock:
     """Get ready for the running event loop. Return its clock, in a form that needs no current task."""
-    asyncio = sys.modules.get("asyncio")
-    if asyncio is not None and anyio.get_cancelled_exc_class() is asyncio.CancelledError:
-        return cast(Clock, asyncio.get_running_loop().time)
+    if is_asyncio():
+        return cast(Clock, sys.modules["asyncio"].get_running_loop().time)
     lowlevel = sys.modules["trio"].lowlevel
     while _unmarked:
         function, protected = _unmarked.popitem()

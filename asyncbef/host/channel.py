@@ -8,10 +8,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from anyio import BrokenResourceError
-
 from ..core.state import PIPE_SIZE, State
-from ..core.status import FINAL
 from .backend import uninterruptible
 from .wakeup import Wakeup
 
@@ -78,10 +75,8 @@ class Channel:
             self._flushed = written
             if self.sends:
                 self._send()
-            elif not self.reader_gone:
+            else:
                 self.changed.notify()
-            elif self.state.status not in FINAL and not self.state.is_output_frozen:
-                self._fail(BrokenResourceError("its stdout pipe was closed"))
 
     def _send(self) -> None:
         """Start sending the output up to `_flushed`, and report each part taken to `output_taken`."""
@@ -102,6 +97,7 @@ class Channel:
                 listener.input_arrived()
             if self.state.is_output_frozen:
                 self.state.thaw_output()
+                self._fit_output()
                 listener.output_left()
 
     def detach(self) -> None:
@@ -144,21 +140,38 @@ class Channel:
     def collect(self) -> None:
         """Let the output gather with no waiting, until as many calls of `stop_collecting`."""
         self._collectors += 1
-        if self._listener is not None:
-            self._freeze_output()
-            self.state.collect_output()
-            self._listener.output_left()
+        self._resize()
 
     def stop_collecting(self) -> None:
         self._collectors -= 1
-        if not self._collectors:
-            self.state.pipe_output()
+        self._fit_output()
 
     def close_pipe(self) -> None:
         """Nobody will read the output. As with a broken pipe, the program faults when it next writes."""
-        self.reader_gone, self._flushed = True, self.state.written
+        self.reader_gone = True
         self.changed.notify()
-        self.collect()
+        self._resize()
+
+    @property
+    def is_broken(self) -> bool:
+        """Whether the program has come to see that its reader has gone."""
+        return self.reader_gone and not self.state.is_output_frozen
+
+    def _resize(self) -> None:
+        if self._listener is not None:
+            self._freeze_output()
+            self._fit_output()
+            self._listener.output_left()
+
+    def _fit_output(self) -> None:
+        if self._listener is None:  # the machine may be another job's by now
+            return
+        if self.is_broken:
+            self.state.refuse_output()
+        elif self._collectors:
+            self.state.collect_output()
+        else:
+            self.state.pipe_output()
 
     async def wait_for_room(self) -> None:
         """Wait until input has been read or output has been taken, or for the end."""

@@ -130,6 +130,11 @@ class Groups:
             account.quota = self.quota_of(key)
             self.review(account)
 
+    def set_default(self, quota: GroupQuota) -> None:
+        self.default = quota
+        for key in self._accounts.keys() - self.quotas.keys():
+            self.set_quota(key, None)
+
     def live(self, key: Hashable) -> int:
         return account.live if (account := self._accounts.get(key)) is not None else 0
 
@@ -146,9 +151,10 @@ class Groups:
             account = self._accounts[key] = Account(key, self.quota_of(key), self)
         return account
 
-    def add_use(self, key: Hashable, seconds: float) -> None:
+    def recall_use(self, key: Hashable, seconds: float) -> None:
+        """A saved use may be the very one that the account still holds, so the larger counts."""
         account = self.open(key)
-        account.spend(seconds)
+        account.spend(max(seconds - account.drain(), 0.0))
         self.review(account)
 
     def join(self, account: Account) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from types import TracebackType
-from typing import Self, cast
+from typing import NamedTuple, Self, cast, get_args
 
 import anyio
 
@@ -19,15 +19,23 @@ from ..machine import Machine
 from . import saved, saving
 from .backend import uninterruptible
 from .groups import NO_LIMITS, Groups, check_group
+from .histogram import Histogram
 from .job import Job
 from .process import Process
 from .runqueue import FairOrder
 from .scheduler import Scheduler, shared_scheduler
 from .spawn import Defaults, check_yield_every, spawn
-from .stats import HostStats, Totals
+from .stats import HostStats, RefusalCause, Totals
 from .streams import Stdin, Stdout
 from .table import JobTable
 from .ticks import TickOrder
+
+
+class Health(NamedTuple):
+    """What an operator wants to know beside the totals."""
+
+    refusals: dict[RefusalCause, int]
+    lateness: Histogram
 
 
 @uninterruptible
@@ -64,10 +72,12 @@ class Host:
         self._ticked = check_type("ticked", ticked, bool)
         self._table: JobTable | None = None  # None while it is closed
         self._totals = Totals()
+        self._health = Health(dict.fromkeys(get_args(RefusalCause), 0), Histogram())
         self._spawned = 0
 
     def _new_scheduler(self) -> Scheduler:
-        return Scheduler(TickOrder() if self._ticked else FairOrder(self._defaults.yield_every is None))
+        order = TickOrder() if self._ticked else FairOrder(self._defaults.yield_every is None)
+        return Scheduler(order, self._health.lateness)
 
     async def __aenter__(self) -> Self:
         if self._table is not None:
@@ -145,7 +155,11 @@ class Host:
         check_weight(weight)
         name = f"program-{self._spawned + 1}" if name is None else check_type("name", name, str)
         if group is not None:
-            self._groups.check_room(group, self._groups.quota_of(check_group(group)))
+            try:
+                self._groups.check_room(group, self._groups.quota_of(check_group(group)))
+            except HostFullError:
+                self._health.refusals["client_limit"] += 1
+                raise
         self._check_room(table, 1)
         spawned = spawn(
             table, self._defaults, program, stdin, stdout, quota, seed, name, group, weight, calls
@@ -153,8 +167,12 @@ class Host:
         self._spawned += 1
         return spawned
 
+    def _has_room(self, table: JobTable, count: int) -> bool:
+        return self._max_programs is None or len(table.live) + count <= self._max_programs
+
     def _check_room(self, table: JobTable, count: int) -> None:
-        if self._max_programs is not None and len(table.live) + count > self._max_programs:
+        if not self._has_room(table, count):
+            self._health.refusals["busy"] += 1
             raise HostFullError(
                 f"the host is full, with max_programs={self._max_programs}; "
                 "wait for a program to end, or raise the limit"
@@ -263,10 +281,31 @@ def default_quota(host: Host) -> Quota:
     return host._defaults.quota
 
 
-def is_open(host: Host) -> bool:
-    return host._table is not None
+def table_of(host: Host) -> JobTable | None:
+    """`None` while it is closed."""
+    return host._table
+
+
+def has_room(host: Host) -> bool:
+    return host._table is not None and host._has_room(host._table, 1)
 
 
 def scheduler_of(host: Host) -> Scheduler:
     """Raises `RuntimeError` if the host is not open."""
     return host._check_open().scheduler
+
+
+def group_quota_of(host: Host, group: Hashable) -> GroupQuota:
+    return host._groups.quota_of(group)
+
+
+def health_of(host: Host) -> Health:
+    return host._health
+
+
+def totals_of(host: Host) -> Totals:
+    """With the live programs. Asked from another thread, it may miss one that is just ending."""
+    totals, table = host._totals.copy(), host._table
+    for job in table.uncounted if table else ():
+        totals.add(job)
+    return totals

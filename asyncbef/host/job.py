@@ -10,6 +10,7 @@ from dataclasses import replace
 from time import perf_counter
 from typing import NamedTuple, Protocol
 
+from anyio import BrokenResourceError
 from anyio.abc import TaskGroup
 from anyio.lowlevel import checkpoint
 
@@ -90,6 +91,7 @@ class Job(Task):
         "_driver",
         "_first_cpu_time",
         "_first_step",
+        "_goal",
         "_owner",
         "_result",
         "_scheduler",
@@ -135,6 +137,7 @@ class Job(Task):
         self.cpu_time = self._first_cpu_time = 0.0
         self._first_step = state.steps
         self._turn_steps = turn_steps or HIGHEST
+        self._goal: int | None = None  # the step at which it is to pause
         self._cpu_limit = math.inf if state.quota.cpu_time is None else state.quota.cpu_time
         self._context = copy_context()
         self._caller = Caller(driver, functions) if functions else None
@@ -226,6 +229,8 @@ class Job(Task):
         if timers is not None:
             steps, seconds = timers.limit_turn(steps, seconds)
         first = state.steps
+        if self._goal is not None:
+            steps = min(steps, self._goal - first)
         if self._caller is None:
             self._driver.advance(steps, started + seconds)
         else:
@@ -236,6 +241,8 @@ class Job(Task):
         if (account := self.account) is not None:
             account.spend(ended - started)
             self.yielded |= account.dry
+        if state.steps == self._goal:
+            self.set_paused(True)
         still_ready = state.status is RUNNING and timers is None and self.cpu_time < self._cpu_limit
         if still_ready and not state.output and not self.channel.watched:
             return ended
@@ -264,6 +271,9 @@ class Job(Task):
         elif status is NEEDS_INPUT:
             phase = OUTPUT if unsent else INPUT
         elif status is NEEDS_OUTPUT:
+            if self.channel.is_broken:
+                self.fail_io(BrokenResourceError("its stdout pipe was closed"))
+                return
             phase = OUTPUT
         elif status is NEEDS_CALL:
             phase = OUTPUT if unsent and not ticked else CALL
@@ -311,11 +321,17 @@ class Job(Task):
                 self._timers.drop_savings()
             self._reschedule(False)
 
+    def run_for(self, steps: int | None) -> None:
+        """Go on, and pause after so many more steps. `None` is never."""
+        self._goal = None if steps is None else self.state.steps + steps
+        self.set_paused(steps == 0)
+
     def set_cell(self, x: int, y: int, value: int) -> None:
-        waiting = self.state.status
-        self.state.set_cell(x, y, value)
-        if self.ending is None and self.state.status is not waiting:
-            self._settle(True)
+        if self.ending is None:
+            waiting = self.state.status
+            self.state.set_cell(x, y, value)
+            if self.state.status is not waiting:
+                self._settle(True)
 
     def _timer_due(self, quota: Timer) -> None:
         if quota == "rate":
@@ -398,6 +414,7 @@ class Job(Task):
             self._make_result(b"")
             self._driver.call_before_reuse(self.close)
             self.channel.thaw()
+            self.state.pipe_output()
         self._scheduler.call_paced(self._wind_up)
 
     def _wind_up(self) -> None:
@@ -419,11 +436,14 @@ class Job(Task):
         if not self._workers and self.phase is CLOSING:
             self._move(ENDED)
 
-    async def wait(self) -> Result:
+    async def until_ended(self) -> None:
         if self.phase is ENDED:
             await checkpoint()
         while self.phase is not ENDED:
             await self.channel.changed.next().wait()
+
+    async def wait(self) -> Result:
+        await self.until_ended()
         return self._make_result(b"")
 
     async def collect(self) -> Result:

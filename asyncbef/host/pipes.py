@@ -53,8 +53,10 @@ class StdinPipe(ByteSendStream):
                     await channel.wait_for_room()
 
     async def send_whole(self, data: bytes) -> None:
-        """However full the pipe, but after any send that is waiting. An ended program is sent nothing."""
+        """All at once, when the pipe has any room and no earlier send waits. An ended program gets none."""
         async with self._senders or nullcontext():
+            while self._room() <= 0 and self._job.ending is None and not self._job.state.input.is_closed:
+                await self._job.channel.wait_for_room()
             if self._job.ending is None:
                 check_input_open(self._job)
                 self._job.channel.write_pipe(data)

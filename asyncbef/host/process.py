@@ -86,7 +86,10 @@ class Process:
         return self._job.state.cell(x, y)
 
     def set_cell(self, x: int, y: int, value: int) -> None:
-        """Write a cell as `p` would, for the next step to see. Raises `ValueError` outside the playfield."""
+        """Write a cell as `p` would, for the next step to see. Raises `ValueError` outside the playfield.
+
+        It does nothing to a program that has ended.
+        """
         self._job.set_cell(x, y, value)
 
     @property
@@ -170,3 +173,8 @@ class Process:
 
     def __repr__(self) -> str:
         return f"<Process {self.name!r} {self.status} after {self.steps} steps>"
+
+
+def job_of(process: Process) -> Job:
+    """For the package's other layers."""
+    return process._job

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from ..core.calls import HostCall
 from ..core.checks import wrong_type
-from ..core.quota import GroupQuota
 from ..machine import new_driver
 from .backend import uninterruptible
 from .groups import NO_LIMITS, Groups
@@ -56,18 +55,21 @@ def carry_on(
 ) -> tuple[Process, ...]:
     """All that can fail comes before anything changes."""
     groups = table.groups
-    quotas = _quotas_to_set(saved, groups)
+    # What the restoring host has been told wins. Where it has been told nothing, no limit is lost.
+    default = saved.group_quota if groups.default == NO_LIMITS else groups.default
+    quotas = {key: quota for key, quota, _ in saved.groups if quota and key not in groups.quotas}
     before = {key: quota or saved.group_quota for key, quota, _ in saved.groups}
     for key, count in Counter(program.group for program in saved.programs).items():
-        quota = quotas.get(key) or groups.quota_of(key)
+        quota = quotas.get(key) or groups.quotas.get(key, default)
         # A group may have been over its cap when it was saved, if that had just been lowered.
         if key is not None and (groups.live(key) or quota != before.get(key)):
             groups.check_room(key, quota, count)
 
+    groups.set_default(default)
     for key, quota in quotas.items():
         groups.set_quota(key, quota)
     for key, _, used in saved.groups:
-        groups.add_use(key, used)
+        groups.recall_use(key, used)
     processes = []
     for (state, name, key, weight, own, progress), calls in zip(saved.programs, bound, strict=True):
         driver = new_driver(state, defaults.limit(own), defaults.engine, calls)
@@ -76,11 +78,3 @@ def carry_on(
         table.add(job, processes[-1], key)
         job.restore(progress)
     return tuple(processes)
-
-
-def _quotas_to_set(saved: SavedHost, groups: Groups) -> dict[Hashable, GroupQuota]:
-    """What the restoring host has been told wins. Where it has been told nothing, no limit is lost."""
-    fallback = saved.group_quota if groups.default == NO_LIMITS != saved.group_quota else None
-    return {
-        key: quota for key, own, _ in saved.groups if (quota := own or fallback) and key not in groups.quotas
-    }

@@ -18,6 +18,7 @@ from anyio.lowlevel import RunVar, checkpoint
 
 from .backend import attach, uninterruptible
 from .heap import Entry, Heap
+from .histogram import Histogram
 from .runqueue import TURN, FairOrder, RunQueue, Task
 from .wakeup import Wakeup
 
@@ -32,8 +33,9 @@ _CALLBACKS_PER_PASS = 48
 
 @uninterruptible
 class Scheduler:
-    def __init__(self, queue: RunQueue) -> None:
+    def __init__(self, queue: RunQueue, lateness: Histogram) -> None:
         self.queue = queue
+        self._lateness = lateness  # how long the event loop has kept it from work that was due
         self.now = attach()
         self.current: Task | None = None  # the task whose turn, host call or stream is running
         self._deadlines: Heap[Callback] = Heap()
@@ -114,13 +116,17 @@ class Scheduler:
     async def _yield(self) -> None:
         deadline = self._deadlines.first_key() if self._deadlines.size else math.inf
         if self.queue.has_work() or self._deferred or self._settling:
+            due = perf_counter()
             for _ in range(1 + self._spare_passes):
                 await checkpoint()
+            self._lateness.add(perf_counter() - due)
         elif deadline == math.inf:
             await self._work.next().wait()
         else:
             with anyio.CancelScope(deadline=deadline):
                 await self._work.next().wait()
+            if (late := self.now() - deadline) >= 0:
+                self._lateness.add(late)
 
     def _run_pass(self) -> None:
         started = perf_counter()
@@ -170,5 +176,5 @@ def shared_scheduler(timed: bool) -> Scheduler:
     Turns counted in steps cannot be weighed against timed ones, so each kind has its own.
     """
     if (schedulers := _shared.get(None)) is None:
-        _shared.set(schedulers := {kind: Scheduler(FairOrder(kind)) for kind in (True, False)})
+        _shared.set(schedulers := {kind: Scheduler(FairOrder(kind), Histogram()) for kind in (True, False)})
     return schedulers[timed]

@@ -1,11 +1,13 @@
 """What a host has done."""
 
 from collections.abc import Iterable, Mapping
-from copy import copy
 from dataclasses import dataclass
+from typing import Literal
 
-from ..core.status import Status
+from ..core.status import Reason, Status
 from .job import Job
+
+RefusalCause = Literal["busy", "client_limit", "origin", "bad_request", "too_large", "timeout"]
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -24,30 +26,37 @@ class HostStats:
 class Totals:
     """Figures added up over programs."""
 
-    __slots__ = ("_cpu_time", "_statuses", "_steps", "_turns")
+    __slots__ = ("cpu_time", "outcomes", "steps", "turns")
 
     def __init__(self) -> None:
-        self._statuses: dict[Status, int] = {}
-        self._steps = self._turns = 0
-        self._cpu_time = 0.0
+        self.outcomes: dict[tuple[Status, Reason | None], int] = {}
+        self.steps = self.turns = 0
+        self.cpu_time = 0.0
 
     def add(self, job: Job) -> None:
-        status = job.status
-        self._statuses[status] = self._statuses.get(status, 0) + 1
-        self._steps += job.steps_run
-        self._turns += job.turns
-        self._cpu_time += job.cpu_time_run
+        outcome = (job.status, None) if job.ending is None else job.ending[:2]
+        self.outcomes[outcome] = self.outcomes.get(outcome, 0) + 1
+        self.steps += job.steps_run
+        self.turns += job.turns
+        self.cpu_time += job.cpu_time_run
+
+    def copy(self) -> "Totals":
+        totals = Totals()
+        totals.outcomes, totals.steps = self.outcomes.copy(), self.steps
+        totals.turns, totals.cpu_time = self.turns, self.cpu_time
+        return totals
 
     def report(self, live: Iterable[Job], cpu_left: float | None = None) -> HostStats:
         """These figures, and those of the `live` programs."""
-        totals = copy(self)
-        totals._statuses = dict.fromkeys(Status, 0) | self._statuses
+        totals, statuses = self.copy(), dict.fromkeys(Status, 0)
         for job in live:
             totals.add(job)
+        for (status, _), count in totals.outcomes.items():
+            statuses[status] += count
         return HostStats(
-            statuses=totals._statuses,
-            steps=totals._steps,
-            turns=totals._turns,
-            cpu_time=totals._cpu_time,
+            statuses=statuses,
+            steps=totals.steps,
+            turns=totals.turns,
+            cpu_time=totals.cpu_time,
             cpu_left=cpu_left,
         )

@@ -93,17 +93,10 @@ class StreamChannel(Channel):
             self._fail(error)
 
     async def _send_flushed(self, worker: Worker, sink: Sink) -> None:
-        first, data = (
-            self.state.output_taken,
-            bytes(self.state.output[: self._flushed - self.state.output_taken]),
-        )
-        taken = [0]
-        try:
-            await worker.supervise(sink(data, taken.append))
-            taken.append(len(data))
-        finally:
-            if taken[-1]:
-                self.output_taken(first + taken[-1])
+        first = self.state.output_taken
+        data = bytes(self.state.output[: self._flushed - first])
+        await worker.supervise(sink(data, lambda count: self.output_taken(first + count)))
+        self.output_taken(first + len(data))
 
 
 def to_source(stdin: Any) -> Source:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
-from itertools import chain
+from collections.abc import Hashable
 from typing import cast
 
 import anyio
@@ -19,14 +18,25 @@ from .wakeup import Wakeup
 
 @uninterruptible
 class JobTable:
-    __slots__ = ("_changed", "_closing", "_stopped", "_tasks", "_totals", "groups", "live", "scheduler")
+    __slots__ = (
+        "_changed",
+        "_closing",
+        "_tasks",
+        "_totals",
+        "groups",
+        "live",
+        "on_stop",
+        "scheduler",
+        "stopped",
+    )
 
     def __init__(self, scheduler: Scheduler, totals: Totals, tasks: TaskGroup | None, groups: Groups) -> None:
         """`tasks` is needed for programs with streams or host calls."""
         self.scheduler, self._totals, self._tasks, self.groups = scheduler, totals, tasks, groups
         self.live: dict[Job, None] = {}  # those with no result yet, in spawn order
         self._closing: set[Job] = set()
-        self._stopped = False
+        self.stopped = False
+        self.on_stop: set[anyio.Event] = set()
         self._changed = Wakeup()
 
     @property
@@ -35,9 +45,9 @@ class JobTable:
         return self._tasks
 
     @property
-    def uncounted(self) -> Iterator[Job]:
-        """The jobs that are not in the totals yet."""
-        return chain(self.live, self._closing)
+    def uncounted(self) -> set[Job]:
+        """The jobs that are not in the totals yet. Another thread may ask."""
+        return {*self.live, *self._closing}
 
     def add(self, job: Job, process: object, group: Hashable) -> None:
         self.live[job] = None
@@ -47,7 +57,7 @@ class JobTable:
             account.jobs.add(job)
             account.live += 1
             self.groups.join(account)
-        if self._stopped:  # the host's block has been cancelled, and its body is yet to notice
+        if self.stopped:  # the host's block has been cancelled, and its body is yet to notice
             job.cancel()
             job.close()
 
@@ -74,7 +84,9 @@ class JobTable:
 
     def stop(self) -> None:
         """Cancel every program, and let `drive` return once they have ended."""
-        self._stopped = True
+        self.stopped = True
+        for event in self.on_stop:
+            event.set()
         self.cancel()
         self._notify()
 
@@ -88,7 +100,7 @@ class JobTable:
     async def drive(self) -> None:
         """The body of a host's task."""
         try:
-            await self.scheduler.drive(lambda: self._stopped and self._is_empty(), self._changed)
+            await self.scheduler.drive(lambda: self.stopped and self._is_empty(), self._changed)
         finally:
             self.stop()
             try:

@@ -7,17 +7,20 @@ from functools import partial
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.routing import Route, WebSocketRoute
 
-from ..core.checks import check_int, check_type, wrong_type
+from ..core.checks import check_int, check_type
 from ..core.dialect import Dialect, DialectName, to_dialect
 from ..core.quota import Quota, stricter, to_quota
 from ..engines.choice import Engine, check_engine
 from ..host.host import Host, default_quota
 from ..host.spawn import check_yield_every
 from .http import RunEndpoint
+from .origins import to_origins
+from .page import page_routes
 from .policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from .request import Rules
 from .service import Service
@@ -36,22 +39,19 @@ def create_app(
     seed: int | None = None,
     engine: Engine = "auto",
     yield_every: int | None = None,
+    page: bool = False,
 ) -> Starlette:
-    """An application with `POST /run` and `/ws`, to serve as it is or to mount in another.
+    """An application with `POST /run`, `/ws` and `GET /healthz`, to serve as it is or to mount in another.
 
     `host` is the application's own `Host`, which it opens in its lifespan; without one, `engine`
     and `yield_every` apply. Clients can only lower `quota`. With none, programs get finite
     defaults, lowered by the quota of `host`. `dialect` and `seed` are for requests that give none.
-    `allowed_origins` lists the other web origins whose pages may use `/ws`; `"*"` is all.
+    `allowed_origins` lists the other web origins whose pages may use it; `"*"` is all.
+    With `page`, it serves the playground at `/`.
     """
     default = (
         WEB_QUOTA if host is None else stricter(WEB_QUOTA, default_quota(check_type("host", host, Host)))
     )
-    if isinstance(allowed_origins, str) or not isinstance(allowed_origins, Iterable):
-        raise wrong_type("allowed_origins", "a list of origins", allowed_origins)
-    origins = {
-        check_type("each of allowed_origins", origin, str).lower().rstrip("/") for origin in allowed_origins
-    }
     rules = Rules(
         quota=to_quota(quota, default),
         dialect=to_dialect(dialect),
@@ -59,6 +59,7 @@ def create_app(
         max_body=check_int("max_body", max_body, least=1),
         max_cells=check_int("max_cells", max_cells, least=1),
         client_time=WEB_CLIENT_TIME,
+        origins=to_origins(allowed_origins),
     )
     service = Service(
         rules,
@@ -67,11 +68,25 @@ def create_app(
         check_engine(engine),
         check_yield_every(yield_every),
     )
+    run = CORSMiddleware(
+        RunEndpoint(service),
+        allow_origins=sorted(rules.origins),
+        allow_methods=["POST"],
+        expose_headers=["Retry-After"],
+    )
     routes = [
-        Route("/run", RunEndpoint(service), methods=["POST"], name="run"),
-        WebSocketRoute("/ws", partial(answer_socket, service, origins), name="ws"),
+        Route("/run", run, methods=["POST", "OPTIONS"], name="run"),
+        WebSocketRoute("/ws", partial(answer_socket, service), name="ws"),
+        Route("/healthz", partial(_health, service), name="healthz"),
+        *(page_routes() if check_type("page", page, bool) else ()),
     ]
     return Starlette(routes=routes, exception_handlers={HTTPException: _wrong_route})
+
+
+async def _health(service: Service, request: Request) -> JSONResponse:
+    if service.has_room:
+        return JSONResponse({"status": "ok"})
+    return JSONResponse({"error": "the server is full, or its Host is not open"}, 503)
 
 
 async def _wrong_route(request: Request, error: Exception) -> JSONResponse:

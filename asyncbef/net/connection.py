@@ -25,47 +25,24 @@ def identify(stream: ByteStream) -> tuple[str, str]:
     return "", "client"
 
 
+def socket_of(stream: ByteStream) -> socket.socket | None:
+    with suppress(OSError, AttributeError):
+        return stream.extra(SocketAttribute.raw_socket, None)
+    return None
+
+
 def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def read_only_on_demand(stream: ByteStream) -> None:
-    """On asyncio, anyio buffers all that an accepted socket sends until a receive first has to wait.
-
-    A program that never reads would let its client fill the memory, and there is no public switch.
-    """
-    if (transport := getattr(stream, "_transport", None)) is not None:
-        transport.pause_reading()
-
-
-def limit_unsent_output(stream: ByteStream) -> None:
+def limit_unsent_output(raw: socket.socket | None) -> None:
     """Left alone, the system takes megabytes for a slow client, and asks for more only after a third.
 
     That is memory for every client that never reads, and makes one that reads slowly look idle.
     """
     with suppress(OSError, AttributeError):  # it is not TCP, the system lacks this, or the client has gone
-        raw = stream.extra(SocketAttribute.raw_socket, None)
         if raw is not None:
             raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
-
-
-async def borrow_socket(stream: ByteStream) -> tuple[int, bytes] | None:
-    """The descriptor under one of anyio's own streams, and what the stream has read from it so far.
-
-    Returns `None` where going round the stream is not known to be safe.
-    """
-    # An asyncio transport was reading until `read_only_on_demand`, and closes on any error that it met.
-    transport = getattr(stream, "_transport", None)
-    if transport is not None and transport.is_closing():
-        return None
-    raw, received = stream.extra(SocketAttribute.raw_socket), b""
-    if not isinstance(raw, socket.socket):  # it is a transport's stand-in
-        backlog = getattr(getattr(stream, "_protocol", None), "read_queue", None)
-        if transport is None or backlog is None:
-            return None
-        while backlog:
-            received += await stream.receive()
-    return raw.fileno(), received
 
 
 async def start_tls(stream: ByteStream, tls: TLSListener) -> TLSStream:

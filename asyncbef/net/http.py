@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import codecs
+from collections.abc import Iterator
+from typing import Any
+
 import anyio
+from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import JSONResponse, Response
+from starlette.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
-from ..core.result import Result
-from ..host.process import Process
-from .request import Order, Refusal, Rules, describe, read_order
-from .service import Service
+from ..host.job import Job
+from .origins import check_origin
+from .request import REQUEST_FIELDS, Order, Refusal, Rules, describe, read_object, read_order, to_json
+from .service import Service, Visit
 
-_PIECE = 64 * 1024
+# Output is encoded so many bytes at a time, as JSON can be six times as long.
+_PIECE = 16 * 1024
 
 
 class RunEndpoint:
@@ -21,40 +27,62 @@ class RunEndpoint:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         service, request = self._service, Request(scope, receive)
+        if request.method != "POST":  # a preflight has been answered already
+            raise HTTPException(405, headers={"Allow": "POST"})
         try:
-            body = await _read_body(request, service.rules)
-            with service.place():
-                result = await _run(service, read_order(body, service.rules), request)
-                with anyio.move_on_after(service.rules.client_time):
-                    await _send_in_pieces(JSONResponse(describe(result)), send)
+            check_origin(request, service.rules.origins)
+            if (declared := request.headers.get("content-length", "")).isdecimal():
+                service.rules.check_size(int(declared[:20]))
+            async with service.admit(request) as visit:
+                await _send_answer(visit, *await _run(visit, request), send)
         except Refusal as refusal:
-            headers = {"Retry-After": "1"} if refusal.status == 503 else None
+            service.count(refusal)
+            headers = {"Retry-After": "1"} if refusal.status in (429, 503) else None
             await JSONResponse({"error": str(refusal)}, refusal.status, headers)(scope, receive, send)
 
 
-async def _run(service: Service, order: Order, request: Request) -> Result:
-    async with service.run(order, request, order.input, None) as process, anyio.create_task_group() as tasks:
-        tasks.start_soon(_cancel_on_disconnect, request, process)
-        result = await process.communicate()
-        tasks.cancel_scope.cancel()
-    return result
+async def _read_order(visit: Visit, request: Request) -> Order:
+    body = await _read_body(request, visit.rules)
+    return await visit.read(lambda: read_order(read_object(body, REQUEST_FIELDS), visit.rules))
 
 
-async def _send_in_pieces(response: Response, send: Send) -> None:
-    """A server takes one whole body at once, and would hold it for a client that never reads."""
-    await send(
-        {"type": "http.response.start", "status": response.status_code, "headers": response.raw_headers}
-    )
-    body = response.body
-    for start in range(0, len(body), _PIECE):
-        end = start + _PIECE
-        await send({"type": "http.response.body", "body": body[start:end], "more_body": end < len(body)})
+async def _run(visit: Visit, request: Request) -> tuple[dict[str, Any], bytes]:
+    """Only the answer outlives this, as a client may be slow to take it."""
+    order = await _read_order(visit, request)
+    with visit.run(order, order.input, None) as job:
+        job.channel.collect()
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(_cancel_on_disconnect, request, job)
+            result = await visit.result(job)
+            tasks.cancel_scope.cancel()
+    return describe(result), result.output
+
+
+def _encode(fields: dict[str, Any], output: bytes) -> Iterator[tuple[bytes, bool]]:
+    """Each piece of the JSON, and whether more follow."""
+    decode = codecs.getincrementaldecoder("utf-8")("replace").decode
+    for start in range(0, len(output) or 1, _PIECE):
+        more = start + _PIECE < len(output)
+        head = "" if start else to_json(fields)[:-1] + ',"output":"'
+        text = to_json(decode(output[start : start + _PIECE], not more))[1:-1]
+        yield (head + text + ("" if more else '"}')).encode(), more
+
+
+async def _send_answer(visit: Visit, fields: dict[str, Any], output: bytes, send: Send) -> None:
+    pieces, patience = _encode(fields, output), visit.rules.client_time
+    body, more = await visit.write(pieces.__next__)
+    headers = [(b"content-type", b"application/json")] + [(b"content-length", b"%d" % len(body))] * (not more)
+    await send({"type": "http.response.start", "status": 200, "headers": headers})
+    while True:
+        with anyio.move_on_after(patience) as scope:
+            await send({"type": "http.response.body", "body": body, "more_body": more})
+        if not more or scope.cancelled_caught:
+            return
+        patience = scope.deadline - anyio.current_time()
+        body, more = await visit.write(pieces.__next__)
 
 
 async def _read_body(request: Request, rules: Rules) -> bytes:
-    declared = request.headers.get("content-length", "")
-    if declared.isdecimal():
-        rules.check_size(int(declared[:20]))
     body = bytearray()
     try:
         with anyio.fail_after(rules.client_time):
@@ -68,7 +96,7 @@ async def _read_body(request: Request, rules: Rules) -> bytes:
     return bytes(body)
 
 
-async def _cancel_on_disconnect(request: Request, process: Process) -> None:
+async def _cancel_on_disconnect(request: Request, job: Job) -> None:
     while (await request.receive())["type"] != "http.disconnect":
         await anyio.lowlevel.checkpoint()
-    process.cancel()
+    job.cancel()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from contextlib import suppress
+from typing import cast
 
 import anyio
 from anyio.abc import ByteStream
@@ -28,8 +29,8 @@ class Linger:
         self._addresses: dict[anyio.CancelScope, str] = {}
         self._discarding = anyio.Lock(fast_acquire=True)
 
-    async def close(self, stream: ByteStream, transport: ByteStream, address: str) -> None:
-        """`stream` is `transport`, or TLS over it."""
+    async def close(self, stream: ByteStream, address: str) -> None:
+        transport = stream.transport_stream if isinstance(stream, TLSStream) else stream
         if len(self._addresses) >= self._most:
             self._cut_one_short()
         # A stream may have no `send_eof`, and uvloop refuses it after a reset. Both are `RuntimeError`s.
@@ -38,7 +39,7 @@ class Linger:
             try:
                 if isinstance(stream, TLSStream):
                     await _end_tls(stream)
-                await transport.send_eof()
+                await cast(ByteStream, transport).send_eof()
                 async for _ in transport:
                     async with self._discarding:  # however many flood, a pass reads for one of them
                         await checkpoint()

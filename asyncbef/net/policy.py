@@ -1,6 +1,8 @@
 """What the servers allow when they are not told otherwise."""
 
 import logging
+from functools import lru_cache
+from ipaddress import IPv6Address, IPv6Network
 
 from ..core.quota import Quota
 from ..host.process import Process
@@ -18,9 +20,14 @@ WEB_MAX_CELLS = 100_000
 WEB_CLIENT_TIME = 10.0
 
 
+@lru_cache(maxsize=1024)
 def client_group(address: str) -> str:
-    """A group for all connections from one address, apart from any group of the application's."""
-    return f"asyncbef.net:{address}"
+    """The group of one client's programs. Whoever has an IPv6 address has all of its /64."""
+    try:
+        full = IPv6Address(address)
+    except ValueError:
+        return f"asyncbef.net:{address}"
+    return f"asyncbef.net:{full.ipv4_mapped or IPv6Network((int(full), 64), strict=False)}"
 
 
 def log_ending(process: Process) -> None:

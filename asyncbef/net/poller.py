@@ -34,13 +34,10 @@ class Poller:
         self._writers: list[SocketChannel] = []
 
     @contextmanager
-    def connect(self, descriptor: int, received: bytes) -> Iterator[Connection]:
-        """For a non-blocking socket, which nothing else may use or close meanwhile.
-
-        Its input starts with `received`.
-        """
+    def connect(self, descriptor: int) -> Iterator[Connection]:
+        """For a non-blocking socket, which nothing else may use or close meanwhile."""
         self.epoll.register(descriptor, select.EPOLLIN)
-        socket = self._sockets[descriptor] = _Socket(self, descriptor, received)
+        socket = self._sockets[descriptor] = _Socket(self, descriptor)
         try:
             yield socket
         finally:
@@ -93,11 +90,10 @@ async def open_poller(scheduler: Scheduler) -> AsyncIterator[Poller | None]:
 class _Socket(Connection):
     channel: SocketChannel
 
-    def __init__(self, poller: Poller, descriptor: int, received: bytes) -> None:
-        self.poller, self.descriptor, self._received = poller, descriptor, received
+    def __init__(self, poller: Poller, descriptor: int) -> None:
+        self.poller, self.descriptor = poller, descriptor
 
     def open(self, job: Job) -> Channel:
-        job.state.input.feed(self._received)
         self.channel = SocketChannel(job, self)
         return self.channel
 

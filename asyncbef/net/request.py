@@ -16,7 +16,7 @@ from ..core.program import Program
 from ..core.quota import QUOTA_FIELDS, Quota, stricter
 from ..core.result import Result
 
-_REQUEST_FIELDS = ("source", "input", "dialect", "seed", "quota")
+REQUEST_FIELDS = ("source", "input", "dialect", "seed", "quota")
 # A lower `rate` is no smaller demand: it would keep a place taken for longer.
 _CLIENT_LIMITS = tuple(name for name in QUOTA_FIELDS if name != "rate")
 
@@ -37,6 +37,7 @@ class Rules:
     max_body: int
     max_cells: int
     client_time: float
+    origins: frozenset[str]
 
     def check_size(self, size: int) -> None:
         if size > self.max_body:
@@ -51,8 +52,7 @@ class Order:
     seed: int | None
 
 
-def read_order(body: str | bytes, rules: Rules) -> Order:
-    request = read_object(body, _REQUEST_FIELDS)
+def read_order(request: dict[str, Any], rules: Rules) -> Order:
     if "source" not in request:
         raise Refusal(400, 'the request has no "source"; put the text of the program there')
     source, data = text_field(request, "source"), text_field(request, "input")
@@ -109,6 +109,16 @@ def text_field(message: dict[str, Any], name: str) -> bytes:
         raise Refusal(400, str(error)) from None
 
 
+def flag_field(message: dict[str, Any], name: str) -> bool:
+    if not isinstance(flag := message.get(name, False), bool):
+        raise Refusal(400, f"{name} must be true or false")
+    return flag
+
+
+def to_json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+
+
 def _check_object(name: str, value: object, allowed: Collection[str]) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise Refusal(400, f"{name} must be a JSON object, not {type(value).__name__}")
@@ -121,11 +131,11 @@ def _check_object(name: str, value: object, allowed: Collection[str]) -> dict[st
 
 
 def describe(result: Result) -> dict[str, Any]:
+    """All but the output."""
     return {
         "status": result.status,
         "reason": result.reason,
         "steps": result.steps,
-        "output": result.text,
         "warnings": result.warnings,
         "seed": str(result.seed),  # JavaScript would round a number
         "position": result.position,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from contextlib import AsyncExitStack, ExitStack, suppress
 from functools import partial
 from typing import Any
@@ -14,19 +15,14 @@ from ..core.checks import Data, check_int, check_type
 from ..core.errors import HostFullError
 from ..core.program import Program, to_program
 from ..core.quota import Quota, stricter, to_quota
-from ..host.host import Host, default_quota, scheduler_of
-from .connection import (
-    STREAM_ERRORS,
-    borrow_socket,
-    identify,
-    limit_unsent_output,
-    read_only_on_demand,
-    start_tls,
-)
+from ..host.host import Host, default_quota, group_quota_of, health_of, scheduler_of
+from .connection import STREAM_ERRORS, identify, limit_unsent_output, socket_of, start_tls
 from .linger import Linger
-from .listeners import accept_until_closed, gives_bare_sockets, take_apart
+from .listeners import accept_until_closed, is_anyios_own, take_apart
+from .owned import accept_sockets
 from .policy import SOCKET_QUOTA, client_group, log_ending, logger
 from .poller import Poller, open_poller
+from .readahead import read_ahead
 
 
 async def serve(
@@ -59,15 +55,17 @@ async def serve(
         poller = await stack.enter_async_context(open_poller(scheduler_of(host)))
         tasks = await stack.enter_async_context(anyio.create_task_group())
         for plain, tls in take_apart(listener):
-            bare = tls is None and gives_bare_sockets(plain)
-            handler = partial(server.handle, tls, poller if bare else None)
-            tasks.start_soon(accept_until_closed, plain, handler, tasks)
+            owned = poller is not None and is_anyios_own(plain)
+            handler = partial(server.handle, tls, poller if owned and tls is None else None)
+            accept = partial(accept_sockets, plain) if owned else plain.serve
+            tasks.start_soon(accept_until_closed, plain, partial(accept, handler, tasks))
 
 
 class _Server:
     def __init__(self, host: Host, program: Program, quota: Quota, most: int, seed: int | None) -> None:
         self._host, self._program, self._quota, self._most, self._seed = host, program, quota, most, seed
         self._active = 0
+        self._by_client: Counter[str] = Counter()
         self._linger = Linger(most)
 
     async def handle(self, tls: TLSListener | None, poller: Poller | None, transport: ByteStream) -> None:
@@ -82,27 +80,39 @@ class _Server:
             logger.exception("a connection failed unexpectedly, and was closed")
 
     async def _admit(self, transport: ByteStream, tls: TLSListener | None, poller: Poller | None) -> None:
-        read_only_on_demand(transport)
         address, name = identify(transport)
-        if self._active >= self._most:
-            logger.info("%s: refused, with %d connections open", name, self._active)
+        group = client_group(address)
+        if not self._has_room(group, name):
             return
-        limit_unsent_output(transport)
+        limit_unsent_output(socket_of(transport))
         self._active += 1
+        self._by_client[group] += 1
         try:
-            stream = await self._converse(transport, tls, poller, address, name)
+            async with read_ahead(transport) as reader:
+                stream = await self._converse(reader, tls, poller, group, name)
         finally:
             self._active -= 1
+            self._by_client[group] -= 1
+            if not self._by_client[group]:
+                del self._by_client[group]
         if stream is not None:
-            await self._linger.close(stream, transport, address)
+            await self._linger.close(transport if stream is reader else stream, group)
+
+    def _has_room(self, group: str, name: str) -> bool:
+        """A handshake has no program yet, but counts as one."""
+        most, refusals = group_quota_of(self._host, group).programs, health_of(self._host).refusals
+        if most is not None and self._by_client[group] >= most:
+            logger.info("%s: refused, with %d connections of its own open", name, self._by_client[group])
+            refusals["client_limit"] += 1
+        elif self._active >= self._most:
+            logger.info("%s: refused, with %d connections open", name, self._active)
+            refusals["busy"] += 1
+        else:
+            return True
+        return False
 
     async def _converse(
-        self,
-        transport: ByteStream,
-        tls: TLSListener | None,
-        poller: Poller | None,
-        address: str,
-        name: str,
+        self, transport: ByteStream, tls: TLSListener | None, poller: Poller | None, group: str, name: str
     ) -> ByteStream | None:
         """Run the program. Return the stream if the client may still want its last bytes."""
         try:
@@ -115,15 +125,15 @@ class _Server:
             raise
         with ExitStack() as stack:
             channel: object = stream
-            if poller is not None and (borrowed := await borrow_socket(stream)) is not None:
+            if poller is not None and (raw := socket_of(stream)) is not None:
                 try:
-                    channel = stack.enter_context(poller.connect(*borrowed))
+                    channel = stack.enter_context(poller.connect(raw.fileno()))
                 except OSError as error:  # the system limits how many sockets are watched
                     logger.warning("%s: refused, as its socket cannot be watched: %s", name, error)
                     return None
-            return stream if await self._run(channel, address, name) else None
+            return stream if await self._run(channel, group, name) else None
 
-    async def _run(self, channel: Any, address: str, name: str) -> bool:
+    async def _run(self, channel: Any, group: str, name: str) -> bool:
         """Return whether the program ran, and its channel is unbroken."""
         try:
             process = self._host.spawn(
@@ -133,7 +143,7 @@ class _Server:
                 quota=self._quota,
                 seed=self._seed,
                 name=name,
-                group=client_group(address),
+                group=group,
             )
         except (HostFullError, RuntimeError) as error:  # the application may have closed its host
             logger.info("%s: refused: %s", name, error)

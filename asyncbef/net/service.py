@@ -1,71 +1,166 @@
-"""Admitting a web client's program to a host."""
+"""Admitting a web client, and doing its work within its share of a host."""
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Iterator
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
-from dataclasses import dataclass
+from typing import TypeVar
 
+import anyio
 from starlette.requests import HTTPConnection
 
 from ..core.errors import HostFullError
+from ..core.result import Result
 from ..engines.choice import Engine
-from ..host.host import BriefHost, Host, is_open
-from ..host.process import Process
+from ..host.chores import do_chore
+from ..host.host import BriefHost, Host, group_quota_of, has_room, health_of, scheduler_of, table_of
+from ..host.job import Job
+from ..host.process import job_of
+from ..host.stats import RefusalCause
 from ..host.streams import Stdin, Stdout
+from .memory import MemoryBudget, memory_of
 from .policy import client_group, log_ending
 from .request import Order, Refusal, Rules
 
+T = TypeVar("T")
 
-@dataclass
+_CAUSES: dict[int, RefusalCause] = {
+    400: "bad_request",
+    403: "origin",
+    408: "timeout",
+    413: "too_large",
+    429: "client_limit",
+    503: "busy",
+}
+
+
 class Service:
-    rules: Rules
-    host: Host | None
-    max_programs: int
-    engine: Engine
-    yield_every: int | None
-    running: int = 0
+    def __init__(
+        self, rules: Rules, host: Host | None, max_programs: int, engine: Engine, yield_every: int | None
+    ) -> None:
+        self.rules, self.budget = rules, MemoryBudget(rules, max_programs)
+        self._host, self._max_programs, self._engine, self._yield_every = (
+            host,
+            max_programs,
+            engine,
+            yield_every,
+        )
+        self._places: Counter[str] = Counter()  # by client
+        self._taken = 0
 
-    @contextmanager
-    def place(self) -> Iterator[None]:
-        """One of `max_programs` places, held from loading a program until its answer has been taken."""
-        if self.running >= self.max_programs:
-            raise _busy()
-        self.running += 1
-        try:
-            yield
-        finally:
-            self.running -= 1
+    @property
+    def has_room(self) -> bool:
+        return self._taken < self._max_programs and (self._host is None or has_room(self._host))
+
+    def count(self, refusal: Refusal) -> None:
+        if self._host is not None and not isinstance(
+            refusal.__cause__, HostFullError
+        ):  # those it counts itself
+            health_of(self._host).refusals[_CAUSES[refusal.status]] += 1
 
     @asynccontextmanager
-    async def run(
-        self, order: Order, client: HTTPConnection, stdin: Stdin, stdout: Stdout
-    ) -> AsyncIterator[Process]:
-        """Spawn the program, and cancel it on leaving. No lifespan is needed, as a mounted app has none."""
-        address = client.client.host if client.client else ""
-        async with AsyncExitStack() as stack:
-            if (host := self.host) is None:
-                host = BriefHost(engine=self.engine, yield_every=self.yield_every)
-                await stack.enter_async_context(host)
-            elif not is_open(host):
-                raise Refusal(503, "the server's Host is not open; it is starting or stopping")
-            try:
-                process = host.spawn(
-                    order.program,
-                    stdin=stdin,
-                    stdout=stdout,
-                    quota=order.quota,
-                    seed=order.seed,
-                    name=address or "client",
-                    group=client_group(address),
-                )
-            except HostFullError:
-                raise _busy() from None
-            try:
-                yield process
-            finally:
-                process.cancel()
-                log_ending(process)
+    async def admit(self, connection: HTTPConnection) -> AsyncIterator[Visit]:
+        """One of `max_programs` places, held until the answer has been taken.
+
+        No lifespan is needed, as a mounted app has none.
+        """
+        address = connection.client.host[:64] if connection.client else ""
+        group, host = client_group(address), self._host
+        most = None if host is None else group_quota_of(host, group).programs
+        if most is not None and self._places[group] >= most:
+            raise Refusal(429, f"a client may run {most:,} programs at once; wait for one of yours to end")
+        if self._taken >= self._max_programs:
+            raise _busy()
+        self._taken += 1
+        self._places[group] += 1
+        try:
+            async with AsyncExitStack() as stack:
+                if host is None:
+                    host = BriefHost(engine=self._engine, yield_every=self._yield_every)
+                    await stack.enter_async_context(host)
+                yield Visit(self, host, group, address or "client")
+        finally:
+            self._taken -= 1
+            self._places[group] -= 1
+            if not self._places[group]:
+                del self._places[group]
+
+
+class Visit:
+    """One request of one client."""
+
+    def __init__(self, service: Service, host: Host, group: str, name: str) -> None:
+        self.rules, self._budget = service.rules, service.budget
+        self._host, self._group, self._name = host, group, name
+        self._job: Job | None = None
+        self._eviction = anyio.CancelScope()
+        self.other_memory: Callable[[], int] = int
+
+    async def read(self, function: Callable[[], T]) -> T:
+        """Parse or load in the client's turn. Done at once, that would cost its neighbours their share."""
+        with anyio.move_on_after(self.rules.client_time):
+            return await self._in_turn(function)
+        raise Refusal(429, "you have used up your share of the server's time; try again shortly")
+
+    async def write(self, function: Callable[[], T]) -> T:
+        """Make an answer in the client's turn; or out of turn, if that is too long in coming."""
+        made: list[T] = []
+        with anyio.move_on_after(self.rules.client_time):
+            await self._in_turn(lambda: made.append(function()))
+        return made.pop() if made else function()
+
+    async def _in_turn(self, function: Callable[[], T]) -> T:
+        table = table_of(self._host)
+        return function() if table is None else await do_chore(table, self._group, function)
+
+    @contextmanager
+    def run(self, order: Order, stdin: Stdin, stdout: Stdout) -> Iterator[Job]:
+        """Spawn the program, and cancel it on leaving. An eviction leaves the block with a `Refusal`."""
+        if table_of(self._host) is None:
+            raise Refusal(503, "the server's Host is not open; it is starting or stopping")
+        try:
+            process = self._host.spawn(
+                order.program,
+                stdin=stdin,
+                stdout=stdout,
+                quota=order.quota,
+                seed=order.seed,
+                name=self._name,
+                group=self._group,
+            )
+        except HostFullError as error:
+            raise _busy() from error
+        self._job = job_of(process)
+        try:
+            self._budget.add(self, scheduler_of(self._host))
+            with self._eviction:
+                yield self._job
+        finally:
+            self._budget.remove(self)
+            self._job = None
+            process.cancel()
+            log_ending(process)
+        if self._eviction.cancelled_caught:
+            raise Refusal(
+                503, "the server is short of memory, and this program held the most; try again shortly"
+            )
+
+    async def result(self, job: Job) -> Result:
+        await job.until_ended()
+        return await self.write(job.take_result)
+
+    def memory(self) -> int:
+        return (
+            0
+            if self._job is None or self._eviction.cancel_called
+            else memory_of(self._job.state) + self.other_memory()
+        )
+
+    def evict(self) -> None:
+        if self._job is not None:
+            self._job.cancel()
+        self._eviction.cancel()
 
 
 def _busy() -> Refusal:

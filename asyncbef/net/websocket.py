@@ -2,47 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import anyio
 from anyio.lowlevel import checkpoint
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from ..host.process import Process
-from ..host.wakeup import Wakeup
-from .request import Refusal, Rules, describe, read_object, read_order, text_field
-from .service import Service
+from ..host.job import Job
+from .backlog import Backlog
+from .origins import check_origin
+from .request import (
+    REQUEST_FIELDS,
+    Order,
+    Refusal,
+    Rules,
+    describe,
+    flag_field,
+    read_object,
+    read_order,
+    text_field,
+)
+from .service import Service, Visit
+from .watch import CONTROLS, Controls, Watcher, read_controls
 
 _NORMAL, _POLICY_VIOLATION = 1000, 1008
 _BACKLOG_MESSAGES = 4
-_CLOSE_CODES = {413: 1009, 503: 1013}
+_CLOSE_CODES = {413: 1009, 429: 1013, 503: 1013}
+# A message of up to so many characters is parsed at once, which costs less than waiting for a turn.
+_SHORT_MESSAGE = 1024
+# Servers differ in what they raise for a client that has gone.
+_GONE = (WebSocketDisconnect, RuntimeError, OSError)
 
 
-async def answer_socket(service: Service, allowed_origins: Collection[str], socket: WebSocket) -> None:
-    if not _origin_allowed(socket, allowed_origins):
+async def answer_socket(service: Service, socket: WebSocket) -> None:
+    try:
+        check_origin(socket, service.rules.origins)
+    except Refusal as refusal:
+        service.count(refusal)
         await socket.close(_POLICY_VIOLATION)  # before it is accepted, this is an HTTP 403
         return
     await socket.accept()
     try:
         last, code = await _converse(service, socket), _NORMAL
     except Refusal as refusal:
+        service.count(refusal)
         last, code = {"error": str(refusal)}, _CLOSE_CODES.get(refusal.status, _POLICY_VIOLATION)
     except WebSocketDisconnect:
         return
-    # Servers differ in what they raise for a client that has gone.
-    with anyio.move_on_after(service.rules.client_time), suppress(WebSocketDisconnect, RuntimeError, OSError):
+    with anyio.move_on_after(service.rules.client_time), suppress(*_GONE):
         await socket.send_json(last)
         await socket.close(code)
-
-
-def _origin_allowed(socket: WebSocket, allowed: Collection[str]) -> bool:
-    """Browsers let any page open a WebSocket to any server, but they say which page it is."""
-    origin = socket.headers.get("origin")
-    if origin is None or "*" in allowed or origin.lower() in allowed:
-        return True
-    return origin.lower().partition("://")[2] == socket.headers.get("host", "-").lower()
 
 
 async def _converse(service: Service, socket: WebSocket) -> dict[str, Any]:
@@ -52,73 +63,76 @@ async def _converse(service: Service, socket: WebSocket) -> dict[str, Any]:
             start = await _receive(socket, rules)
     except TimeoutError:
         raise Refusal(408, f"no start request came within {rules.client_time:g} seconds") from None
+    async with service.admit(socket) as visit:
+        order, controls = await visit.read(partial(_read_start, start, rules))
+        del start
+        return await _Conversation(visit, socket, order).run(controls)
 
-    interruption: Exception | None = None
 
-    async def listen(backlog: _Backlog, process: Process) -> None:
-        nonlocal interruption
+def _read_start(message: str | bytes, rules: Rules) -> tuple[Order, Controls | None]:
+    """The controls are `None` unless the client wants to watch."""
+    request = read_object(message, (*REQUEST_FIELDS, "watch", *CONTROLS))
+    watching = flag_field(request, "watch")
+    controls = read_controls(request, watching)
+    return read_order(request, rules), controls if watching else None
+
+
+class _Conversation:
+    def __init__(self, visit: Visit, socket: WebSocket, order: Order) -> None:
+        self._visit, self._socket, self._order = visit, socket, order
+        self._backlog = Backlog(order.input, _BACKLOG_MESSAGES * visit.rules.max_body)
+        self._watcher: Watcher | None = None
+        self._interruptions: list[Exception] = []
+
+    async def run(self, controls: Controls | None) -> dict[str, Any]:
+        visit, backlog = self._visit, self._backlog
+        visit.other_memory = backlog.__len__
+        with visit.run(self._order, backlog, self._socket.send_bytes) as job:
+            if controls is not None:
+                self._watcher = Watcher(job, visit, self._socket.send_text, controls)
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(self._listen, job)
+                if self._watcher is None:
+                    await job.until_ended()
+                else:
+                    await self._watch(self._watcher, job)
+                tasks.cancel_scope.cancel()
+            if self._interruptions:
+                raise self._interruptions.pop()
+            result = await visit.result(job)
+        return {**describe(result), "output": ""}
+
+    async def _watch(self, watcher: Watcher, job: Job) -> None:
+        async def report() -> None:
+            with suppress(*_GONE):
+                await watcher.report_until_ended()
+
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(report)
+            await job.until_ended()
+            watcher.wake()
+            tasks.cancel_scope.deadline = anyio.current_time() + self._visit.rules.client_time
+
+    async def _listen(self, job: Job) -> None:
         try:
             while True:
-                backlog.add(*_read_input(await _receive(socket, rules)))
+                await self._obey(await _receive(self._socket, self._visit.rules))
                 await checkpoint()  # a flood of queued messages must not hold the loop
         except (Refusal, WebSocketDisconnect) as error:
-            interruption = error
-            process.cancel()
+            self._interruptions.append(error)
+            job.cancel()
 
-    with service.place():
-        order = read_order(start, rules)
-        backlog = _Backlog(order.input, _BACKLOG_MESSAGES * rules.max_body)
-        async with (
-            service.run(order, socket, backlog, socket.send_bytes) as process,
-            anyio.create_task_group() as tasks,
-        ):
-            tasks.start_soon(listen, backlog, process)
-            result = await process.wait()
-            tasks.cancel_scope.cancel()
-    if interruption is not None:
-        raise interruption
-    return describe(result)
-
-
-class _Backlog:
-    """Input that the program has not asked for yet.
-
-    There is no back-pressure, because a socket that is not being read cannot be seen to close.
-    """
-
-    def __init__(self, data: bytes, limit: int) -> None:
-        self._data, self._limit, self._ended = bytearray(data), limit, False
-        self._changed = Wakeup()
-
-    def add(self, data: bytes, eof: bool) -> None:
-        if data and self._ended:
-            raise Refusal(400, "input came after the end of input")
-        if len(self._data) + len(data) > self._limit:
-            raise Refusal(413, f"too much input is unread; keep it under {self._limit:,} bytes")
-        self._data += data
-        self._ended |= eof
-        self._changed.notify()
-
-    def __aiter__(self) -> _Backlog:
-        return self
-
-    async def __anext__(self) -> bytes:
-        while not self._data:
-            if self._ended:
-                raise StopAsyncIteration
-            await self._changed.next().wait()
-        data, self._data = bytes(self._data), bytearray()
-        return data
-
-
-def _read_input(message: str | bytes) -> tuple[bytes, bool]:
-    """The bytes that a message adds to the input, and whether it ends it."""
-    if isinstance(message, bytes):
-        return message, False
-    fields = read_object(message, ("input", "eof"))
-    if not isinstance(eof := fields.get("eof", False), bool):
-        raise Refusal(400, "eof must be true or false")
-    return text_field(fields, "input"), eof
+    async def _obey(self, message: str | bytes) -> None:
+        controls = Controls()
+        if isinstance(message, bytes):
+            self._backlog.add(message, False)
+        else:
+            parse = partial(read_object, message, ("input", "eof", *CONTROLS))
+            fields = parse() if len(message) <= _SHORT_MESSAGE else await self._visit.read(parse)
+            controls = read_controls(fields, self._watcher is not None)
+            self._backlog.add(text_field(fields, "input"), flag_field(fields, "eof"))
+        if self._watcher is not None:
+            self._watcher.control(controls)
 
 
 async def _receive(socket: WebSocket, rules: Rules) -> str | bytes:

@@ -4,7 +4,7 @@ import argparse
 import platform
 from pathlib import Path
 
-from tests.benchmarks import compiling, engines, first_runs, games, hosting, network
+from tests.benchmarks import compiling, engines, first_runs, games, hosting, memory, network, web
 from tests.benchmarks.cases import file_case, listed_cases, own_cases
 from tests.benchmarks.report import noting_steal
 
@@ -20,6 +20,8 @@ SUITES = {
     "hosting": lambda args, cases: hosting.measure(),
     "games": lambda args, cases: games.measure(),
     "network": lambda args, cases: network.measure(),
+    "web": lambda args, cases: web.measure(),
+    "memory": lambda args, cases: memory.measure(),
     "compiling": lambda args, cases: compiling.measure(),
 }
 

@@ -1,4 +1,5 @@
 import subprocess
+import sys
 from subprocess import PIPE
 
 import pytest
@@ -10,9 +11,15 @@ from tests.support import COMMAND
 def start():
     children = []
 
-    def start(*args, **options):
+    def start(*args, prelude=None, **options):
+        """`prelude` is Python to run before the command."""
+        command = (
+            [sys.executable, "-c", f"{prelude}; from asyncbef.cli import main; main()"]
+            if prelude
+            else COMMAND
+        )
         children.append(
-            subprocess.Popen([*COMMAND, *map(str, args)], stdin=PIPE, stdout=PIPE, stderr=PIPE, **options)
+            subprocess.Popen([*command, *map(str, args)], stdin=PIPE, stdout=PIPE, stderr=PIPE, **options)
         )
         return children[-1]
 

@@ -3,8 +3,6 @@ import resource
 import signal
 import socket
 import ssl
-import subprocess
-import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,15 +12,9 @@ import pytest
 import trustme
 from websockets.sync.client import connect
 
-from tests.support import ROOT, asyncbef
+from tests.support import ROOT, address_of, asyncbef
 
 ECHO_FILE = ROOT / "examples/programs/echo.bf"
-
-
-def address_of(server):
-    line = server.stderr.readline().decode()
-    assert line.startswith("listening on 127.0.0.1:")
-    return "127.0.0.1", int(line.rpartition(":")[2])
 
 
 def echoes(client):
@@ -137,16 +129,31 @@ def test_web_answers_its_clients_before_it_stops(start):
 
 
 @pytest.mark.parametrize("request_", [b"", b"POST /run HTTP/1.1\r\nHo"])
-def test_web_drops_a_client_that_sends_no_request(request_):
-    script = (
-        "from asyncbef.net import policy; policy.WEB_CLIENT_TIME = 0.1; from asyncbef.cli import main; main()"
+def test_web_drops_a_client_that_sends_no_request(start, request_):
+    server = start(
+        "web", "--port", 0, prelude="from asyncbef.net import policy; policy.WEB_CLIENT_TIME = 0.1"
     )
-    with subprocess.Popen(
-        [sys.executable, "-c", script, "web", "--port", "0"], stderr=subprocess.PIPE
-    ) as server:
-        try:
-            with socket.create_connection(address_of(server), timeout=30) as client:
-                client.sendall(request_)
-                assert client.recv(9) == b""
-        finally:
-            server.kill()
+    with socket.create_connection(address_of(server), timeout=30) as client:
+        client.sendall(request_)
+        assert client.recv(9) == b""
+
+
+def test_signals_need_no_help_from_asyncio(start):
+    """As on Windows."""
+    prelude = "import asyncio; del asyncio.SelectorEventLoop.add_signal_handler"
+    server = start("serve", ECHO_FILE, "--port", 0, prelude=prelude)
+    with socket.create_connection(address_of(server)) as client:
+        assert echoes(client)
+    server.send_signal(signal.SIGINT)
+    assert server.wait(30) == 130
+
+
+def test_source_is_not_expanded_as_on_windows(start, tmp_path):
+    (tmp_path / "23+.@").touch()
+    prelude = (
+        "import click.core, os, types; os.environ['A'] = '@'; "
+        "click.core.os = types.SimpleNamespace(**{**vars(os), 'name': 'nt'})"
+    )
+    for source, output in ("1$A2.@", b"2 "), ("23*.@", b"6 "):
+        child = start("run", "-e", source, prelude=prelude, cwd=tmp_path)
+        assert child.communicate()[0] == output

@@ -73,6 +73,7 @@ def test_broken_utf16_names_the_byte():
         (b"@\x93hi\x94", "line 1, column 2", 'plain "'),
         ("  \n\n", "line 1, column 1", "never ends"),
         ("\n1.@", "line 1, column 1", "first line is blank"),
+        ("```\n52-.@\n``` thanks", "line 1, column 1", "code fence"),
         ("1\u200b.@", "line 1, column 2", "invisible character U+200B"),
         ("52\u2013.@", "line 1, column 3", "plain -"),
         ("52\u00d7.@", "line 1, column 3", "plain *"),

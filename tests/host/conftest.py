@@ -21,8 +21,8 @@ class Clock:
 def clock(monkeypatch):
     clock, attach, start = Clock(), scheduler.attach, scheduler.Scheduler.__init__
 
-    def note(self, queue):
-        start(self, queue)
+    def note(self, *args):
+        start(self, *args)
         clock.schedulers.append(self)
 
     monkeypatch.setattr(scheduler, "attach", lambda: attach() and (lambda: clock.time))

@@ -117,3 +117,15 @@ async def test_misuse_is_named():
         with pytest.raises(TypeError, match="text must be"):
             await bot.ask(5)
         bot.cancel()
+
+
+async def test_asks_that_are_given_up_do_not_pile_input_up():
+    async with Host() as host:
+        bot = host.spawn("><")
+        for _ in range(10):
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(bot.ask, "x" * 60_000)
+                await passes(10)
+                tasks.cancel_scope.cancel()
+        assert 120_000 < len(bot.snapshot()) < 130_000
+        bot.cancel()

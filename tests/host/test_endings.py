@@ -170,7 +170,7 @@ async def test_closing_the_pipe_keeps_its_bytes_in_the_snapshot():
         await process.stdout.aclose()
         await process.stdin.send(b"x")
         assert (await process.wait()).reason == "io"
-    assert saved_output(process) == b"1 2 "
+    assert saved_output(process) == b"1 "
 
 
 @pytest.mark.parametrize("delay", range(4))

@@ -119,3 +119,22 @@ async def test_a_bad_write_is_refused(args, error):
     with pytest.raises(error):
         machine.set_cell(*args)
     assert machine.cell(0, 0) == ord("1")
+
+
+async def test_a_write_to_an_ended_process_leaves_its_machine_alone():
+    async with Host() as host:
+        (first := host.spawn(machine := Machine("&.@"))).cancel()
+        second = host.spawn(machine)
+        await second.ask()
+        first.set_cell(0, 0, ord("7"))
+        assert await second.ask("5 ") == "5 "
+
+
+async def test_a_closed_stdout_faults_on_the_very_next_write(engine):
+    async with Host(ticked=True, engine=engine) as host:
+        bot = host.spawn(machine := Machine(FLOOD))
+        await host.tick(12_000)
+        await bot.stdout.aclose()
+        await host.tick(12_000)
+        assert (bot.result.reason, bot.steps) == ("io", 12_004)
+    assert machine.run(12) == "running"

@@ -209,3 +209,34 @@ async def test_misuse_is_named():
         host.spawn("@", group=("a", 1))
         with pytest.raises(TypeError, match=r"group \('a', 1\) is a tuple"):
             host.snapshot()
+
+
+@pytest.mark.anyio
+async def test_bytes_half_way_down_a_pipeline_are_saved_once():
+    async with Host() as host:
+        (second := host.spawn(ECHO)).pause()
+        await second.stdin.send(b"x" * 65530)
+        host.spawn('"JIHGFEDCBA",,,,,,,,,,~@', stdout=second.stdin)
+        await until(lambda: b"xABCDEF" in second.snapshot())
+        _, first = host.restore(host.snapshot())
+        assert first.read_nowait() == b"GHIJ"
+        host.cancel()
+
+
+@pytest.mark.anyio
+async def test_rewinding_a_host_does_not_charge_a_group_twice(clock):
+    async with Host(group_quota=GroupQuota(cpu_time=9)) as host:
+        await host.run("@", group="a")
+        left = host.stats("a").cpu_left
+        host.restore(host.snapshot())
+        assert host.stats("a").cpu_left == left < 9
+
+
+@pytest.mark.anyio
+async def test_a_saved_default_stays_a_default():
+    saved = None
+    for own, expected in (1, 1), (None, 1), (5, 5):
+        async with Host(ticked=True, group_quota=own and GroupQuota(cpu_time=own)) as host:
+            _ = host.restore(saved) if saved else host.spawn(SPIN, group="a")
+            assert host.stats("a").cpu_left == expected
+            saved = host.snapshot()

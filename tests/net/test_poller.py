@@ -66,7 +66,7 @@ async def test_the_streams_of_the_applications_own_listener_are_used():
 def wired(stack, board, host, program):
     """A process, and the client's end of its socket."""
     ours, theirs = socket_pair(stack)
-    wire = stack.enter_context(board.connect(ours.fileno(), b""))
+    wire = stack.enter_context(board.connect(ours.fileno()))
     process = host.spawn(program, stdin=wire, stdout=wire)
     stack.callback(process.cancel)
     return process, theirs
@@ -92,7 +92,7 @@ async def test_a_program_cannot_write_to_the_next_user_of_its_descriptor():
     async with Host() as host, open_poller(scheduler_of(host)) as board:
         with ExitStack() as stack:
             (ours, _), (other, stranger) = socket_pair(stack), socket_pair(stack)
-            with board.connect(ours.fileno(), b"") as wire:
+            with board.connect(ours.fileno()) as wire:
                 flood = host.spawn(FLOOD, stdin=wire, stdout=wire)
             os.dup2(other.fileno(), ours.fileno())
             assert (await flood.wait()).reason == "io"

@@ -2,13 +2,10 @@
 
 import json
 import logging
-import socket
 from contextlib import asynccontextmanager
 
 import anyio
-import httpx
 import pytest
-import uvicorn
 from fastapi import FastAPI
 from starlette.applications import Starlette
 from starlette.testclient import TestClient
@@ -18,29 +15,10 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from asyncbef import Host, Quota
 from asyncbef.asgi import create_app
 from asyncbef.net import app as app_module
+from tests.net.web import on_uvicorn, post, running
 from tests.support import ECHO, FLOOD, SPIN, until
 
 pytestmark = pytest.mark.anyio
-on_uvicorn = pytest.mark.parametrize("anyio_backend", ["asyncio"])
-
-
-async def post(app, body):
-    content = body if not isinstance(body, dict) else json.dumps(body)
-    async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://app") as client:
-        return await client.post("/run", content=content)
-
-
-@asynccontextmanager
-async def running(app):
-    """Gives the address of a uvicorn that serves `app`."""
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None))
-    with socket.create_server(("127.0.0.1", 0)) as listening, anyio.fail_after(60):
-        address = f"127.0.0.1:{listening.getsockname()[1]}"
-        async with anyio.create_task_group() as tasks:
-            tasks.start_soon(server.serve, [listening])
-            await until(lambda: server.started)
-            yield address
-            server.should_exit = True
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,64 @@
+"""A host's figures for Prometheus. It needs the `metrics` extra."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+
+from .core.checks import check_type
+from .core.errors import install_hint
+from .core.status import Status
+from .host.histogram import BOUNDS
+from .host.host import Host, health_of, totals_of
+
+try:
+    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+    from prometheus_client.registry import Collector
+except ModuleNotFoundError as _error:
+    raise ModuleNotFoundError(install_hint("asyncbef.metrics", "metrics"), name=_error.name) from _error
+
+__all__ = ["HostCollector"]
+
+
+class HostCollector(Collector):
+    """Register it with a `prometheus_client` registry. Any thread may collect from it."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = check_type("host", host, Host)
+        self._highest: dict[object, float] = {}
+
+    def _rising(self, key: object, value: float) -> float:
+        """A scrape can miss a program that is just ending, and a fall would look like a restart."""
+        self._highest[key] = value = max(value, self._highest.get(key, 0))
+        return value
+
+    def collect(self) -> Iterator[Metric]:
+        totals, health = totals_of(self._host), health_of(self._host)
+        live = GaugeMetricFamily("asyncbef_programs", "Live programs.", labels=["status"])
+        for status in Status:
+            if not status.done:
+                live.add_metric([status], totals.outcomes.get((status, None), 0))
+        yield live
+
+        ended = CounterMetricFamily("asyncbef_programs_ended", "Ended programs.", labels=["status", "reason"])
+        for (status, reason), count in totals.outcomes.items():
+            if status.done:
+                ended.add_metric([status, reason or ""], self._rising((status, reason), count))
+        yield ended
+
+        yield CounterMetricFamily("asyncbef_steps", "Steps executed.", self._rising("steps", totals.steps))
+        yield CounterMetricFamily(
+            "asyncbef_cpu_seconds", "Time spent in programs' turns.", self._rising("cpu", totals.cpu_time)
+        )
+
+        refusals = CounterMetricFamily(
+            "asyncbef_refusals", "Programs and clients turned away.", labels=["cause"]
+        )
+        for cause, count in health.refusals.items():
+            refusals.add_metric([cause], count)
+        yield refusals
+
+        yield HistogramMetricFamily(
+            "asyncbef_scheduler_lateness_seconds",
+            "How long the event loop kept the scheduler from work that was due.",
+            list(zip([*map(str, BOUNDS), "+Inf"], accumulate(health.lateness.counts), strict=True)),
+            health.lateness.total,
+        )

@@ -1,0 +1,147 @@
+"""What one web client can cost the others: time, places and memory; and who may be a client."""
+
+import json
+from itertools import count
+
+import anyio
+import pytest
+from websockets.asyncio.client import connect
+
+from asyncbef import GroupQuota, Host, Quota
+from asyncbef.asgi import create_app
+from asyncbef.host.chores import do_chore
+from asyncbef.host.host import table_of
+from asyncbef.net import app as app_module
+from asyncbef.net import http
+from asyncbef.net.policy import client_group
+from tests.net.web import client_of, on_uvicorn, post, running
+from tests.support import SPIN, passes, until
+
+pytestmark = pytest.mark.anyio
+
+
+async def test_loading_is_charged_to_the_client_even_when_it_is_refused():
+    async with Host(group_quota=GroupQuota(cpu_time=5, period=10**9)) as host:
+        response = await post(create_app(host=host), {"source": "é" * 40_000, "dialect": "unicode"})
+        left = [host.stats(client_group(address)).cpu_left for address in ("127.0.0.1", "127.0.0.2")]
+        assert (response.status_code, left[0] < 5, left[1]) == (413, True, 5)
+
+
+async def test_a_crowd_of_loads_takes_turns_with_a_neighbour(monkeypatch):
+    def noting(*args):
+        seen.append(neighbour.steps)
+        return read_order(*args)
+
+    read_order, seen = http.read_order, []
+    monkeypatch.setattr(http, "read_order", noting)
+    async with Host(yield_every=10) as host:
+        neighbour, app = host.spawn(SPIN), create_app(host=host)
+        async with anyio.create_task_group() as tasks:
+            for _ in range(50):
+                tasks.start_soon(post, app, {"source": 7})
+        host.cancel()
+    assert (len(seen), len(set(seen)) > 25) == (50, True)
+
+
+async def test_a_client_with_no_time_left_is_told_so(monkeypatch):
+    monkeypatch.setattr(app_module, "WEB_CLIENT_TIME", 0.05)
+    async with Host() as host:
+        host.set_group_quota(client_group("10.0.0.1"), GroupQuota(cpu_time=0))
+        response = await post(create_app(host=host), {"source": "@"}, "10.0.0.1")
+    assert (response.status_code, "share" in response.json()["error"]) == (429, True)
+
+
+async def test_a_chore_that_a_closing_host_leaves_is_still_done():
+    async def wait():
+        done.append(await do_chore(table, "dry", count(7).__next__))
+
+    done = []
+    async with anyio.create_task_group() as tasks, Host(group_quota=GroupQuota(cpu_time=0)) as host:
+        table = table_of(host)
+        tasks.start_soon(wait)
+        await passes(20)
+        assert done == []
+    assert done == [7]
+
+
+async def test_a_client_at_its_own_limit_leaves_room_for_another():
+    async with Host(group_quota=GroupQuota(programs=1)) as host, anyio.create_task_group() as tasks:
+        app = create_app(host=host, quota=Quota())
+        tasks.start_soon(post, app, {"source": SPIN}, "2001:db8::1")
+        await until(lambda: host.processes)
+        assert (await post(app, {"source": "@"}, "2001:db8::2")).status_code == 429
+        assert (await post(app, {"source": "@"}, "2001:db9::2")).status_code == 200
+        host.cancel()
+
+
+async def test_a_long_answer_is_encoded_in_pieces_that_split_no_character():
+    request = {"source": '"\x01€",,', "dialect": "unicode", "quota": {"output": 99_999}}
+    response = await post(create_app(), request)
+    assert response.json()["output"] == "€\x01" * 24_999 + "€"
+
+
+async def test_when_memory_is_short_those_who_hold_most_give_way():
+    async def run(name, source):
+        answers[name] = await post(app, {"source": source})
+
+    # It fills its stack, and then spins.
+    answers, hoarder = {}, '"~"55*9*+"d"*>:1-:v\n             ^    _><'
+    async with Host() as host, anyio.create_task_group() as tasks:
+        app = create_app(
+            host=host, quota=Quota(stack=36_000, output=10), max_programs=20, max_cells=2000, max_body=200
+        )
+        tasks.start_soon(run, "modest", SPIN)
+        for number in range(12):
+            tasks.start_soon(run, number, hoarder)
+        await until(lambda: len(answers) >= 4)
+        assert (await post(app, {"source": "7.@"})).json()["output"] == "7 "
+        assert {(answer.status_code, "memory" in answer.text) for answer in answers.values()} == {(503, True)}
+        assert ("modest" in answers, len(host.processes) >= 8) == (False, True)
+        host.cancel()
+
+
+@pytest.mark.parametrize(
+    ("origin", "status", "shared"),
+    [
+        (None, 200, False),
+        ("http://app", 200, False),
+        ("https://friend.example", 200, True),
+        ("https://other.example", 403, False),
+        ("null", 403, False),
+    ],
+)
+async def test_who_may_post(origin, status, shared):
+    async with Host() as host:
+        app = create_app(host=host, allowed_origins=["https://Friend.example/"])
+        response = await post(app, {"source": "@"}, **({"origin": origin} if origin else {}))
+    assert (response.status_code, host.stats().statuses["halted"]) == (status, status == 200)
+    assert response.headers.get("access-control-allow-origin") == (origin if shared else None)
+
+
+async def test_preflight():
+    asking = {"access-control-request-method": "POST", "access-control-request-headers": "content-type"}
+    async with client_of(create_app(allowed_origins=["https://friend.example"])) as client:
+        for origin, allowed in ("https://friend.example", True), ("https://other.example", False):
+            response = await client.options("/run", headers={"origin": origin, **asking})
+            assert response.is_success == ("access-control-allow-origin" in response.headers) == allowed
+        assert (await client.options("/run")).status_code == 405
+
+
+async def test_health():
+    host = Host(max_programs=1)
+    async with client_of(create_app(host=host)) as client, client_of(create_app()) as alone:
+        statuses = [(await alone.get("/healthz")).status_code, (await client.get("/healthz")).status_code]
+        async with host:
+            statuses.append((await client.get("/healthz")).status_code)
+            host.spawn(SPIN)
+            statuses.append((await client.get("/healthz")).status_code)
+            host.cancel()
+    assert statuses == [200, 503, 200, 503]
+
+
+@on_uvicorn
+async def test_a_long_message_is_parsed_in_turn():
+    async with running(create_app()) as address, connect(f"ws://{address}/ws", proxy=None) as session:
+        await session.send('{"source": "&.@"}')
+        await session.send(json.dumps({"input": " " * 5000 + "7", "eof": True}))
+        assert await session.recv() == b"7 "
