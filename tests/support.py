@@ -86,3 +86,16 @@ def address_of(server, kind="listening"):
     line = server.stderr.readline().decode()
     assert line.startswith(f"{kind} on 127.0.0.1:")
     return "127.0.0.1", int(line.rpartition(":")[2])
+
+
+class Endless:
+    """An async iterator of one chunk. Trio would warn of a generator that is never finished."""
+
+    def __init__(self, chunk):
+        self.chunk = chunk
+
+    def __aiter__(self):
+        return self
+
+    async def __anext__(self):
+        return self.chunk

@@ -2,16 +2,19 @@
 
 import multiprocessing
 import re
+import shlex
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from subprocess import PIPE, STDOUT
 
 import pytest
 
 import asyncbef
-from tests.support import ROOT
+from tests.support import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES_TEXT = "\n".join(page.read_text() for page in PAGES)
 BLOCKS = [
     pytest.param(match[1], id=f"{page.name}:{text.count(chr(10), 0, match.start()) + 1}")
     for page in PAGES
@@ -51,10 +54,29 @@ def test_python_block(code, tmp_path):
     assert printed == re.findall(r"print\(.*\)  # (.*)", code)
 
 
+@pytest.mark.parametrize("block", re.findall(r"```console\n(.*?)\n```", PAGES_TEXT, re.DOTALL))
+def test_console_block(block):
+    """Its last line is what the command above it prints."""
+    command, _, expected = block.removeprefix("$ ").rpartition("\n")
+    command = command.replace("asyncbef", shlex.join(COMMAND))
+    done = subprocess.run(command, shell=True, input="", stdout=PIPE, stderr=STDOUT, text=True, timeout=60)
+    assert done.stdout.strip() == expected
+
+
 def test_the_links_between_pages_resolve():
-    links = [(page, target) for page in PAGES for target in re.findall(r"\]\(([^)#]+)", page.read_text())]
+    def anchors(page):
+        headings = re.findall("^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    links = [
+        (page.parent / (path or page.name), anchor)
+        for page in PAGES
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text())
+    ]
     assert len(links) > 10
-    assert [link for link in links if not (link[0].parent / link[1]).exists()] == []
+    assert [
+        link for link in links if not link[0].exists() or (link[1] and link[1] not in anchors(link[0]))
+    ] == []
 
 
 MISTAKES = """

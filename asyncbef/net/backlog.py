@@ -9,8 +9,8 @@ from .request import Refusal
 class Backlog:
     """There is no back-pressure, because a socket that is not being read cannot be seen to close."""
 
-    def __init__(self, data: bytes, limit: int) -> None:
-        self._data, self._limit, self._ended = bytearray(data), limit, False
+    def __init__(self, limit: int) -> None:
+        self._data, self._limit, self._ended = bytearray(), limit, False
         self._changed = Wakeup()
 
     def add(self, data: bytes, eof: bool) -> None:
@@ -21,6 +21,9 @@ class Backlog:
         self._data += data
         self._ended |= eof
         self._changed.notify()
+
+    def clear(self) -> None:
+        self._data.clear()
 
     def __len__(self) -> int:
         return len(self._data)

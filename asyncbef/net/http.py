@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Iterator
+from contextlib import aclosing
 from typing import Any
 
 import anyio
@@ -12,10 +13,9 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
-from ..host.job import Job
 from .origins import check_origin
 from .request import REQUEST_FIELDS, Order, Refusal, Rules, describe, read_object, read_order, to_json
-from .service import Service, Visit
+from .service import QUICK_SIZE, Service, Visit
 
 # Output is encoded so many bytes at a time, as JSON can be six times as long.
 _PIECE = 16 * 1024
@@ -52,7 +52,7 @@ async def _run(visit: Visit, request: Request) -> tuple[dict[str, Any], bytes]:
     with visit.run(order, order.input, None) as job:
         job.channel.collect()
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(_cancel_on_disconnect, request, job)
+            tasks.start_soon(_cancel_on_disconnect, request, visit)
             result = await visit.result(job)
             tasks.cancel_scope.cancel()
     return describe(result), result.output
@@ -69,8 +69,9 @@ def _encode(fields: dict[str, Any], output: bytes) -> Iterator[tuple[bytes, bool
 
 
 async def _send_answer(visit: Visit, fields: dict[str, Any], output: bytes, send: Send) -> None:
+    visit.other_memory = output.__len__
     pieces, patience = _encode(fields, output), visit.rules.client_time
-    body, more = await visit.write(pieces.__next__)
+    body, more = next(pieces) if len(output) <= QUICK_SIZE else await visit.write(pieces.__next__)
     headers = [(b"content-type", b"application/json")] + [(b"content-length", b"%d" % len(body))] * (not more)
     await send({"type": "http.response.start", "status": 200, "headers": headers})
     while True:
@@ -86,9 +87,10 @@ async def _read_body(request: Request, rules: Rules) -> bytes:
     body = bytearray()
     try:
         with anyio.fail_after(rules.client_time):
-            async for chunk in request.stream():
-                rules.check_size(len(body) + len(chunk))
-                body += chunk
+            async with aclosing(request.stream()) as chunks:
+                async for chunk in chunks:
+                    rules.check_size(len(body) + len(chunk))
+                    body += chunk
     except TimeoutError:
         raise Refusal(408, f"the body did not arrive within {rules.client_time:g} seconds") from None
     except ClientDisconnect:
@@ -96,7 +98,7 @@ async def _read_body(request: Request, rules: Rules) -> bytes:
     return bytes(body)
 
 
-async def _cancel_on_disconnect(request: Request, job: Job) -> None:
+async def _cancel_on_disconnect(request: Request, visit: Visit) -> None:
     while (await request.receive())["type"] != "http.disconnect":
         await anyio.lowlevel.checkpoint()
-    job.cancel()
+    visit.cancel()

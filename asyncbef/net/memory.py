@@ -1,6 +1,6 @@
 """A bound on the memory of a web server's programs together.
 
-Each may reach its quotas, but all at once would take five times the memory that a busy server needs.
+Each may reach its quotas, but all at once would take six times the memory that a busy server needs.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ _VALUE_BYTES = 57
 # A cell as loaded, as written, and its flag for compiled code.
 _CELL_BYTES = 17
 # The budget is this share of what all the places could hold, and enough for so many programs at their quotas.
-_SHARE, _LEAST_PROGRAMS = 0.2, 8
+_SHARE, _LEAST_PROGRAMS = 1 / 6, 8
 # Programs can fill about ten stacks in this many seconds.
 _INTERVAL = 0.02
 

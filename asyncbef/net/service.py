@@ -12,9 +12,10 @@ from starlette.requests import HTTPConnection
 
 from ..core.errors import HostFullError
 from ..core.result import Result
+from ..core.status import Status
 from ..engines.choice import Engine
 from ..host.chores import do_chore
-from ..host.host import BriefHost, Host, group_quota_of, has_room, health_of, scheduler_of, table_of
+from ..host.host import BriefHost, Host, group_quota_of, has_room, health_of, table_of
 from ..host.job import Job
 from ..host.process import job_of
 from ..host.stats import RefusalCause
@@ -25,6 +26,8 @@ from .request import Order, Refusal, Rules
 
 T = TypeVar("T")
 
+# So many bytes or values are dealt with at once, which costs less than waiting for a turn.
+QUICK_SIZE = 1024
 _CAUSES: dict[int, RefusalCause] = {
     400: "bad_request",
     403: "origin",
@@ -39,7 +42,7 @@ class Service:
     def __init__(
         self, rules: Rules, host: Host | None, max_programs: int, engine: Engine, yield_every: int | None
     ) -> None:
-        self.rules, self.budget = rules, MemoryBudget(rules, max_programs)
+        self.rules, self._budget = rules, MemoryBudget(rules, max_programs)
         self._host, self._max_programs, self._engine, self._yield_every = (
             host,
             max_programs,
@@ -79,7 +82,11 @@ class Service:
                 if host is None:
                     host = BriefHost(engine=self._engine, yield_every=self._yield_every)
                     await stack.enter_async_context(host)
-                yield Visit(self, host, group, address or "client")
+                visit = Visit(self.rules, host, group, address or "client")
+                if (table := table_of(host)) is not None:
+                    self._budget.add(visit, table.scheduler)
+                    stack.callback(self._budget.remove, visit)
+                yield visit
         finally:
             self._taken -= 1
             self._places[group] -= 1
@@ -90,8 +97,8 @@ class Service:
 class Visit:
     """One request of one client."""
 
-    def __init__(self, service: Service, host: Host, group: str, name: str) -> None:
-        self.rules, self._budget = service.rules, service.budget
+    def __init__(self, rules: Rules, host: Host, group: str, name: str) -> None:
+        self.rules = rules
         self._host, self._group, self._name = host, group, name
         self._job: Job | None = None
         self._eviction = anyio.CancelScope()
@@ -133,11 +140,9 @@ class Visit:
             raise _busy() from error
         self._job = job_of(process)
         try:
-            self._budget.add(self, scheduler_of(self._host))
             with self._eviction:
                 yield self._job
         finally:
-            self._budget.remove(self)
             self._job = None
             process.cancel()
             log_ending(process)
@@ -148,18 +153,22 @@ class Visit:
 
     async def result(self, job: Job) -> Result:
         await job.until_ended()
-        return await self.write(job.take_result)
+        # Any other ending means a search for hints.
+        is_quick = job.status is Status.HALTED and len(job.state.stack) + len(job.state.output) <= QUICK_SIZE
+        return job.take_result() if is_quick else await self.write(job.take_result)
 
     def memory(self) -> int:
-        return (
-            0
-            if self._job is None or self._eviction.cancel_called
-            else memory_of(self._job.state) + self.other_memory()
-        )
+        if self._job is None or self._eviction.cancel_called:
+            return self.other_memory()
+        return self.other_memory() + memory_of(self._job.state)
 
-    def evict(self) -> None:
+    def cancel(self) -> None:
+        """For helper tasks. One that held the job would keep it, once cancelled, until a collection."""
         if self._job is not None:
             self._job.cancel()
+
+    def evict(self) -> None:
+        self.cancel()
         self._eviction.cancel()
 
 

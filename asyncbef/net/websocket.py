@@ -24,14 +24,12 @@ from .request import (
     read_order,
     text_field,
 )
-from .service import Service, Visit
+from .service import QUICK_SIZE, Service, Visit
 from .watch import CONTROLS, Controls, Watcher, read_controls
 
 _NORMAL, _POLICY_VIOLATION = 1000, 1008
 _BACKLOG_MESSAGES = 4
 _CLOSE_CODES = {413: 1009, 429: 1013, 503: 1013}
-# A message of up to so many characters is parsed at once, which costs less than waiting for a turn.
-_SHORT_MESSAGE = 1024
 # Servers differ in what they raise for a client that has gone.
 _GONE = (WebSocketDisconnect, RuntimeError, OSError)
 
@@ -66,7 +64,7 @@ async def _converse(service: Service, socket: WebSocket) -> dict[str, Any]:
     async with service.admit(socket) as visit:
         order, controls = await visit.read(partial(_read_start, start, rules))
         del start
-        return await _Conversation(visit, socket, order).run(controls)
+        return await _Conversation(visit, socket).run(order, controls)
 
 
 def _read_start(message: str | bytes, rules: Rules) -> tuple[Order, Controls | None]:
@@ -78,49 +76,51 @@ def _read_start(message: str | bytes, rules: Rules) -> tuple[Order, Controls | N
 
 
 class _Conversation:
-    def __init__(self, visit: Visit, socket: WebSocket, order: Order) -> None:
-        self._visit, self._socket, self._order = visit, socket, order
-        self._backlog = Backlog(order.input, _BACKLOG_MESSAGES * visit.rules.max_body)
+    def __init__(self, visit: Visit, socket: WebSocket) -> None:
+        self._visit, self._socket = visit, socket
+        self._backlog = Backlog(_BACKLOG_MESSAGES * visit.rules.max_body)
         self._watcher: Watcher | None = None
         self._interruptions: list[Exception] = []
 
-    async def run(self, controls: Controls | None) -> dict[str, Any]:
+    async def run(self, order: Order, controls: Controls | None) -> dict[str, Any]:
         visit, backlog = self._visit, self._backlog
         visit.other_memory = backlog.__len__
-        with visit.run(self._order, backlog, self._socket.send_bytes) as job:
-            if controls is not None:
-                self._watcher = Watcher(job, visit, self._socket.send_text, controls)
-            async with anyio.create_task_group() as tasks:
-                tasks.start_soon(self._listen, job)
-                if self._watcher is None:
-                    await job.until_ended()
-                else:
-                    await self._watch(self._watcher, job)
-                tasks.cancel_scope.cancel()
-            if self._interruptions:
-                raise self._interruptions.pop()
-            result = await visit.result(job)
+        backlog.add(order.input, False)
+        try:
+            with visit.run(order, backlog, self._socket.send_bytes) as job:
+                if controls is not None:
+                    self._watcher = Watcher(job, visit, self._socket.send_text, controls)
+                async with anyio.create_task_group() as tasks:
+                    tasks.start_soon(self._listen)
+                    await (job.until_ended() if self._watcher is None else self._watch(self._watcher, job))
+                    tasks.cancel_scope.cancel()
+                if self._interruptions:
+                    raise self._interruptions.pop()
+                result = await visit.result(job)
+        finally:
+            self._watcher = None
+            backlog.clear()
         return {**describe(result), "output": ""}
 
     async def _watch(self, watcher: Watcher, job: Job) -> None:
-        async def report() -> None:
-            with suppress(*_GONE):
-                await watcher.report_until_ended()
-
-        async with anyio.create_task_group() as tasks:
-            tasks.start_soon(report)
+        async def set_deadline() -> None:
             await job.until_ended()
             watcher.wake()
-            tasks.cancel_scope.deadline = anyio.current_time() + self._visit.rules.client_time
+            scope.deadline = anyio.current_time() + self._visit.rules.client_time
 
-    async def _listen(self, job: Job) -> None:
+        async with anyio.create_task_group() as tasks:
+            with anyio.CancelScope() as scope, suppress(*_GONE):
+                tasks.start_soon(set_deadline)
+                await watcher.report_until_ended()
+
+    async def _listen(self) -> None:
         try:
             while True:
                 await self._obey(await _receive(self._socket, self._visit.rules))
                 await checkpoint()  # a flood of queued messages must not hold the loop
         except (Refusal, WebSocketDisconnect) as error:
             self._interruptions.append(error)
-            job.cancel()
+            self._visit.cancel()
 
     async def _obey(self, message: str | bytes) -> None:
         controls = Controls()
@@ -128,7 +128,7 @@ class _Conversation:
             self._backlog.add(message, False)
         else:
             parse = partial(read_object, message, ("input", "eof", *CONTROLS))
-            fields = parse() if len(message) <= _SHORT_MESSAGE else await self._visit.read(parse)
+            fields = parse() if len(message) <= QUICK_SIZE else await self._visit.read(parse)
             controls = read_controls(fields, self._watcher is not None)
             self._backlog.add(text_field(fields, "input"), flag_field(fields, "eof"))
         if self._watcher is not None:

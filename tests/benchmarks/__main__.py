@@ -5,7 +5,7 @@ import platform
 from pathlib import Path
 
 from tests.benchmarks import compiling, engines, first_runs, games, hosting, memory, network, web
-from tests.benchmarks.cases import file_case, listed_cases, own_cases
+from tests.benchmarks.cases import file_cases, listed_cases, own_cases
 from tests.benchmarks.report import noting_steal
 
 SUITES = {
@@ -38,7 +38,10 @@ def main():
         "python -m tests.benchmarks", description="Check every output, and print ratios from one run."
     )
     parser.add_argument(
-        "programs", nargs="*", type=Path, help="programs that halt; default: the project's own"
+        "programs",
+        nargs="*",
+        type=Path,
+        help="programs that halt, or folders of them; default: the project's own",
     )
     parser.add_argument("--dialect", default="wide", help="of those programs; default: wide")
     parser.add_argument("--cases", type=Path, help="a JSON list of cases, of which those marked bench run")
@@ -58,12 +61,12 @@ def main():
     args = parser.parse_args()
 
     try:
-        cases = [file_case(path, args.dialect) for path in args.programs]
+        cases = [case for path in args.programs for case in file_cases(path, args.dialect)]
         cases += listed_cases(args.cases, args.only) if args.cases else []
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    if args.only and not cases:
-        parser.error("--only matches no case of --cases")
+    if (args.only or args.programs) and not cases:
+        parser.error("there is no program to run; check the paths and --only")
     cases = cases or own_cases()
     print(f"{platform.python_implementation()} {platform.python_version()} on {platform.machine()}")
     for name in SUITES if "all" in (args.suite or ()) else args.suite or ["engines"]:

@@ -8,6 +8,8 @@ from pathlib import Path
 from asyncbef import Dialect, Program, Quota, run_sync
 
 PROGRAMS = Path(__file__).parent / "programs"
+SUFFIXES = (".bf", ".b93", ".bef")
+LONGEST = 1  # seconds of `auto`, which are minutes of a peer
 
 
 @dataclass
@@ -79,10 +81,17 @@ def own_cases():
     ]
 
 
-def file_case(path, dialect):
-    """With no stated answer, all engines and peers are held to the output of `compiled`."""
-    result = run_sync(Program.from_file(path, dialect), engine="compiled", seed=1)
-    return Case(path.name, path, dialect, digest(result.output))
+def file_cases(path, dialect):
+    """A program, or those in a folder. With no stated answer, all are held to the output of `auto`."""
+    found = sorted(file for file in path.rglob("*") if file.suffix in SUFFIXES) if path.is_dir() else [path]
+    if not found:
+        raise ValueError(f"{path} has no files that end in {' or '.join(SUFFIXES)}")
+    for file in found:
+        result = run_sync(Program.from_file(file, dialect), seed=1, quota=Quota(cpu_time=LONGEST))
+        if result.ok:
+            yield Case(file.name, file, dialect, digest(result.output), steps=result.steps)
+        else:
+            print(f"Leaving out {file.name}. {result}")
 
 
 def listed_cases(path, names, everything=False):

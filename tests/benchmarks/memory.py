@@ -41,10 +41,15 @@ def ended_program(count=20_000):
     return f"{growth(lambda: anyio.run(run))[0] / count / 1024:.1f} KiB"
 
 
+def llvm():
+    return f"{growth(lambda: Machine('@', engine='native').run(1))[0] / 1e6:.0f} MB"
+
+
 def measure():
     parts = {
         "a large value on the stack": stack_value,
         "a cell of a playfield that has been written to": written_cell,
         "an ended hello-world whose Process is kept": ended_program,
+        "LLVM, with the native interpreter": llvm,
     }
     print_table("Memory", ["part", "size"], [[name, in_fresh_process(part)] for name, part in parts.items()])

@@ -9,7 +9,7 @@ from anyio.lowlevel import checkpoint
 
 import asyncbef
 from asyncbef import Host, HostCall, Quota
-from tests.support import ECHO, FLOOD, SPIN, passes, until
+from tests.support import ECHO, FLOOD, SPIN, Endless, passes, until
 
 pytestmark = pytest.mark.anyio
 
@@ -93,14 +93,10 @@ async def test_a_woken_program_goes_ahead_of_the_busy_ones():
 
 
 async def test_waking_often_cannot_starve_the_busy_ones():
-    async def chatter():
-        while True:
-            yield b"x"
-
     async with Host(yield_every=80) as host:
         busy = host.spawn(SPIN, group="busy")
         for _ in range(20):
-            host.spawn("~$", stdin=chatter(), group="chatty")
+            host.spawn("~$", stdin=Endless(b"x"), group="chatty")
         [steps] = await shares(host, [busy], 1000)
         host.cancel()
     assert steps == pytest.approx(500 * 80, rel=0.05)

@@ -5,7 +5,7 @@ import pytest
 from anyio.lowlevel import checkpoint
 
 from asyncbef import Host, HostCall, Quota
-from tests.support import ECHO, ENGINES, FLOOD, HELLO, SPIN, passes, until
+from tests.support import ECHO, ENGINES, FLOOD, HELLO, SPIN, Endless, passes, until
 
 pytestmark = pytest.mark.anyio
 
@@ -137,17 +137,13 @@ async def test_a_program_paused_in_a_tick_sends_its_output():
 @pytest.mark.parametrize("chunk", [b"", b" ", b" " * 70_000], ids=len)
 @pytest.mark.parametrize("piped", [False, True])
 async def test_endless_blanks_cannot_keep_a_tick_from_ending(piped, chunk):
-    async def blanks():
-        while True:
-            yield chunk
-
     async def keep_sending():
         while True:
             await process.stdin.send(chunk)
 
     with anyio.fail_after(30):
         async with Host(ticked=True) as host, anyio.create_task_group() as tasks:
-            process, neighbour = host.spawn("&@", stdin=None if piped else blanks()), host.spawn(SPIN)
+            process, neighbour = host.spawn("&@", stdin=None if piped else Endless(chunk)), host.spawn(SPIN)
             if piped:
                 tasks.start_soon(keep_sending)
             for _ in range(3):

@@ -57,9 +57,17 @@ async def test_a_client_can_only_lower_a_quota(asked, steps):
     assert (await post(app, {"source": SPIN, "quota": {"steps": asked}})).json()["steps"] == steps
 
 
-async def chunked():
-    for _ in range(100):
-        yield b" " * 10_000
+async def test_a_body_of_no_stated_length_is_read_only_up_to_the_limit():
+    async def receive():
+        chunks.append(bytes(10_000))
+        return {"type": "http.request", "body": chunks[-1], "more_body": True}
+
+    async def send(event):
+        events.append(event)
+
+    chunks, events = [], []
+    await create_app()({"type": "http", "method": "POST", "path": "/run", "headers": []}, receive, send)
+    assert (events[0]["status"], len(chunks)) == (413, 27)
 
 
 @pytest.mark.parametrize(
@@ -88,12 +96,11 @@ async def chunked():
         ({"source": "@", "quota": {"self": 1}}, 400, "unknown field"),
         ({"source": "x" * 2000 + "\n" * 2000, "dialect": "wide"}, 413, "limit of 100,000"),
         ({"source": "@", "input": "x" * 300_000}, 413, "too large"),
-        (chunked, 413, "too large"),
     ],
-    ids=lambda value: repr(value)[:24] if not callable(value) else "chunked",
+    ids=lambda value: repr(value)[:24],
 )
 async def test_a_bad_request_is_told_why(body, status, words):
-    response = await post(create_app(), body() if callable(body) else body)
+    response = await post(create_app(), body)
     assert response.status_code == status
     assert words in response.json()["error"]
 

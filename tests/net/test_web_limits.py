@@ -1,5 +1,6 @@
 """What one web client can cost the others: time, places and memory; and who may be a client."""
 
+import gc
 import json
 from itertools import count
 
@@ -9,6 +10,7 @@ from websockets.asyncio.client import connect
 
 from asyncbef import GroupQuota, Host, Quota
 from asyncbef.asgi import create_app
+from asyncbef.core.state import State
 from asyncbef.host.chores import do_chore
 from asyncbef.host.host import table_of
 from asyncbef.net import app as app_module
@@ -145,3 +147,29 @@ async def test_a_long_message_is_parsed_in_turn():
         await session.send('{"source": "&.@"}')
         await session.send(json.dumps({"input": " " * 5000 + "7", "eof": True}))
         assert await session.recv() == b"7 "
+
+
+@on_uvicorn
+@pytest.mark.parametrize("route", ["run", "ws", "watch", "watch and leave"])
+async def test_an_answered_program_is_freed_without_the_garbage_collector(route):
+    def states():
+        return sum(isinstance(thing, State) for thing in gc.get_objects())
+
+    request = {"source": "1.~@", "quota": {"steps": 3}}
+    async with running(app := create_app()) as address:
+        gc.collect()
+        gc.disable()
+        try:
+            before = states()
+            if route == "run":
+                await post(app, request)
+            else:
+                async with connect(f"ws://{address}/ws", proxy=None) as session:
+                    await session.send(json.dumps({**request, "watch": "watch" in route}))
+                    await session.recv()
+                    if "leave" not in route:
+                        await session.send(b"x")
+                        await session.wait_closed()
+            await until(lambda: states() == before)
+        finally:
+            gc.enable()
