@@ -50,13 +50,12 @@ class Guard(asyncio.BufferedProtocol):
         self._protocol: asyncio.Protocol = asyncio.Protocol()
         self._pauses: set[str] = set()  # the reasons not to read
         self._written = self._received = 0
+        self._client = _Client()  # it is remembered for as long as a connection holds it
 
     # As a protocol
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport, connections = cast(asyncio.Transport, transport), self._connections
-        address = (transport.get_extra_info("peername") or [""])[0]
-        self._client = connections.clients.setdefault(policy.client_group(address), _Client())
         if len(connections.open) >= connections.most:
             connections.on_refusal()
             self._transport.write(_BUSY)
@@ -79,7 +78,7 @@ class Guard(asyncio.BufferedProtocol):
         return self._connections.buffer
 
     def buffer_updated(self, size: int) -> None:
-        started, client = perf_counter(), self._client
+        client, started = self._find_client(), perf_counter()
         self._protocol.data_received(bytes(self._connections.buffer[:size]))
         if self._protocol is not self._http and self in self._connections.open:
             self._weigh(size)
@@ -88,6 +87,13 @@ class Guard(asyncio.BufferedProtocol):
         if client.paid_until > now:
             self._pause("share")
             self._loop.call_later(client.paid_until - now, self._resume, "share")
+
+    def _find_client(self) -> _Client:
+        """Once a request has begun, its scope names the client behind a trusted proxy."""
+        scope = getattr(self._protocol, "scope", None) or {}
+        address = (scope.get("client") or self._transport.get_extra_info("peername") or [""])[0]
+        self._client = self._connections.clients.setdefault(policy.client_group(address[:64]), _Client())
+        return self._client
 
     def _weigh(self, size: int) -> None:
         """uvicorn keeps a message whole, and each of its fragments, before the application can refuse it."""

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import click
 
-from ..net.connection import join_address, limit_unsent_output
+from ..net.connection import join_address
 from ..net.policy import logger
 from .messages import with_options
 
@@ -51,9 +51,8 @@ def tcp_socket(host: str, port: int, flag: str, *, shared: bool = False) -> sock
         else:
             problem = "it is not an address of this machine; check --host"
         raise click.ClickException(f"cannot listen on {join_address(host, port)}: {problem}") from None
-    # Connections inherit these. asyncio does not set the first on those of a socket that it was handed.
+    # Connections inherit this. asyncio does not set it on those of a socket that it was handed.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    limit_unsent_output(listener)
     return listener
 
 

@@ -47,7 +47,7 @@ def _check_proxies(
     multiple=True,
     metavar="ADDRESS",
     callback=_check_proxies,
-    help="Believe X-Forwarded-For from this address or network, or 'none'. Repeatable.  [default: loopback]",
+    help="Believe X-Forwarded-For from this address or network, or 'none'. Repeatable.  [default: localhost]",
 )
 @click.option("--no-page", is_flag=True, help="Do not serve the playground at /.")
 @shared_options(WEB_QUOTA)

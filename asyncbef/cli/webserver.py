@@ -11,6 +11,7 @@ from typing import Any, cast
 
 import uvicorn
 from starlette.applications import Starlette
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from ..host.host import Host, health_of
 from .console import EXIT_HALTED, EXIT_INTERRUPTED
@@ -35,6 +36,9 @@ class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         for server in self.servers:
             server.close()
+        for connection in list(self.server_state.connections):
+            if isinstance(connection, H11Protocol):
+                connection.shutdown()  # it takes no further request
         now = asyncio.get_running_loop().time
         end = now() + GRACE
         while self._programs.processes and now() < end and not self.force_exit:

@@ -70,16 +70,15 @@ def _encode(fields: dict[str, Any], output: bytes) -> Iterator[tuple[bytes, bool
 
 async def _send_answer(visit: Visit, fields: dict[str, Any], output: bytes, send: Send) -> None:
     visit.other_memory = output.__len__
-    pieces, patience = _encode(fields, output), visit.rules.client_time
+    pieces = _encode(fields, output)
     body, more = next(pieces) if len(output) <= QUICK_SIZE else await visit.write(pieces.__next__)
     headers = [(b"content-type", b"application/json")] + [(b"content-length", b"%d" % len(body))] * (not more)
     await send({"type": "http.response.start", "status": 200, "headers": headers})
     while True:
-        with anyio.move_on_after(patience) as scope:
+        with anyio.move_on_after(visit.rules.client_time) as scope:
             await send({"type": "http.response.body", "body": body, "more_body": more})
         if not more or scope.cancelled_caught:
             return
-        patience = scope.deadline - anyio.current_time()
         body, more = await visit.write(pieces.__next__)
 
 

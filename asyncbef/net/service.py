@@ -72,7 +72,7 @@ class Service:
         group, host = client_group(address), self._host
         most = None if host is None else group_quota_of(host, group).programs
         if most is not None and self._places[group] >= most:
-            raise Refusal(429, f"a client may run {most:,} programs at once; wait for one of yours to end")
+            raise Refusal(429, f"you have reached your limit of programs, {most:,}; wait for one to end")
         if self._taken >= self._max_programs:
             raise _busy()
         self._taken += 1

@@ -41,6 +41,7 @@ def describe_playfield(state: State) -> dict[str, Any]:
         "width": width,
         "height": height,
         "unicode": state.dialect.unicode,
+        "cell": state.dialect.cell,
         "rows": rows,
         "warnings": [{"position": locate(warning), "message": warning} for warning in warnings],
     }

@@ -125,3 +125,17 @@ def test_whose_word_is_taken_for_a_clients_address(start, options, status):
         client.recv(9)
         url, headers = "http://{}:{}/run".format(*address), {"x-forwarded-for": "10.1.2.3"}
         assert httpx.post(url, json={"source": "@"}, headers=headers, trust_env=False).status_code == status
+
+
+def test_a_stopping_server_takes_no_request_on_an_open_connection(start):
+    server = start("web", "--port", 0, "--cpu-time", 60)
+    address = address_of(server)
+    with begin(address, "1." + SPIN) as busy, socket.create_connection(address, timeout=30) as prober:
+        busy.recv(9)
+        prober.sendall(b"HEAD /healthz HTTP/1.1\r\nHost: x\r\n\r\n")
+        assert prober.recv(999).startswith(b"HTTP/1.1 200")
+        server.terminate()
+        assert (prober.recv(9), select.select([server.stderr], [], [], 0)[0]) == (
+            b"",
+            [],
+        )  # nothing has ended yet

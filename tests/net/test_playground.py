@@ -31,7 +31,7 @@ def url():
     """Where it is mounted under a prefix."""
     outer = Starlette()
     outer.mount("/under/here", create_app(page=True, quota=Quota(steps=200_000)))
-    server = uvicorn.Server(uvicorn.Config(outer, log_config=None))
+    server = uvicorn.Server(uvicorn.Config(outer, log_config=None, ws="websockets-sansio"))
     with socket.create_server(("127.0.0.1", 0)) as listening:
         (thread := threading.Thread(target=server.run, args=([listening],))).start()
         yield f"http://127.0.0.1:{listening.getsockname()[1]}/under/here"
@@ -90,7 +90,7 @@ def test_a_conversation_by_keyboard_alone(visit):
     expect(page.locator("#output")).to_have_text("?21\n42 ?")
     page.keyboard.press("Escape")
     expect(page.locator("#status")).to_have_text("Stopped")
-    expect(page.locator("#run")).to_be_focused()
+    expect(page.locator("#output")).to_be_focused()
 
 
 def test_stepping_shows_the_pointer_the_stack_and_the_changes(visit):
@@ -164,3 +164,12 @@ def test_a_phone_in_light_and_dark(visit):
         assert page.evaluate("document.documentElement.scrollWidth") == 340
         colours.add(page.evaluate("getComputedStyle(document.body).backgroundColor"))
     assert len(colours) == 2
+
+
+def test_a_hints_remedy_can_be_chosen_and_cells_show_what_g_reads(visit):
+    page = visit("&.&.@é", "skip")
+    page.click("#run")
+    page.fill("#input", "3,4")
+    page.click("#send")
+    expect(page.locator("#output")).to_have_text("3,4\n3 4")
+    expect(page.locator('[title="(5, 0) = -61"]')).to_have_text("-61")

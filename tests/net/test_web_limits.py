@@ -173,3 +173,19 @@ async def test_an_answered_program_is_freed_without_the_garbage_collector(route)
             await until(lambda: states() == before)
         finally:
             gc.enable()
+
+
+async def test_a_reader_that_keeps_getting_further_gets_the_whole_answer():
+    async def receive():
+        return events.pop() if events else await anyio.sleep_forever()
+
+    async def send(event):
+        deadlines.append(anyio.current_effective_deadline())
+
+    events, deadlines = (
+        [{"type": "http.request", "body": b'{"source": "1,", "quota": {"output": 60000}}'}],
+        [],
+    )
+    await create_app()({"type": "http", "method": "POST", "path": "/run", "headers": []}, receive, send)
+    _, *pieces = deadlines
+    assert (len(pieces), pieces) == (4, sorted(set(pieces)))

@@ -27,7 +27,7 @@ async def post(app, body, address="127.0.0.1", **headers):
 @asynccontextmanager
 async def running(app):
     """Gives the address of a uvicorn that serves `app`."""
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None))
+    server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="websockets-sansio"))
     with socket.create_server(("127.0.0.1", 0)) as listening, anyio.fail_after(60):
         address = f"127.0.0.1:{listening.getsockname()[1]}"
         async with anyio.create_task_group() as tasks:

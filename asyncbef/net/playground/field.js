@@ -12,7 +12,7 @@ export function glyph(value, highest) {
 export class Field {
   #element; #cells = new Map(); #pointer; #rows = 0; #size;
 
-  constructor(element, { width, height, rows, unicode }) {
+  constructor(element, { width, height, rows, unicode, cell }) {
     this.#element = element;
     this.#size = { width, height };
     this.highest = unicode ? 0x10ffff : 126;
@@ -21,7 +21,8 @@ export class Field {
     element.replaceChildren(this.#pointer);
     element.style.setProperty("--columns", width);
     this.#showRows(Math.max(rows.length, LEAST_ROWS));
-    rows.forEach((row, y) => [...row].forEach((char, x) => char !== " " && this.#draw(x, y, char.codePointAt(0))));
+    const valueOf = (char) => (cell === "int8" ? (char.charCodeAt(0) << 24) >> 24 : char.codePointAt(0));
+    rows.forEach((row, y) => [...row].forEach((char, x) => char !== " " && this.#draw(x, y, valueOf(char))));
     this.#place(this.#pointer, 0, 0);
   }
 

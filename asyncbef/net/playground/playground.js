@@ -7,6 +7,7 @@ import { Transcript } from "./transcript.js";
 
 const SPEEDS = [1, 2, 5, 10, 20, 50, 200, 1000, 10000, 0]; // steps a second; 0 is flat out
 const STATUSES = { running: "Running", paused: "Paused", needs_input: "Waiting for input", needs_output: "Running" };
+const VARIANTS = { skip: { numbers: "skip" }, reflect: { eof: "reflect" } }; // the other dialects are presets
 const FAULTS = { underflow: "it popped an empty stack", div_zero: "it divided by zero" };
 
 const $ = (id) => document.getElementById(id);
@@ -24,6 +25,7 @@ function say(status) {
 }
 
 let run = null;
+let closed = Promise.resolve(); // the last run's socket. Until then, that run counts against the server's limits
 
 class Run {
   paused; inputEnded = false;
@@ -35,6 +37,12 @@ class Run {
     $("stack").replaceChildren();
     $("progress").textContent = $("depth").textContent = "";
     say("Starting");
+    const source = $("source").value, dialect = $("dialect").value;
+    this.send({ source, dialect: VARIANTS[dialect] ?? (dialect || null), watch: true, pause: paused, speed: speed() });
+    closed.then(() => run === this && this.#connect());
+  }
+
+  #connect() {
     const url = new URL("ws", location.href);
     url.protocol = url.protocol.replace("http", "ws");
     this.#socket = Object.assign(new WebSocket(url), {
@@ -43,11 +51,11 @@ class Run {
       onmessage: ({ data }) => (typeof data === "string" ? this.#receive(JSON.parse(data)) : this.#transcript.write(data)),
       onclose: ({ code }) => this.end(code === 1009 ? "Error: the message is too large" : "Error: no connection to the server"),
     });
-    this.send({ source: $("source").value, dialect: $("dialect").value || null, watch: true, pause: paused, speed: speed() });
+    closed = new Promise((resolve) => this.#socket.addEventListener("close", resolve));
   }
 
   send(message) {
-    if (this.#socket.readyState === WebSocket.CONNECTING) this.#unsent.push(JSON.stringify(message));
+    if (this.#socket?.readyState !== WebSocket.OPEN) this.#unsent.push(JSON.stringify(message));
     else this.#socket.send(JSON.stringify(message));
   }
 
@@ -58,8 +66,7 @@ class Run {
   }
 
   end(status) {
-    this.#socket.onclose = this.#socket.onmessage = null;
-    this.#socket.close();
+    if (this.#socket) Object.assign(this.#socket, { onclose: null, onmessage: null }).close();
     this.#transcript.write();
     run = null;
     say(status);
@@ -126,7 +133,8 @@ function enableControls() {
   $("stop").disabled = !run;
   for (const id of ["input", "send", "eof"]) $(id).disabled = !run || run.inputEnded;
   if ($("input").disabled) $("input").classList.remove("wanted");
-  if (focused?.disabled) $("run").focus({ preventScroll: true });
+  // Not to a button, which the next space that someone types would press.
+  if (focused?.disabled) $("output").focus({ preventScroll: true });
 }
 
 function runOrPause() {
