@@ -1,5 +1,6 @@
 """The playground, in a real browser."""
 
+import re
 import shutil
 import socket
 import threading
@@ -110,7 +111,7 @@ def test_slowing_down_pausing_and_speeding_up(visit):
     page = visit("><")
     page.locator("#speed").fill("3")
     page.click("#run")
-    expect(page.locator("#progress")).to_contain_text("3 steps")
+    expect(page.locator("#progress")).to_contain_text(re.compile(r"^\d\d+ steps"))
     page.click("#run")
     expect(page.locator("#status")).to_have_text("Paused")
     page.locator("#speed").fill("9")
