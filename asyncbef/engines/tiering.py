@@ -13,6 +13,7 @@ from time import perf_counter
 from ..core.arithmetic import HIGHEST
 from ..core.program import is_digested
 from ..core.state import State
+from ..core.status import NEEDS_INPUT
 from .cache import ProgramCode, cache
 from .frontend import Frontend
 from .native import builds
@@ -41,6 +42,7 @@ _USUAL_CELLS = ("int8", "int64")
 # A trip costs this many steps of the tier below. They take 8, 10 and 3 microseconds.
 NATIVE_TRIP, _GENERATED_TRIP, _REGION_TRIP = 24, 32, 1200
 _NATIVE_TRIP_OVER_GENERATED = 300  # for a hot program that leaves for host calls
+_NATIVE_WAKE_OVER_GENERATED = 1500  # and for one that waits for messages, and so starts with cold caches
 # A tier that has lost so many trips' worth rests for so many, which bounds the waste at 4%.
 _PATIENCE, _REST, _SAVINGS = 4, 100, 50
 
@@ -132,9 +134,13 @@ class Tiering:
         if code is not None:
             code.profile.earn(steps, _heat(steps - region_steps))
         if self._engine == "auto":
-            if left or NATIVE in self._balances:
-                hot = self._state.calls and code is not None and code.profile.credit >= WARM_UP
-                self._account(NATIVE, steps, left, _NATIVE_TRIP_OVER_GENERATED if hot else NATIVE_TRIP)
+            state, hot = self._state, code is not None and code.profile.credit >= WARM_UP
+            # A program that writes may fall from generated Python to the interpreter, which costs far more.
+            if hot and state.status is NEEDS_INPUT and not state.writable:
+                self._account(NATIVE, steps, 1, _NATIVE_WAKE_OVER_GENERATED)
+            elif left or NATIVE in self._balances:
+                cost = _NATIVE_TRIP_OVER_GENERATED if hot and state.calls else NATIVE_TRIP
+                self._account(NATIVE, steps, left, cost)
             if region_calls:
                 self._account(REGIONS, region_steps, region_calls, _REGION_TRIP)
 

@@ -184,13 +184,13 @@ def test_a_hello_world_loads_no_llvm():
 def test_a_program_that_mostly_waits_gets_no_region(loaded, monkeypatch, fresh_cache):
     monkeypatch.setattr(tiering, "HEAT", 10_000)
     machine = Machine(Program(ECHO))
-    for _ in range(2000):
-        machine.feed("x")
-        machine.run(1000)
-    assert (fresh_cache.find(machine._state).profile.attempts, machine.steps_by_engine["interpreter"]) == (
-        0,
-        0,
-    )
+    for _ in range(2):
+        interpreted = machine.steps_by_engine["interpreter"]
+        for _ in range(2000):
+            machine.feed("x")
+            machine.run(1000)
+    assert fresh_cache.find(machine._state).profile.attempts == 0
+    assert machine.steps_by_engine["interpreter"] == interpreted
 
 
 @pytest.mark.parametrize(("between", "engine"), [(0, "interpreter"), (30, "compiled"), (400, "native")])
@@ -316,3 +316,13 @@ def test_a_stuck_compiler_cannot_prevent_exit():
         "worker.submit(None, lambda llvm: (started.set(), threading.Event().wait())); started.wait()"
     )
     assert subprocess.run([sys.executable, "-c", script], timeout=60).returncode == 0
+
+
+@pytest.mark.parametrize(("size", "tier"), [(2, "compiled"), (200, "native")])
+def test_short_messages_stay_in_generated_python_and_long_ones_do_not(worker, size, tier):
+    builds.interpreters["int8"] = builds.interpreter_now("int8")
+    machine = Machine("~:1+!#@_,")
+    for _ in range(8000 // size):
+        machine.feed(b"x" * size)
+        assert (machine.run(10**6), machine.take_output()) == ("needs_input", b"x" * size)
+    assert machine.steps_by_engine[tier] > machine.steps * 0.7
