@@ -11,7 +11,7 @@ from typing import Any
 
 from .core import counter
 from .core.arithmetic import HIGHEST, LOWEST
-from .core.calls import Signature, to_signature, to_signatures
+from .core.calls import KINDS_BY_NAME, Signature, to_signature, to_signatures
 from .core.checks import check_choice, check_int, check_type
 from .core.dialect import CELL_CODES, DIALECT_FIELDS, Dialect
 from .core.framing import MACHINE
@@ -26,7 +26,6 @@ from .core.status import Status
 _BLOCK_CELLS = 256
 _BLOCK_START = struct.Struct("<Q")
 _NO_BLOCKS = memoryview(b"")
-_KINDS = {"int": int, "str": str}
 # What version 1 did not keep.
 _NEW_IN_2 = {"first_line": 1, "slips": {}, "end_reads": 0, "cut_short": False}
 
@@ -85,7 +84,8 @@ def _dump_call(call: Signature) -> list[object]:
 
 def _load_call(name: str, pops: Any, pushes: Any, ends_turn: object = False) -> Signature:
     pops, pushes = (
-        tuple(map(_KINDS.get, values)) if isinstance(values, list) else values for values in (pops, pushes)
+        tuple(map(KINDS_BY_NAME.get, values)) if isinstance(values, list) else values
+        for values in (pops, pushes)
     )
     return to_signature(name, pops, pushes, ends_turn)
 

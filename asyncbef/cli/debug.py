@@ -7,7 +7,7 @@ from importlib.util import find_spec
 
 import click
 
-from ..core.calls import Signature, Values, to_signatures
+from ..core.calls import KINDS_BY_NAME, Signature, Values, to_signatures
 from ..core.errors import install_hint
 from ..core.quota import DEFAULT_QUOTA
 from .console import complain
@@ -15,14 +15,12 @@ from .loading import STDIN, load_machine, name_inputs
 from .messages import with_options
 from .options import QUOTA_OPTIONS, Settings, shared_options
 
-_KINDS: dict[str, type[int] | type[str]] = {"int": int, "str": str}
-
 
 def _read_calls(
     context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
 ) -> dict[str, Signature]:
     def values(text: str) -> Values:
-        return int(text) if text.isdecimal() else tuple(_KINDS[kind] for kind in text.split(","))
+        return int(text) if text.isdecimal() else tuple(KINDS_BY_NAME[kind] for kind in text.split(","))
 
     calls = {}
     for text in texts:

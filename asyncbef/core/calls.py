@@ -15,6 +15,7 @@ from .instructions import EFFECTS
 MAX_CALL_VALUES = 65_535
 
 Kinds = tuple[type[int] | type[str], ...]
+KINDS_BY_NAME: dict[str, type[int] | type[str]] = {"int": int, "str": str}
 Values = int | type[int] | type[str] | Kinds
 
 

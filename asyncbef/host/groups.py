@@ -146,7 +146,7 @@ class Groups:
             )
 
     def open(self, key: Hashable) -> Account:
-        """The account is kept only if `join` follows."""
+        """`join` or `review` must follow, or the account would never be forgotten."""
         if (account := self._accounts.get(key)) is None:
             account = self._accounts[key] = Account(key, self.quota_of(key), self)
         return account

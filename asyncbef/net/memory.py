@@ -39,7 +39,7 @@ class MemoryBudget:
     def __init__(self, rules: Rules, max_programs: int) -> None:
         quota = rules.quota
         stack, output = (math.inf if most is None else most for most in (quota.stack, quota.output))
-        each = stack * _VALUE_BYTES + output + rules.max_cells * _CELL_BYTES + 4 * rules.max_body
+        each = stack * _VALUE_BYTES + output + rules.max_cells * _CELL_BYTES + rules.max_backlog
         self.limit = each * max(max_programs * _SHARE, _LEAST_PROGRAMS)
         self._holders: set[Holder] = set()
         self._timed_by: Scheduler | None = None

@@ -39,6 +39,11 @@ class Rules:
     client_time: float
     origins: frozenset[str]
 
+    @property
+    def max_backlog(self) -> int:
+        """The most input that a WebSocket client may send ahead of its program."""
+        return 4 * self.max_body
+
     def check_size(self, size: int) -> None:
         if size > self.max_body:
             raise Refusal(413, f"the message is too large; send at most {self.max_body:,} bytes")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from contextlib import AsyncExitStack, ExitStack, suppress
 from functools import partial
 from typing import Any
@@ -20,6 +19,7 @@ from .connection import STREAM_ERRORS, identify, limit_unsent_output, socket_of,
 from .linger import Linger
 from .listeners import accept_until_closed, is_anyios_own, take_apart
 from .owned import accept_sockets
+from .places import Places
 from .policy import SOCKET_QUOTA, client_group, log_ending, logger
 from .poller import Poller, open_poller
 from .readahead import read_ahead
@@ -64,8 +64,7 @@ async def serve(
 class _Server:
     def __init__(self, host: Host, program: Program, quota: Quota, most: int, seed: int | None) -> None:
         self._host, self._program, self._quota, self._most, self._seed = host, program, quota, most, seed
-        self._active = 0
-        self._by_client: Counter[str] = Counter()
+        self._places = Places()
         self._linger = Linger(most)
 
     async def handle(self, tls: TLSListener | None, poller: Poller | None, transport: ByteStream) -> None:
@@ -85,27 +84,20 @@ class _Server:
         if not self._has_room(group, name):
             return
         limit_unsent_output(socket_of(transport))
-        self._active += 1
-        self._by_client[group] += 1
-        try:
+        with self._places.hold(group):
             async with read_ahead(transport) as reader:
                 stream = await self._converse(reader, tls, poller, group, name)
-        finally:
-            self._active -= 1
-            self._by_client[group] -= 1
-            if not self._by_client[group]:
-                del self._by_client[group]
         if stream is not None:
             await self._linger.close(transport if stream is reader else stream, group)
 
     def _has_room(self, group: str, name: str) -> bool:
         """A handshake has no program yet, but counts as one."""
         most, refusals = group_quota_of(self._host, group).programs, health_of(self._host).refusals
-        if most is not None and self._by_client[group] >= most:
-            logger.info("%s: refused, with %d connections of its own open", name, self._by_client[group])
+        if most is not None and self._places.held_by(group) >= most:
+            logger.info("%s: refused, with %d connections of its own open", name, self._places.held_by(group))
             refusals["client_limit"] += 1
-        elif self._active >= self._most:
-            logger.info("%s: refused, with %d connections open", name, self._active)
+        elif self._places.taken >= self._most:
+            logger.info("%s: refused, with %d connections open", name, self._places.taken)
             refusals["busy"] += 1
         else:
             return True

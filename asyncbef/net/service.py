@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from typing import TypeVar
@@ -21,6 +20,7 @@ from ..host.process import job_of
 from ..host.stats import RefusalCause
 from ..host.streams import Stdin, Stdout
 from .memory import MemoryBudget, memory_of
+from .places import Places
 from .policy import client_group, log_ending
 from .request import Order, Refusal, Rules
 
@@ -43,23 +43,17 @@ class Service:
         self, rules: Rules, host: Host | None, max_programs: int, engine: Engine, yield_every: int | None
     ) -> None:
         self.rules, self._budget = rules, MemoryBudget(rules, max_programs)
-        self._host, self._max_programs, self._engine, self._yield_every = (
-            host,
-            max_programs,
-            engine,
-            yield_every,
-        )
-        self._places: Counter[str] = Counter()  # by client
-        self._taken = 0
+        self._host, self._max_programs = host, max_programs
+        self._engine, self._yield_every = engine, yield_every
+        self._places = Places()
 
     @property
     def has_room(self) -> bool:
-        return self._taken < self._max_programs and (self._host is None or has_room(self._host))
+        return self._places.taken < self._max_programs and (self._host is None or has_room(self._host))
 
     def count(self, refusal: Refusal) -> None:
-        if self._host is not None and not isinstance(
-            refusal.__cause__, HostFullError
-        ):  # those it counts itself
+        """A host counts the programs that it has refused itself."""
+        if self._host is not None and not isinstance(refusal.__cause__, HostFullError):
             health_of(self._host).refusals[_CAUSES[refusal.status]] += 1
 
     @asynccontextmanager
@@ -71,27 +65,20 @@ class Service:
         address = connection.client.host[:64] if connection.client else ""
         group, host = client_group(address), self._host
         most = None if host is None else group_quota_of(host, group).programs
-        if most is not None and self._places[group] >= most:
+        if most is not None and self._places.held_by(group) >= most:
             raise Refusal(429, f"you have reached your limit of programs, {most:,}; wait for one to end")
-        if self._taken >= self._max_programs:
+        if self._places.taken >= self._max_programs:
             raise _busy()
-        self._taken += 1
-        self._places[group] += 1
-        try:
-            async with AsyncExitStack() as stack:
-                if host is None:
-                    host = BriefHost(engine=self._engine, yield_every=self._yield_every)
-                    await stack.enter_async_context(host)
-                visit = Visit(self.rules, host, group, address or "client")
-                if (table := table_of(host)) is not None:
-                    self._budget.add(visit, table.scheduler)
-                    stack.callback(self._budget.remove, visit)
-                yield visit
-        finally:
-            self._taken -= 1
-            self._places[group] -= 1
-            if not self._places[group]:
-                del self._places[group]
+        async with AsyncExitStack() as stack:
+            stack.enter_context(self._places.hold(group))
+            if host is None:
+                host = BriefHost(engine=self._engine, yield_every=self._yield_every)
+                await stack.enter_async_context(host)
+            visit = Visit(self.rules, host, group, address or "client")
+            if (table := table_of(host)) is not None:
+                self._budget.add(visit, table.scheduler)
+                stack.callback(self._budget.remove, visit)
+            yield visit
 
 
 class Visit:

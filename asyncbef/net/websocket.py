@@ -28,7 +28,6 @@ from .service import QUICK_SIZE, Service, Visit
 from .watch import CONTROLS, Controls, Watcher, read_controls
 
 _NORMAL, _POLICY_VIOLATION = 1000, 1008
-_BACKLOG_MESSAGES = 4
 _CLOSE_CODES = {413: 1009, 429: 1013, 503: 1013}
 # Servers differ in what they raise for a client that has gone.
 _GONE = (WebSocketDisconnect, RuntimeError, OSError)
@@ -78,7 +77,7 @@ def _read_start(message: str | bytes, rules: Rules) -> tuple[Order, Controls | N
 class _Conversation:
     def __init__(self, visit: Visit, socket: WebSocket) -> None:
         self._visit, self._socket = visit, socket
-        self._backlog = Backlog(_BACKLOG_MESSAGES * visit.rules.max_body)
+        self._backlog = Backlog(visit.rules.max_backlog)
         self._watcher: Watcher | None = None
         self._interruptions: list[Exception] = []
 
