@@ -30,8 +30,11 @@ _NO_BLOCKS = memoryview(b"")
 _NEW_IN_2 = {"first_line": 1, "slips": {}, "end_reads": 0, "cut_short": False}
 
 
-def dump(state: State, *, bare: bool = False) -> bytes:
-    """A `bare` snapshot leaves out the program, and is for a run that has not written to its playfield."""
+def dump(state: State, *, bare: bool = False, more_input: bytes = b"", input_ends: bool = False) -> bytes:
+    """A `bare` snapshot leaves out the program, and is for a run that has not written to its playfield.
+
+    `more_input` and `input_ends` are what a pipe has accepted, but has not yet given to the machine.
+    """
     source = state.input
     _, direction, quoting = counter.unpack(state.pc)
     header = {
@@ -46,7 +49,7 @@ def dump(state: State, *, bare: bool = False) -> bytes:
         "calls": {call.name: _dump_call(call) for _, call in sorted(state.calls.items())},
         "prompted": state.prompted,
         "input_read": source.consumed,
-        "input_ended": source.is_closed,
+        "input_ended": source.ended or input_ends,
         "number": [source.stage, source.negative, source.magnitude],
         "output_taken": state.output_taken,
         "slips": {CODES[slip.kind]: slip[1:] for slip in sorted(state.slips)},
@@ -57,7 +60,7 @@ def dump(state: State, *, bare: bool = False) -> bytes:
         json.dumps(header, separators=(",", ":")).encode(),
         b"" if bare else _little_endian(state.cells).tobytes(),
         _little_endian(array("q", state.stack)).tobytes(),
-        source.buffer[source.cursor :] + source.held,
+        source.buffer[source.cursor :] + more_input,
         state.output,
         b"".join(_loaded_blocks(state)),
     )
@@ -118,13 +121,13 @@ def load(data: bytes | memoryview, program: Program | None = None) -> State:
     version, (text, playfield, stack, unread, untaken, *later) = MACHINE.unpack(memoryview(data))
     with MACHINE.checking():
         header = check_type("its header", json.loads(bytes(text)), dict) | (_NEW_IN_2 if version == 1 else {})
-        seed = _count("seed", header["seed"], 2**64 - 1)
+        seed = check_count("seed", header["seed"], 2**64 - 1)
         state = _start(header, seed, playfield, *later) if program is None else State(program, seed)
         _fill(state, header, stack, unread, untaken)
         return state
 
 
-def _count(name: str, value: object, most: int = HIGHEST) -> int:
+def check_count(name: str, value: object, most: int = HIGHEST) -> int:
     """No run takes a count past `HIGHEST`, as that is the limit where the quota sets none."""
     if (number := check_int(name, value)) > most:
         raise ValueError(f"{name} is out of range")
@@ -141,7 +144,7 @@ def _start(
         raise ValueError("its playfield is not of the size it declares")
     warnings = tuple(check_type("a warning", text, str) for text in header["warnings"])
     layout = Layout(
-        width, height, _as_loaded(cells, blocks), warnings, _count("first_line", header["first_line"])
+        width, height, _as_loaded(cells, blocks), warnings, check_count("first_line", header["first_line"])
     )
     state = State(intern(from_layout(dialect, layout)), seed)
     if blocks:
@@ -157,38 +160,40 @@ def _fill(
 
     width, height, cells = state.width, state.height, state.cells
     x, y = header["position"]
-    index = _count("y", y, height - 1) * width + _count("x", x, width - 1)
+    index = check_count("y", y, height - 1) * width + check_count("x", x, width - 1)
     direction = DIRECTION_NAMES.index(check_choice("direction", header["direction"], DIRECTION_NAMES))
     state.pc = counter.pack(index, direction, flag("string_mode"))
     if flag("halted"):
         state.stop(Status.HALTED)
     state.stack = _to_array("q", stack).tolist()
-    state.steps = _count("steps", header["steps"])
-    state.random = _count("random", header["random"], 2**64 - 1)
+    state.steps = check_count("steps", header["steps"])
+    state.random = check_count("random", header["random"], 2**64 - 1)
     state.set_calls(
         to_signatures({name: _load_call(name, *call) for name, call in dict(header["calls"]).items()})
     )
     state.prompted = flag("prompted")
     state.output += untaken
-    state.output_taken = _count("output_taken", header["output_taken"], HIGHEST - len(untaken))
-    state.end_reads = _count("end_reads", header["end_reads"], MANY_END_READS)
+    state.output_taken = check_count("output_taken", header["output_taken"], HIGHEST - len(untaken))
+    state.end_reads = check_count("end_reads", header["end_reads"], MANY_END_READS)
     state.cut_short_at = state.steps if flag("cut_short") else -1
     kinds = {code: kind for kind, code in CODES.items()}
     for code, (cell, *facts) in check_type("slips", header["slips"], dict).items():
         if len(facts) != 2 or not all(type(fact) is int and LOWEST <= fact <= HIGHEST for fact in facts):
             raise ValueError(f"the facts of {code!r:.40} are not two 64-bit integers")
         state.note(
-            kinds[check_choice("a slip", code, kinds)], _count("a slip's cell", cell, len(cells) - 1), *facts
+            kinds[check_choice("a slip", code, kinds)],
+            check_count("a slip's cell", cell, len(cells) - 1),
+            *facts,
         )
 
     source = state.input
     source.feed(unread)
-    source.dropped = _count("input_read", header["input_read"])
+    source.dropped = check_count("input_read", header["input_read"])
     source.ended = flag("input_ended")
     stage, negative, magnitude = header["number"]
     source.stage = Stage(stage)
     source.negative = check_type("the number's sign", negative, bool)
-    source.magnitude = _count("the number's magnitude", magnitude, SATURATED)
+    source.magnitude = check_count("the number's magnitude", magnitude, SATURATED)
 
 
 def _to_array(code: str, data: memoryview) -> array[int]:

@@ -58,8 +58,6 @@ class Input:
         "cursor",
         "dropped",
         "ended",
-        "held",
-        "held_end",
         "limit",
         "magnitude",
         "negative",
@@ -72,7 +70,6 @@ class Input:
         self.dropped = 0  # bytes that were read and have left the buffer
         self.ended = False
         self.limit = HIGHEST
-        self.held, self.held_end = b"", False  # accepted, but not to be seen before `release`
         self.stage = Stage.SPACES
         self.negative = False
         self.magnitude = 0
@@ -83,17 +80,13 @@ class Input:
 
     @property
     def unread(self) -> int:
-        return len(self.buffer) - self.cursor + len(self.held)
+        return len(self.buffer) - self.cursor
 
     @property
     def end(self) -> int:
         """The index in `buffer` of the first byte that is missing or past the quota."""
         size = len(self.buffer)
         return size if self.dropped + size <= self.limit else self.limit - self.dropped
-
-    @property
-    def is_closed(self) -> bool:
-        return self.ended or self.held_end
 
     @property
     def is_exhausted(self) -> bool:
@@ -106,20 +99,6 @@ class Input:
 
     def close(self) -> None:
         self.ended = True
-
-    def hold(self, data: bytes | memoryview | None) -> None:
-        """Accept input, or with `None` its end, for `release` to add."""
-        if data is None:
-            self.held_end = True
-        else:
-            self.held += data
-
-    def release(self) -> bool:
-        """Return whether anything was held."""
-        data, end, self.held, self.held_end = self.held, self.held_end, b"", False
-        self.buffer += data
-        self.ended |= end
-        return bool(data) or end
 
     def drop_read(self) -> None:
         del self.buffer[: self.cursor]

@@ -39,7 +39,6 @@ class State:
         "output",
         "output_capacity",
         "output_end",
-        "output_horizon",
         "output_limit",
         "output_taken",
         "pc",
@@ -77,7 +76,6 @@ class State:
         self.output = bytearray()
         self.output_taken = 0
         self.output_capacity = PIPE_SIZE  # a write waits while this many bytes are untaken
-        self.output_horizon = HIGHEST  # and once this many have been written in all
         self.output_end = PIPE_SIZE  # the length that `output` can reach with no wait, within the quota
         self.prompted = False  # the `/` under the counter has asked its question
         self.quota = DEFAULT_QUOTA
@@ -170,7 +168,7 @@ class State:
 
     @property
     def output_full(self) -> bool:
-        return len(self.output) >= self.output_capacity or self.written >= self.output_horizon
+        return len(self.output) >= self.output_capacity
 
     def pipe_output(self) -> None:
         """Make a write wait while a pipe's worth is untaken."""
@@ -184,14 +182,12 @@ class State:
         self.output_capacity = HIGHEST
         self._fit_output()
 
-    def refuse_output(self) -> None:
-        """Make every write wait."""
-        self.output_capacity = 0
+    def set_output_capacity(self, capacity: int) -> None:
+        self.output_capacity = capacity
         self._fit_output()
 
     def _fit_output(self) -> None:
-        most = self.output_limit if self.output_limit < self.output_horizon else self.output_horizon
-        room = most - self.output_taken
+        room = self.output_limit - self.output_taken
         self.output_end = room if room < self.output_capacity else self.output_capacity
 
     def take_output(self, most: int = HIGHEST) -> bytes:
@@ -205,18 +201,6 @@ class State:
             del self.output[: taken - self.output_taken]
             self.output_taken = taken
             self._fit_output()
-
-    def freeze_output(self) -> None:
-        """Until `thaw_output`, taking output makes no room for more."""
-        self.output_horizon = min(self.output_horizon, self.output_taken + self.output_capacity)
-
-    @property
-    def is_output_frozen(self) -> bool:
-        return self.output_horizon != HIGHEST
-
-    def thaw_output(self) -> None:
-        self.output_horizon = HIGHEST
-        self._fit_output()
 
     def draw_direction(self) -> int:
         self.random = (self.random * RANDOM_MULTIPLIER + RANDOM_INCREMENT) & MASK

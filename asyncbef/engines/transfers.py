@@ -1,12 +1,14 @@
 """The instructions that can wait or end the run: input, output, division by zero and `@`."""
 
+import codecs
+
 from ..core.arithmetic import encode_char, to_cell
 from ..core.counter import QUOTING
 from ..core.input import Short, Stage
 from ..core.instructions import DIVIDE, MODULO, READ_CHAR, READ_NUMBER, WRITE_CHAR, WRITE_NUMBER
 from ..core.slips import INPUT_ENDED, MANY_END_READS, NOT_A_NUMBER
 from ..core.state import State
-from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, Status
+from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
 
 STOPPED, DONE, REFLECTED = range(3)
 
@@ -68,6 +70,20 @@ def wait_at_read(state: State) -> bool:
     source.drop_read()
     state.status = NEEDS_INPUT
     return True
+
+
+def must_wait(state: State, status: Status) -> bool:
+    """Whether the next step of a running machine could be one that waits for input, or for room."""
+    op, source = state.cells[state.pc >> 3], state.input
+    if state.status is not RUNNING or state.pc & QUOTING:
+        return False
+    if status is NEEDS_OUTPUT:
+        return op in (WRITE_CHAR, WRITE_NUMBER, DIVIDE) and state.output_full
+    unread = source.buffer[source.cursor : source.cursor + 4]
+    if op == READ_CHAR and state.dialect.unicode and not codecs.utf_8_decode(unread, "replace", False)[1]:
+        return not source.ended  # it has only the start of a character
+    reads = op in (READ_CHAR, READ_NUMBER) or (op == DIVIDE and state.prompted)
+    return reads and not unread and not source.ended
 
 
 def _write(state: State, data: bytes) -> bool:

@@ -1,6 +1,7 @@
 """Where asyncio and Trio differ in ways that anyio does not hide. Neither is imported here."""
 
 import sys
+import weakref
 from collections.abc import Callable
 from inspect import isfunction
 from typing import Any, TypeVar, cast
@@ -48,12 +49,30 @@ def attach() -> Clock:
     return cast(Clock, lowlevel.current_clock().current_time)
 
 
+def loop_probe() -> Callable[[], bool]:
+    """A test of whether the running event loop has since moved to the caller's thread, as asyncio's can."""
+    if not is_asyncio():
+        return lambda: False
+    asyncio = sys.modules["asyncio"]
+    loop = weakref.ref(asyncio.get_running_loop())  # a shared scheduler must not keep its loop alive
+
+    def is_here() -> bool:
+        try:
+            return asyncio.get_running_loop() is loop()
+        except RuntimeError:
+            return False
+
+    return is_here
+
+
 def is_failure(error: BaseException) -> bool:
     """Whether the application's code has failed, rather than been cancelled or interrupted.
 
-    A cancelled asyncio future raises `CancelledError` in a task that nobody has cancelled.
+    A cancelled asyncio future raises `CancelledError` in a task that nobody has cancelled, even under Trio.
     """
+    if isinstance(error, BaseExceptionGroup):
+        return all(map(is_failure, error.exceptions))
     asyncio = sys.modules.get("asyncio")
     if asyncio is not None and isinstance(error, asyncio.CancelledError):
-        return not asyncio.current_task().cancelling()
+        return not is_asyncio() or not asyncio.current_task().cancelling()
     return isinstance(error, Exception)

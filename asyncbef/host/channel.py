@@ -6,9 +6,13 @@ once its receiver has taken it, so no ending can lose a byte.
 
 from __future__ import annotations
 
+from collections.abc import Awaitable
 from typing import Protocol
 
+from anyio.lowlevel import checkpoint
+
 from ..core.state import PIPE_SIZE, State
+from ..snapshot import dump
 from .backend import uninterruptible
 from .wakeup import Wakeup
 
@@ -18,7 +22,7 @@ _IO_COST = 25e-6
 
 
 class Listener(Protocol):
-    """What a channel tells its job, and asks of it."""
+    """What a channel tells its job."""
 
     def input_arrived(self) -> None: ...
 
@@ -27,9 +31,6 @@ class Listener(Protocol):
     def fail_io(self, error: BaseException) -> None: ...
 
     def add_overhead(self, seconds: float) -> None: ...
-
-    def hides_io(self) -> bool:
-        """Whether a tick is under way, and the code that is running is no part of it."""
 
 
 @uninterruptible
@@ -40,19 +41,31 @@ class Channel:
     Neither may raise or wait.
     """
 
-    __slots__ = ("_collectors", "_flushed", "_listener", "changed", "reader_gone", "state", "watched")
+    __slots__ = (
+        "_collectors",
+        "_flushed",
+        "_listener",
+        "changed",
+        "is_broken",
+        "reader_gone",
+        "state",
+        "watched",
+    )
 
     sends = False
     """Whether it delivers the output, so that the job waits for that before it reads, calls or ends."""
+    batches = False
+    """Whether the output of a job that can go on is left for somebody else to flush."""
 
     def __init__(self, listener: Listener, state: State) -> None:
         self._listener: Listener | None = listener  # None once the job has ended
         self._flushed = 0  # counted from the first byte ever written
         self._collectors = 0
         self.state = state
-        self.changed = Wakeup()  # there is output in the pipe, or an end
+        self.changed = Wakeup()  # there is output in the pipe, room, or an end
         self.watched = False  # somebody is in `wait_for_room`
-        self.reader_gone = False
+        self.reader_gone = False  # the application has closed the stdout pipe
+        self.is_broken = False  # and the program faults when it next writes
 
     # For the job
 
@@ -60,14 +73,9 @@ class Channel:
     def has_unsent(self) -> bool:
         return self.sends and bool(self.state.output)
 
-    @property
-    def busy(self) -> bool:
-        """Whether a send or a receive is under way."""
+    def has_pending_io(self) -> bool:
+        """Whether the input or the room that the job waits for has come, and is yet to reach it."""
         return False
-
-    def has_news(self) -> bool:
-        """Whether the input or the room that the job waits for has come, and is yet to be seen to."""
-        return bool(self.state.input.held) or self.state.is_output_frozen
 
     def flush(self) -> None:
         """Offer the receiver all that has been written."""
@@ -76,7 +84,7 @@ class Channel:
             if self.sends:
                 self._send()
             else:
-                self.changed.notify()
+                self._notify()
 
     def _send(self) -> None:
         """Start sending the output up to `_flushed`, and report each part taken to `output_taken`."""
@@ -84,27 +92,23 @@ class Channel:
     def request_input(self) -> None:
         """Give the next chunk to `feed` once there is one."""
         if self._collectors:  # `ask` waits for this
-            self.changed.notify()
+            self._notify()
 
     def input_read(self) -> None:
         if self.state.input.unread < PIPE_SIZE:
             self._notify_room()
 
-    def thaw(self) -> None:
-        """Let the program see what a tick has hidden from it."""
-        if (listener := self._listener) is not None:
-            if self.state.input.release():
-                listener.input_arrived()
-            if self.state.is_output_frozen:
-                self.state.thaw_output()
-                self._fit_output()
-                listener.output_left()
+    def program_ended(self) -> None:
+        """The job has its result. It may still be sending its last output."""
 
     def detach(self) -> None:
         self._listener = None
         self.changed.notify()
 
-    # For the outside
+    def snapshot(self) -> bytes:
+        return dump(self.state)
+
+    # For streams and sockets
 
     def feed(self, data: bytes | memoryview | None) -> None:
         """Add input. `None` is its end."""
@@ -117,23 +121,44 @@ class Channel:
 
     def output_taken(self, count: int) -> None:
         """The receiver has the first `count` bytes ever written."""
-        self._freeze_output()
         self.state.drop_output(count)
         if self.watched:
             self._notify_room()
         if self._listener is not None:
             self._listener.output_left()
 
+    def _fail(self, error: BaseException) -> None:
+        if self._listener is not None:
+            self._listener.fail_io(error)
+
+    def _charge_io(self) -> None:
+        if self._listener is not None:
+            self._listener.add_overhead(_IO_COST)
+
+    # For the application's ends of the pipes
+
+    def room(self) -> int:
+        """The bytes that the stdin pipe would take now. It is negative if the pipe is overfull."""
+        return PIPE_SIZE - self.state.input.unread
+
+    def readable(self) -> int:
+        """The bytes that the stdout pipe would give now."""
+        return len(self.state.output)
+
+    def is_input_closed(self) -> bool:
+        return self.state.input.ended
+
+    def is_up_to_date(self) -> bool:
+        """Whether the program has been given all its input, and all its output can be read."""
+        return True
+
     def write_pipe(self, data: bytes | memoryview | None) -> None:
-        if self._listener is not None and self._listener.hides_io():
-            self.state.input.hold(data)
-        else:
-            self.feed(data)
+        self.feed(data)
         if data is None:
             self._notify_room()  # a sender that waits must fail
 
     def read_pipe(self, most: int) -> bytes:
-        if data := bytes(self.state.output[:most]):
+        if data := bytes(self.state.output[: min(most, self.readable())]):
             self.output_taken(self.state.output_taken + len(data))
         return data
 
@@ -150,16 +175,30 @@ class Channel:
         """Nobody will read the output. As with a broken pipe, the program faults when it next writes."""
         self.reader_gone = True
         self.changed.notify()
-        self._resize()
+        self._break_pipe()
 
-    @property
-    def is_broken(self) -> bool:
-        """Whether the program has come to see that its reader has gone."""
-        return self.reader_gone and not self.state.is_output_frozen
+    def checkpoint(self) -> Awaitable[None]:
+        """Await this before using a pipe with no wait."""
+        return checkpoint()
+
+    def check_may_wait(self) -> None:
+        """Raise `RuntimeError` if the caller would wait for ever for this program to run."""
+
+    def wait(self, wakeup: Wakeup | None = None) -> Awaitable[None]:
+        """Every wait on this program comes here. By default it is for `changed`."""
+        return (wakeup or self.changed).next().wait()
+
+    def wait_for_room(self) -> Awaitable[None]:
+        """Wait until input has been read or output has been taken, or for the end."""
+        self.watched = True
+        return self.wait()
+
+    def _break_pipe(self) -> None:
+        self.is_broken = True
+        self._resize()
 
     def _resize(self) -> None:
         if self._listener is not None:
-            self._freeze_output()
             self._fit_output()
             self._listener.output_left()
 
@@ -167,29 +206,15 @@ class Channel:
         if self._listener is None:  # the machine may be another job's by now
             return
         if self.is_broken:
-            self.state.refuse_output()
-        elif self._collectors:
+            self.state.set_output_capacity(0)
+        elif self._collectors > 0:
             self.state.collect_output()
         else:
             self.state.pipe_output()
 
-    async def wait_for_room(self) -> None:
-        """Wait until input has been read or output has been taken, or for the end."""
-        self.watched = True
-        await self.changed.next().wait()
-
-    def _fail(self, error: BaseException) -> None:
-        if self._listener is not None:
-            self._listener.fail_io(error)
-
-    def _charge_io(self) -> None:
-        if self._listener is not None:
-            self._listener.add_overhead(_IO_COST)
+    def _notify(self) -> None:
+        self.changed.notify()
 
     def _notify_room(self) -> None:
         self.watched = False
-        self.changed.notify()
-
-    def _freeze_output(self) -> None:
-        if self._listener is not None and self._listener.hides_io():
-            self.state.freeze_output()
+        self._notify()

@@ -118,6 +118,12 @@ class Host:
             raise RuntimeError("this Host is not open; use it inside `async with Host() as host:`")
         return self._table
 
+    def _check_usable(self) -> JobTable:
+        """For a method that changes the host."""
+        table = self._check_open()
+        table.scheduler.check_thread()
+        return table
+
     def spawn(
         self,
         program: Program | Machine | Data,
@@ -151,7 +157,7 @@ class Host:
         weight: float,
         calls: Mapping[str, HostCall] | None,
     ) -> tuple[Job, Process]:
-        table = self._check_open()
+        table = self._check_usable()
         check_weight(weight)
         name = f"program-{self._spawned + 1}" if name is None else check_type("name", name, str)
         if group is not None:
@@ -211,7 +217,7 @@ class Host:
             return check_int(f"the steps for {job.name}", steps(cast(Process, job.process)))
 
         budgets = budget if callable(steps) else check_int("steps", steps)
-        scheduler = self._check_open().scheduler
+        scheduler = self._check_usable().scheduler
         if not isinstance(scheduler.queue, TickOrder):
             raise RuntimeError("tick() needs a host made with Host(ticked=True)")
         await scheduler.queue.tick(budgets, scheduler)
@@ -224,7 +230,7 @@ class Host:
     def cancel(self) -> None:
         """Cancel every live program. The host stays open."""
         if self._table is not None:
-            self._table.cancel()
+            self._check_usable().cancel()
 
     def stats(self, group: Hashable = None) -> HostStats:
         """The totals of the host, or of one group."""
@@ -234,6 +240,8 @@ class Host:
 
     def set_group_quota(self, group: Hashable, quota: GroupQuota | None) -> None:
         """Change one group's limits from now on; `None` gives it the default again. Its use still counts."""
+        if self._table is not None:
+            self._check_usable()
         if check_group(group) is None:
             raise ValueError("group cannot be None: programs with no group have no limits in common")
         self._groups.set_quota(group, None if quota is None else check_type("quota", quota, GroupQuota))
@@ -256,7 +264,7 @@ class Host:
         `calls` is a mapping, or a function from a program's name to one. Raises `SnapshotError` if the data
         is damaged or too new, and `HostFullError` if the programs do not fit.
         """
-        table = self._check_open()
+        table = self._check_usable()
         if not isinstance(data, bytes | bytearray | memoryview):
             raise wrong_type("data", "the bytes of a saved host", data)
         host = saved.load(bytes(data))

@@ -18,6 +18,7 @@ from ..core.arithmetic import HIGHEST
 from ..core.result import Result, result_of
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Reason, Status
 from ..engines.driver import Driver
+from ..engines.transfers import must_wait
 from .backend import interruptible, uninterruptible
 from .calls import Caller, Functions
 from .channel import Channel
@@ -175,11 +176,17 @@ class Job(Task):
             self.paused = progress.paused
             if progress.reader_gone:
                 self.channel.close_pipe()
-            if progress.waiting is NEEDS_INPUT or (progress.waiting and self.state.output_full):
+            # Saved data may be wrong, and a program that waited for nothing would never be woken.
+            if progress.waiting is not None and must_wait(self.state, progress.waiting):
                 self.state.stop(progress.waiting)
             self._settle(False)
         if self.ending is None and self._timers is not None:
             self._timers.backdate(progress.elapsed)
+
+    def check_thread(self) -> None:
+        """Once it has ended, any thread may use it."""
+        if self.phase is not ENDED:
+            self._scheduler.check_thread()
 
     @property
     def group_key(self) -> Hashable:
@@ -264,28 +271,27 @@ class Job(Task):
 
     def _settle(self, woken: bool) -> None:
         """Move to the phase that the machine's status calls for."""
-        state, ticked = self.state, self._scheduler.queue.ticked
-        status, unsent = state.status, self.channel.sends and state.output
+        state, channel = self.state, self.channel
+        status, unsent = state.status, channel.sends and state.output
         if status is RUNNING:
             phase = THROTTLED if self._timers is not None and self._timers.start_rest() else READY
         elif status is NEEDS_INPUT:
             phase = OUTPUT if unsent else INPUT
         elif status is NEEDS_OUTPUT:
-            if self.channel.is_broken:
+            if channel.is_broken:
                 self.fail_io(BrokenResourceError("its stdout pipe was closed"))
                 return
             phase = OUTPUT
         elif status is NEEDS_CALL:
-            phase = OUTPUT if unsent and not ticked else CALL
+            phase = OUTPUT if unsent and not channel.batches else CALL
         elif unsent:
             phase = DRAINING
         else:
             self.end(status, state.reason, state.take_error())
             return
         self._move(phase, woken)
-        # In a tick, a stream gets the output of a program that can go on once, at the end of its part.
-        if state.output and not (unsent and ticked and phase in (READY, CALL)):
-            self.channel.flush()
+        if state.output and not (phase in (READY, CALL) and channel.batches):
+            channel.flush()
 
     def _move(self, phase: Phase, woken: bool = False) -> None:
         if phase not in MOVES[self.phase]:
@@ -302,7 +308,8 @@ class Job(Task):
         if phase is INPUT:
             self.channel.request_input()
         elif phase is CALL:
-            self._call_worker = self._call_worker or self.add_worker(self._await_call, self._charge_call)
+            if self._call_worker is None:
+                self._call_worker = self.add_worker(self, self._await_call, self._charge_call)
             self._call_worker.wake()
             self._scheduler.queue.expect(self)
         elif phase in (DRAINING, CLOSING) and self._caller is not None:
@@ -336,7 +343,7 @@ class Job(Task):
     def _timer_due(self, quota: Timer) -> None:
         if quota == "rate":
             self._move(READY)
-        elif quota == "idle_time" and self.channel.has_news():
+        elif quota == "idle_time" and self.channel.has_pending_io():
             self._reschedule(False)  # a crowd's messages take many passes to read
         else:
             self.end(Status.QUOTA_EXCEEDED, quota)
@@ -358,16 +365,13 @@ class Job(Task):
         elif self.phase is CLOSING and not self.state.output:
             self.close()
 
-    def hides_io(self) -> bool:
-        return self.ending is None and self._scheduler.queue.hides_io(self, self._scheduler.current)
-
     def fail_io(self, error: BaseException) -> None:
         self.end(Status.FAULTED, "io", error)
 
     # Event-loop tasks
 
-    def add_worker(self, work: Work, charge: Callable[[float], None]) -> Worker:
-        worker = Worker(self, self._scheduler, self._context, work, charge, self._worker_exited)
+    def add_worker(self, actor: object, work: Work, charge: Callable[[float], None]) -> Worker:
+        worker = Worker(actor, self._scheduler, self._context, work, charge, self._worker_exited)
         self._workers += (worker,)
         self._scheduler.defer(lambda: worker.start(self._owner.tasks, self.name))
         return worker
@@ -410,10 +414,10 @@ class Job(Task):
         if self._timers is not None:
             self._timers.cancel()
         self._driver.release()
+        self.channel.program_ended()
         if self._borrowed:  # the application can carry it on at once
             self._make_result(b"")
             self._driver.call_before_reuse(self.close)
-            self.channel.thaw()
             self.state.pipe_output()
         self._scheduler.call_paced(self._wind_up)
 
@@ -440,7 +444,7 @@ class Job(Task):
         if self.phase is ENDED:
             await checkpoint()
         while self.phase is not ENDED:
-            await self.channel.changed.next().wait()
+            await self.channel.wait()
 
     async def wait(self) -> Result:
         await self.until_ended()
@@ -455,7 +459,7 @@ class Job(Task):
         self.channel.collect()
         try:
             while self.phase is not ENDED:
-                await self.channel.changed.next().wait()
+                await self.channel.wait()
         finally:
             self.channel.stop_collecting()
         return self.take_result()

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
-import anyio
-
 from ..core.arithmetic import HIGHEST
 from ..core.checks import Data, to_bytes
 from ..core.hints import Hint, hints_of
@@ -14,10 +12,9 @@ from ..core.program import Program
 from ..core.quota import Quota
 from ..core.result import Result
 from ..core.status import Status
-from ..snapshot import dump
 from .job import Job
 from .phases import ENDED
-from .pipes import StdinPipe, StdoutPipe, converse, finish_input
+from .pipes import PipeLock, StdinPipe, StdoutPipe, converse, finish_input
 
 
 class Process:
@@ -30,7 +27,7 @@ class Process:
         # The pipes' ends are made on demand: every object that a crowd holds slows garbage collection.
         self._stdin: StdinPipe | None = None
         self._stdout: StdoutPipe | None = None
-        self._askers: anyio.Lock | None = None
+        self._askers: PipeLock | None = None
 
     # As in typeshed, `Any` stands for a `None` that the caller knows of already, and need not assert against.
 
@@ -90,6 +87,7 @@ class Process:
 
         It does nothing to a program that has ended.
         """
+        self._job.check_thread()
         self._job.set_cell(x, y, value)
 
     @property
@@ -117,6 +115,7 @@ class Process:
 
     async def wait(self) -> Result:
         """Wait for the end. Output stays in the pipe, and a program whose pipe is full does not end."""
+        self._job.check_thread()
         return await self._job.wait()
 
     async def communicate(self, input: Data = b"") -> Result:
@@ -126,6 +125,8 @@ class Process:
         program running, with its output still in the pipe.
         """
         job, data = self._job, to_bytes("input", input)
+        job.check_thread()
+        job.channel.check_may_wait()  # before anything is sent
         if self._stdin_piped:
             finish_input(job, data)
         elif data:
@@ -141,7 +142,9 @@ class Process:
         data = to_bytes("text", text)
         if not self._stdout_piped or (data and not self._stdin_piped):
             raise ValueError("ask() needs pipes; spawn the program without stdin and stdout")
-        self._askers = self._askers or anyio.Lock()
+        self._job.check_thread()
+        await self._job.channel.checkpoint()
+        self._askers = self._askers or PipeLock(self._job.channel)
         async with self._askers:
             return await converse(self._job, self.stdin, data)
 
@@ -151,17 +154,21 @@ class Process:
         With a stream as its stdout, that is what the stream had not taken when `wait` returned.
         """
         job = self._job
+        job.check_thread()
         return job.channel.read_pipe(HIGHEST) if self._stdout_piped or job.phase is ENDED else b""
 
     def cancel(self) -> None:
         """End the program now. Does nothing to one that has ended."""
+        self._job.check_thread()
         self._job.cancel()
 
     def pause(self) -> None:
         """Give the program no turns until `resume`. Its `wall_time` runs on; `idle_time` restarts."""
+        self._job.check_thread()
         self._job.set_paused(True)
 
     def resume(self) -> None:
+        self._job.check_thread()
         self._job.set_paused(False)
 
     def snapshot(self) -> bytes:
@@ -169,7 +176,7 @@ class Process:
 
         To move a program, `cancel()` it and `await wait()` first, so that no byte is on its way.
         """
-        return dump(self._job.state)
+        return self._job.channel.snapshot()
 
     def __repr__(self) -> str:
         return f"<Process {self.name!r} {self.status} after {self.steps} steps>"

@@ -70,10 +70,6 @@ class RunQueue(ABC):
         """The task has gone to await a host call, which may well answer at once."""
         return
 
-    def hides_io(self, task: Task, actor: Task | None) -> bool:
-        """Whether `task` must not yet see what `actor` does to its pipes. If so, this order thaws them."""
-        return False
-
 
 class FairOrder(RunQueue):
     """Shares out time; or, with `yield_every`, turns of that many steps, in a repeatable order."""

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from .. import snapshot
+from ..core.arithmetic import HIGHEST
 from ..core.checks import check_int, check_number, check_type, check_weight
 from ..core.framing import HOST, cut
 from ..core.program import Program
@@ -77,7 +78,7 @@ def dump(host: SavedHost) -> bytes:
         )
     parts += [snapshot.dump(State(program, 0)) for program in sources]
     header = {
-        "spawned": host.spawned,
+        "spawned": min(host.spawned, HIGHEST),
         "group_quota": asdict(host.group_quota),
         "groups": [[key, quota and asdict(quota), used] for key, quota, used in host.groups],
         "quotas": list(map(asdict, quotas)),
@@ -105,7 +106,7 @@ def load(data: bytes) -> SavedHost:
                 for key, quota, used in header["groups"]
             ],
             GroupQuota(**header["group_quota"]),
-            check_int("spawned", header["spawned"]),
+            snapshot.check_count("spawned", header["spawned"]),
         )
 
 

@@ -13,7 +13,7 @@ from .groups import NO_LIMITS, Groups
 from .job import Job
 from .process import Process
 from .saved import SavedGroup, SavedHost, SavedProgram
-from .spawn import Defaults, to_functions
+from .spawn import Defaults, channel_for, to_functions
 from .table import JobTable
 
 HostCalls = Mapping[str, HostCall]
@@ -70,10 +70,10 @@ def carry_on(
         groups.set_quota(key, quota)
     for key, _, used in saved.groups:
         groups.recall_use(key, used)
-    processes = []
+    processes, pipes = [], channel_for(table.scheduler, None, None)
     for (state, name, key, weight, own, progress), calls in zip(saved.programs, bound, strict=True):
         driver = new_driver(state, defaults.limit(own), defaults.engine, calls)
-        job = Job(driver, table, name, weight, defaults.yield_every, to_functions(calls), None, False)
+        job = Job(driver, table, name, weight, defaults.yield_every, to_functions(calls), pipes, False)
         processes.append(Process(job, stdin_piped=True, stdout_piped=True))
         table.add(job, processes[-1], key)
         job.restore(progress)

@@ -11,12 +11,13 @@ from __future__ import annotations
 import math
 from collections import OrderedDict, deque
 from collections.abc import Callable
+from threading import get_ident
 from time import perf_counter
 
 import anyio
 from anyio.lowlevel import RunVar, checkpoint
 
-from .backend import attach, uninterruptible
+from .backend import attach, loop_probe, uninterruptible
 from .heap import Entry, Heap
 from .histogram import Histogram
 from .runqueue import TURN, FairOrder, RunQueue, Task
@@ -37,7 +38,8 @@ class Scheduler:
         self.queue = queue
         self._lateness = lateness  # how long the event loop has kept it from work that was due
         self.now = attach()
-        self.current: Task | None = None  # the task whose turn, host call or stream is running
+        self.current: object = None  # the task whose turn or call is running, or the channel whose stream is
+        self._thread, self._is_loop_here = get_ident(), loop_probe()
         self._deadlines: Heap[Callback] = Heap()
         self._deferred: deque[Callback] = deque()
         self._settling: deque[tuple[int, Callback]] = deque()
@@ -47,6 +49,20 @@ class Scheduler:
         self._work = Wakeup()
         self._drivers: OrderedDict[Wakeup, None] = OrderedDict()  # the first drives; the others stand by
 
+    def is_on_own_thread(self) -> bool:
+        if get_ident() != self._thread:
+            if not self._is_loop_here():
+                return False
+            self._thread = get_ident()
+        return True
+
+    def check_thread(self) -> None:
+        if get_ident() != self._thread and not self.is_on_own_thread():
+            raise RuntimeError(
+                "a Host and its processes belong to the thread of their event loop; from another thread, "
+                "go through an anyio.from_thread.BlockingPortal, as in portal.call(host.run, source)"
+            )
+
     def wake(self) -> None:
         self._work.notify()
 
@@ -54,9 +70,9 @@ class Scheduler:
         self.queue.reschedule(task, woken)
         self._work.notify()
 
-    def switch(self, task: Task | None) -> Task | None:
+    def switch(self, actor: object) -> object:
         """Say on whose behalf code runs from now on, and return who it was."""
-        previous, self.current = self.current, task
+        previous, self.current = self.current, actor
         return previous
 
     def call_at(self, when: float, callback: Callback) -> Entry:
@@ -160,7 +176,7 @@ class Scheduler:
                     break
                 started = ended
         except BaseException:  # such as Ctrl-C. Those who share this scheduler must be able to go on
-            if self.current is not None:
+            if isinstance(self.current, Task):
                 end_turn(self.current, 0.0)
             raise
         finally:

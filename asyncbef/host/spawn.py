@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from ..core.calls import HostCall, to_signatures
 from ..core.checks import Data, check_int, to_bytes, wrong_type
@@ -18,8 +18,11 @@ from .calls import Functions
 from .channel import Channel
 from .job import Job
 from .process import Process
+from .scheduler import Scheduler
 from .streams import StreamChannel, to_sink, to_source
 from .table import JobTable
+from .tick_channel import TickChannel
+from .ticks import TickOrder
 
 
 class Defaults(NamedTuple):
@@ -61,7 +64,7 @@ def spawn(
 ) -> tuple[Job, Process]:
     data = None if stdin is None or not isinstance(stdin, Data) else to_bytes("stdin", stdin)
     streams_in = stdin is not None and data is None
-    open_channel = _channel_for(stdin if streams_in else None, stdout)
+    open_channel = channel_for(table.scheduler, stdin if streams_in else None, stdout)
     if borrowed := isinstance(program, Machine):
         driver, functions = _carry_on(program, defaults, quota, seed, calls, bool(data) or streams_in)
     else:
@@ -77,13 +80,14 @@ def spawn(
     return job, process
 
 
-def _channel_for(stdin: object, stdout: object) -> Callable[[Job], Channel] | None:
-    if stdin is None and stdout is None:
-        return None
+def channel_for(scheduler: Scheduler, stdin: object, stdout: object) -> Callable[[Job], Channel] | None:
+    """How to make a job's channel. `None` is for plain pipes."""
     if isinstance(stdin, Connection):
         return stdin.open
     source, sink = None if stdin is None else to_source(stdin), None if stdout is None else to_sink(stdout)
-    return partial(StreamChannel, source, sink)
+    if scheduler.queue.ticked:
+        return partial(TickChannel, cast(TickOrder, scheduler.queue).pipes, scheduler, source, sink)
+    return None if source is None and sink is None else partial(StreamChannel, source, sink)
 
 
 def _carry_on(

@@ -1,7 +1,7 @@
 """The order of turns in a ticked host: each program in spawn order, and only inside `tick`.
 
-What a program does in a tick must not depend on the timing of other tasks. So a pipe that one of them
-touches is frozen until the tick is over: the program sees the input, and the room, that it had at the start.
+A program's *part* is all its turns in one tick, with the host calls and the stream transfers between them.
+`tick_channel` has the rule for pipes.
 """
 
 from __future__ import annotations
@@ -15,13 +15,18 @@ from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
 from .backend import uninterruptible
 from .job import Job
-from .phases import CALL
+from .phases import CALL, READY
 from .runqueue import RunQueue, Task
 from .scheduler import SETTLING_PASSES, Scheduler
+from .tick_channel import TickChannel, TickPipes
 from .wakeup import Wakeup
 
 # The chunks that a program may take from its stream for one step. `&` could skip blanks for ever.
 _MOST_CHUNKS = 64
+# The passes after a tick in which other tasks may go on filling and emptying pipes.
+_MOST_PASSES_AFTER = 1024
+# A host call that takes this many seconds may be waiting for a task that is waiting on a pipe.
+_SLOW_CALL = 1.0
 # The seconds that streams get to take their last output, when the host's block is left.
 LINGER = 1.0
 
@@ -31,11 +36,11 @@ class TickOrder(RunQueue):
     ticked = True
 
     def __init__(self) -> None:
+        self.pipes = TickPipes()
         self._jobs: dict[Job, None] = {}
         self._turns: Iterator[Job | None] | None = None  # those of the tick under way
         self._job: Job | None = None  # whose part it is
         self._in_call = False
-        self._frozen: dict[Job, None] = {}
         self._finished = Wakeup()
 
     async def tick(self, steps: int | Callable[[Job], int], scheduler: Scheduler) -> None:
@@ -46,15 +51,45 @@ class TickOrder(RunQueue):
         budgets = repeat(steps) if isinstance(steps, int) else [steps(job) for job in jobs]
         if self._jobs:
             self._turns = turns = self._play(zip(jobs, budgets, strict=False))
+            self.pipes.begin()
             scheduler.wake()
             try:
-                while self._turns is turns:
-                    await self._finished.next().wait()
+                await self._supervise(turns)
             finally:
                 if self._turns is turns:
                     self._finish()
-        # A task that waits on a pipe has its pass before the next tick, rather than racing with it.
+        await self._let_pipes_settle()
+
+    async def _supervise(self, turns: Iterator[Job | None]) -> None:
+        """Wait for the end of a tick. If one host call holds it up, let other tasks see the pipes."""
+        stalled_at = None
+        while self._turns is turns:
+            with anyio.move_on_after(_SLOW_CALL / 2):
+                await self._finished.next().wait()
+            call = (self._job, self._job.steps) if self._in_call and self._job is not None else None
+            if call is not None and call == stalled_at:
+                self.pipes.catch_up()
+            stalled_at = call
+
+    async def _let_pipes_settle(self) -> None:
+        """Let the tasks that are using pipes go on until they must wait.
+
+        Otherwise how far they had come would depend on the passes that a tick takes, and so on the engine.
+        """
+        pipes = self.pipes
         await checkpoint()
+        busy = pipes.in_use
+        for _ in range(_MOST_PASSES_AFTER // SETTLING_PASSES):
+            if not busy or self.is_ticking:
+                break
+            in_use: set[TickChannel] = set()
+            pipes.in_use = in_use
+            for _ in range(SETTLING_PASSES):
+                await checkpoint()
+            # Only one that has never paused counts, so that a crowd of clients cannot keep this going.
+            busy &= in_use
+        if not self.is_ticking:
+            pipes.in_use = None
 
     @property
     def is_ticking(self) -> bool:
@@ -72,42 +107,58 @@ class TickOrder(RunQueue):
 
     def _play(self, parts: Iterable[tuple[Job, int]]) -> Iterator[Job | None]:
         """Each turn of a tick. `None` is a pass of the event loop."""
-        quiet_passes = 0
+        pipes, quiet_passes = self.pipes, 0
         for job, steps in parts:
+            if pipes.closing:
+                yield from self._see_off_ended()
             self._job, state = job, job.state
+            channel: TickChannel = job.channel  # type: ignore[assignment]
+            channel.freeze()
             job.yielded = job.account is not None and job.account.dry
             goal, chunks, last_read = state.steps + steps, 0, -1
             while True:
                 if job.runnable and not job.yielded and state.steps < goal:
-                    self.steps = goal - state.steps
+                    self.steps, pipes.actor = goal - state.steps, job
                     yield job
                     quiet_passes = 0
-                    if job.runnable and (job.yielded or state.steps >= goal) and not state.output:
+                    is_over = job.runnable and (job.yielded or state.steps >= goal)
+                    if is_over and not state.output and not channel.workers:
                         break
                     continue
                 if job.phase is CALL:
                     # Going on to the next program would make the order of calls depend on timing.
+                    pipes.admit(job)
                     self._in_call = True
                     yield None
                     continue
                 if job.ending is not None:
                     break
-                job.channel.flush()
+                channel.flush()
+                if pipes.admit(channel):
+                    quiet_passes = 0
                 chunks, last_read = chunks + 1 if state.steps == last_read else 0, state.steps
-                while job.channel.busy and job.ending is None and quiet_passes < SETTLING_PASSES:
+                while channel.busy and job.ending is None and quiet_passes < SETTLING_PASSES:
                     quiet_passes += 1
                     yield None
                 if not job.runnable or job.yielded or state.steps >= goal or chunks >= _MOST_CHUNKS:
                     break
+        yield from self._see_off_ended()
         self._finish()
 
+    def _see_off_ended(self) -> Iterator[None]:
+        """Wait while cancelled programs send their last output, so that it comes at a fixed point."""
+        self._job = self.pipes.actor = None
+        for _ in range(3 * SETTLING_PASSES):
+            if not self.pipes.closing:
+                break
+            yield None
+        self.pipes.closing.clear()
+
     def _finish(self) -> None:
-        job, frozen = self._job, self._frozen
-        self._turns, self._job, self._in_call, self._frozen = None, None, False, {}
+        job, self._turns, self._job, self._in_call = self._job, None, None, False
         if job is not None and job.ending is None:
             job.channel.flush()  # if the tick was cancelled
-        for job in frozen:
-            job.channel.thaw()
+        self.pipes.end()
         self._finished.notify()
 
     def has_work(self) -> bool:
@@ -120,18 +171,13 @@ class TickOrder(RunQueue):
         self._jobs[cast(Job, task)] = None
 
     def retire(self, task: Task) -> None:
-        del self._jobs[job := cast(Job, task)]
-        self._frozen.pop(job, None)
+        del self._jobs[cast(Job, task)]
         if not self._jobs and self._turns is not None:
             self._finish()  # the scheduler may be stopping
 
     def reschedule(self, task: Task, woken: bool) -> None:
-        if task is self._job:
+        if (job := self._job) is task:
             self._in_call = False
-
-    def hides_io(self, task: Task, actor: Task | None) -> bool:
-        # The host calls and streams of the program whose part it is are part of the game.
-        if self._turns is None or (actor is not None and actor is self._job):
-            return False
-        self._frozen[cast(Job, task)] = None
-        return True
+            # Its streams are about to be woken, and may run before `_play` does.
+            if job.phase is not READY and job.phase is not CALL:
+                self.pipes.actor = cast(TickChannel, job.channel)

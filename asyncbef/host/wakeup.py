@@ -11,6 +11,10 @@ class Wakeup:
     def __init__(self) -> None:
         self._event: anyio.Event | None = None  # None while nobody waits
 
+    @property
+    def has_waiters(self) -> bool:
+        return self._event is not None
+
     def next(self) -> anyio.Event:
         """The event that the next `notify` sets."""
         if self._event is None:

@@ -12,7 +12,6 @@ import anyio
 from anyio.abc import TaskGroup
 
 from .backend import uninterruptible
-from .runqueue import Task
 from .scheduler import Scheduler
 from .wakeup import Wakeup
 
@@ -25,12 +24,12 @@ class Worker:
     """Does its `work` once after each `wake`, until `stop`. `charge` is told the seconds that it computes."""
 
     __slots__ = (
+        "_actor",
         "_begun",
         "_charge",
         "_context",
         "_due",
         "_on_exit",
-        "_owner",
         "_scheduler",
         "_scope",
         "_woken",
@@ -39,14 +38,14 @@ class Worker:
 
     def __init__(
         self,
-        owner: Task,
+        actor: object,
         scheduler: Scheduler,
         context: Context,
         work: Work,
         charge: Callable[[float], None],
         on_exit: Callable[[Worker], None],
     ) -> None:
-        self._owner, self._scheduler, self._context = owner, scheduler, context
+        self._actor, self._scheduler, self._context = actor, scheduler, context
         self._charge, self._on_exit = charge, on_exit
         self._work: Work | None = work  # None once it has been stopped
         self._woken = Wakeup()
@@ -101,7 +100,7 @@ class Worker:
         resume: Any = steps.send
         value: Any = None
         while True:
-            started, previous = perf_counter(), self._scheduler.switch(self._owner)
+            started, previous = perf_counter(), self._scheduler.switch(self._actor)
             try:
                 request = self._context.run(resume, value)
             except StopIteration as end:

@@ -157,7 +157,7 @@ class SocketChannel(Channel):
         except Exception as error:
             self._fail(error)
 
-    def has_news(self) -> bool:
+    def has_pending_io(self) -> bool:
         probe = select.poll()
         probe.register(self._socket.descriptor, self._awaited)
         return self._awaited == _NOTHING or bool(probe.poll(0))

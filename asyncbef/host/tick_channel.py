@@ -1,0 +1,278 @@
+"""The one rule for pipes in a tick: a match must not depend on how tasks happen to interleave with it.
+
+At each moment of a tick at most one *actor* is playing: a program, with its host calls, or that program's
+streams while the tick waits for them. Whoever uses a pipe is one of three kinds:
+
+- The actor sees the pipe as it is, and what it does counts at once. A host call cannot wait for a program,
+  since none runs until the call returns.
+- Another program's stream waits until it is the actor, or until the tick is over.
+- Anybody else sees the contents and the room that the pipe had when the tick began. What they do reaches the
+  program, and what they wait for reaches them, when the tick is over.
+
+The rule protects what a program does next, so it no longer applies to the pipes of one that has ended.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from anyio.lowlevel import checkpoint
+
+from ..core.state import PIPE_SIZE
+from ..snapshot import dump
+from .backend import uninterruptible
+from .job import Job
+from .scheduler import Scheduler
+from .streams import Sink, Source, StreamChannel
+from .wakeup import Wakeup
+
+
+@uninterruptible
+class TickPipes:
+    """What the channels of one ticked host share."""
+
+    def __init__(self) -> None:
+        self.tick: object = None  # stands for the tick under way, if there is one
+        self.actor: Job | TickChannel | None = None
+        self.touched: dict[TickChannel, None] = {}  # those with something to do when the tick is over
+        self.closing: set[Job] = set()  # programs that have ended, and are sending their last output
+        # The pipes that each host call or stream is waiting on.
+        self.waits: dict[object, list[tuple[TickChannel, Wakeup]]] = {}
+        # The streams that have lately awaited a pipe, and the pipes that other tasks have.
+        self.in_use: set[TickChannel] | None = None
+
+    def begin(self) -> None:
+        self.tick, self.in_use = object(), set()
+
+    def admit(self, actor: Job | TickChannel) -> bool:
+        """Make it the actor. Return whether it was waiting on a pipe, and has been woken to look again."""
+        self.actor, woken = actor, False
+        for channel, wakeup in self.waits.get(actor, ()):
+            if channel in self.touched or isinstance(actor, Job):
+                wakeup.notify()
+                woken = True
+        return woken
+
+    def catch_up(self) -> None:
+        """Show other tasks the pipes as they are by now. It changes nothing that a program sees."""
+        for channel in self.touched:
+            channel.show()
+
+    def end(self) -> None:
+        touched, self.touched, self.tick, self.actor = self.touched, {}, None, None
+        for channel in touched:
+            channel.thaw()
+        for waits in self.waits.values():
+            for channel, wakeup in waits:
+                if channel in touched:
+                    wakeup.notify()
+
+
+@uninterruptible
+class TickChannel(StreamChannel):
+    """The channel of every program in a ticked host, with pipes or with streams."""
+
+    __slots__ = (
+        "_deferred",
+        "_held",
+        "_held_end",
+        "_holders",
+        "_pipes",
+        "_room",
+        "_scheduler",
+        "_shown",
+        "_tick",
+        "_withheld",
+    )
+
+    def __init__(
+        self, pipes: TickPipes, scheduler: Scheduler, source: Source | None, sink: Sink | None, job: Job
+    ) -> None:
+        super().__init__(source, sink, job)
+        self._pipes, self._scheduler = pipes, scheduler
+        # What other tasks see in `_tick`: the room for input, and the output as a count of bytes written.
+        self._tick: object = None
+        self._room = self._shown = 0
+        # What they have done in it: input sent, and by whom; bytes of output taken; and anything else.
+        self._held, self._held_end = b"", False
+        self._holders: tuple[object, ...] = ()
+        self._withheld = 0
+        self._deferred: tuple[Callable[[], None], ...] = ()
+
+    @property
+    def batches(self) -> bool:  # type: ignore[override]
+        """A stream gets its output at the end of the program's part, as turns differ between engines."""
+        return self.sends
+
+    def freeze(self) -> None:
+        """Note how the pipes stand, if this tick has not. It must come before anything changes them."""
+        if self._tick is not self._pipes.tick:
+            state = self.state
+            self._tick, self._room = self._pipes.tick, PIPE_SIZE - state.input.unread
+            self._shown = state.output_taken + len(state.output)
+
+    def show(self) -> None:
+        self._room, self._shown = PIPE_SIZE - self.state.input.unread - len(self._held), self.state.written
+        self.changed.notify()
+
+    def thaw(self) -> None:
+        """Let the program see what other tasks have done, and wake those who wait."""
+        held, end, deferred, withheld = self._held, self._held_end, self._deferred, self._withheld
+        self._held, self._held_end, self._holders, self._deferred, self._withheld = b"", False, (), (), 0
+        if held:
+            self.feed(held)
+        if end:
+            self.feed(None)
+        for action in deferred:
+            action()
+        if withheld:
+            self._resize()
+        if self.changed.has_waiters:
+            self._note_use()
+            self.changed.notify()
+
+    def program_ended(self) -> None:
+        assert self._job is not None
+        self.thaw()
+        if self.has_unsent:
+            self._pipes.closing.add(self._job)
+
+    def detach(self) -> None:
+        self._pipes.closing.discard(self._job)
+        super().detach()
+
+    # Who is asking
+
+    def _is_playing(self) -> bool:
+        """Whether a tick is under way, and this program may still take part in it."""
+        return self._pipes.tick is not None and self._job is not None and self._job.ending is None
+
+    def _is_frozen(self) -> bool:
+        """Whether the caller sees the pipes as they were when the tick began."""
+        if not self._is_playing():
+            return False
+        self.freeze()
+        caller = self._scheduler.current
+        return caller is None or caller is not self._pipes.actor
+
+    def _is_input_frozen(self) -> bool:
+        # Once some of a sender's bytes are held, the rest must follow them, even if it becomes the actor.
+        return self._is_frozen() or self._scheduler.current in self._holders
+
+    def _is_out_of_turn(self, caller: object) -> bool:
+        return isinstance(caller, TickChannel) and caller is not self._pipes.actor and caller._is_playing()
+
+    # What they see
+
+    def room(self) -> int:
+        return self._room if self._is_input_frozen() else super().room()
+
+    def readable(self) -> int:
+        return max(self._shown - self.state.output_taken, 0) if self._is_frozen() else len(self.state.output)
+
+    def is_input_closed(self) -> bool:
+        return self._held_end or self.state.input.ended
+
+    def is_up_to_date(self) -> bool:
+        return not self._held and not self._held_end and self.readable() == len(self.state.output)
+
+    def has_pending_io(self) -> bool:
+        return bool(self._held or self._held_end or self._withheld or self._deferred)
+
+    def snapshot(self) -> bytes:
+        return dump(self.state, more_input=self._held, input_ends=self._held_end)
+
+    # What they do
+
+    def write_pipe(self, data: bytes | memoryview | None) -> None:
+        if not self._is_input_frozen() and not (data is None and self._held):
+            super().write_pipe(data)
+            return
+        self._pipes.touched[self] = None
+        if data is None:
+            self._held_end = True
+        else:
+            self._held += data
+            self._room -= len(data)
+            if (sender := self._scheduler.current) is not None and sender not in self._holders:
+                self._holders += (sender,)
+
+    def output_taken(self, count: int) -> None:
+        if self._is_frozen() and (taken := count - self.state.output_taken) > 0:
+            self._pipes.touched[self] = None
+            self._withheld += taken
+            self.state.set_output_capacity(self.state.output_capacity - taken)
+        super().output_taken(count)
+
+    def collect(self) -> None:
+        self._do(super().collect)
+
+    def stop_collecting(self) -> None:
+        self._do(super().stop_collecting)
+
+    def _break_pipe(self) -> None:
+        self._do(super()._break_pipe)
+
+    def _do(self, action: Callable[[], None]) -> None:
+        if self._is_frozen():
+            self._pipes.touched[self] = None
+            self._deferred += (action,)
+        else:
+            action()
+
+    def _fit_output(self) -> None:
+        super()._fit_output()
+        if self._withheld:
+            self.state.set_output_capacity(self.state.output_capacity - self._withheld)
+
+    # How they wait
+
+    def _notify(self) -> None:
+        if self._is_playing():
+            self._pipes.touched[self] = None
+        else:
+            self.changed.notify()
+
+    def check_may_wait(self) -> None:
+        caller, job = self._scheduler.current, self._job
+        if job is not None and self._is_playing() and isinstance(caller, Job) and caller is self._pipes.actor:
+            raise RuntimeError(
+                f"a host call cannot wait for {job.name} in a tick, since no program runs until the call "
+                "returns; use stdin.send_nowait() and read_nowait(), and look again in a later tick"
+            )
+
+    async def checkpoint(self) -> None:
+        self._note_use()
+        await checkpoint()
+        await self._wait_for_turn()
+
+    async def wait(self, wakeup: Wakeup | None = None) -> None:
+        self.check_may_wait()
+        await self._sleep(wakeup or self.changed)
+        await self._wait_for_turn()
+
+    async def _wait_for_turn(self) -> None:
+        while self._is_out_of_turn(self._scheduler.current):
+            await self._sleep(self.changed)
+        self._note_use()
+
+    async def _sleep(self, wakeup: Wakeup) -> None:
+        pipes, caller = self._pipes, self._scheduler.current
+        if pipes.tick is not None:
+            pipes.touched[self] = None
+        if caller is None:
+            await wakeup.next().wait()
+            return
+        waits = pipes.waits.setdefault(caller, [])
+        waits.append((self, wakeup))
+        try:
+            await wakeup.next().wait()
+        finally:
+            waits.remove((self, wakeup))
+            if not waits:
+                del pipes.waits[caller]
+
+    def _note_use(self) -> None:
+        if (in_use := self._pipes.in_use) is not None:
+            caller = self._scheduler.current
+            in_use.add(caller if isinstance(caller, TickChannel) else self)
