@@ -10,6 +10,7 @@ from .arithmetic import HIGHEST, LOWEST, encode_char, to_cell
 from .checks import check_int, check_type, wrong_type
 from .dialect import Dialect
 from .instructions import EFFECTS
+from .pickling import pickled_by_name
 
 # The most stack values that a call pops or pushes, with its strings. Like any step, it must be bounded.
 MAX_CALL_VALUES = 65_535
@@ -19,6 +20,7 @@ KINDS_BY_NAME: dict[str, type[int] | type[str]] = {"int": int, "str": str}
 Values = int | type[int] | type[str] | Kinds
 
 
+@pickled_by_name("function pops pushes ends_turn")
 @dataclass(frozen=True, slots=True)
 class HostCall:
     """An instruction that calls `function(process, *args)`, which may be sync or async.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from .checks import check_choice, check_int, check_type, wrong_type
+from .pickling import pickled_by_name
 
 # Each cell type's `array` type code.
 CELL_CODES = {"int8": "b", "uint8": "B", "int64": "q"}
@@ -18,6 +19,7 @@ CHOICES = {
 DialectName = Literal["reference", "wide", "unicode", "compact"]
 
 
+@pickled_by_name("width height grow cell div_zero underflow unicode keep_newlines numbers eof")
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Dialect:
     """A variant of the language. The defaults are the reference interpreter's."""

@@ -18,7 +18,10 @@ MAX_CELLS = 4_194_304
 
 
 class Layout(NamedTuple):
-    """A playfield as loaded: `cells` holds it row after row."""
+    """A playfield as loaded: `cells` holds it row after row.
+
+    A pickled `Program` holds these fields by position, so a new one goes last and has a default.
+    """
 
     width: int
     height: int

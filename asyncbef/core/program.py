@@ -94,6 +94,7 @@ def is_digested(program: Program) -> bool:
 
 
 def from_layout(dialect: Dialect, layout: Layout) -> Program:
+    """Pickles name this function, so it must stay here."""
     program = Program.__new__(Program)
     program._dialect, program._layout, program._digest = dialect, layout, None
     return program

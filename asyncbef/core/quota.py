@@ -4,8 +4,10 @@ from dataclasses import dataclass, fields
 from functools import lru_cache
 
 from .checks import check_int, check_number, check_type, check_weight
+from .pickling import pickled_by_name
 
 
+@pickled_by_name("steps stack output input cpu_time wall_time idle_time rate")
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Quota:
     """Limits on one run; `None` is no limit. `rate` slows a program, and every other field ends it."""
@@ -35,6 +37,7 @@ class Quota:
                 check_number(name, amount, positive=name == "rate")
 
 
+@pickled_by_name("cpu_time period programs weight")
 @dataclass(frozen=True, kw_only=True, slots=True)
 class GroupQuota:
     """Limits on all the programs of a group together; `None` is no limit."""

@@ -4,12 +4,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from ..core.pickling import pickled_by_name
 from ..core.status import Reason, Status
 from .job import Job
 
 RefusalCause = Literal["busy", "client_limit", "origin", "bad_request", "too_large", "timeout"]
 
 
+@pickled_by_name("statuses steps turns cpu_time cpu_left")
 @dataclass(frozen=True, kw_only=True, slots=True)
 class HostStats:
     """The totals of a host since it was made, or of one of its groups."""
