@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, cast
 
 from . import slips
 from .arithmetic import CELL_RANGES, to_cell
 from .characters import LOOK_ALIKES, is_visible
 from .loader import MAX_CELLS
+from .pickling import pickled_by_name
+from .program import Program, layout_of
 from .reach import endless_path
 from .slips import Slip
 from .state import State
 
 HintCode = Literal["cell_cut", "put_outside", "not_an_instruction", "not_a_number", "input_ended", "no_halt"]
+
+# Comparing a playfield with its source cannot be put off, so it is done only up to this many cells.
+_MOST_COMPARED = 16_384
 
 # What Funge-98 does with the characters that Befunge-93 ignores, and a way to do without it.
 _FUNGE_98 = {
@@ -44,6 +51,7 @@ _FUNGE_98 = {
 }
 
 
+@pickled_by_name("code position message")
 @dataclass(frozen=True, slots=True)
 class Hint:
     """A likely cause of trouble. It never changes what the program does. `str()` gives its message."""
@@ -59,47 +67,60 @@ class Hint:
 
 def hints_of(state: State, *, cut_short: bool) -> tuple[Hint, ...]:
     """A run is `cut_short` if a quota or a cancellation has ended it."""
-    if not state.slips and not cut_short:
-        return ()
+    compute = defer_hints(state, cut_short)
+    return () if compute is None else compute()
+
+
+def defer_hints(state: State, cut_short: bool) -> Callable[[], tuple[Hint, ...]] | None:
+    """A function that gives the hints as of now, and keeps nothing of the state; `None` if there are none."""
+    pc = state.pc if cut_short and _is_known_unchanged(state) else None
+    return partial(_hints, state.program, state.slips, pc) if state.slips or pc is not None else None
+
+
+def _is_known_unchanged(state: State) -> bool:
+    return not state.writable or (len(state.cells) <= _MOST_COMPARED and not state.has_changed())
+
+
+def _hints(program: Program, noted: tuple[Slip, ...], pc: int | None) -> tuple[Hint, ...]:
+    """With a `pc`, search for an endless path from there."""
     hints = [
         _hint(
-            state,
+            program,
             cast(HintCode, slips.CODES[slip.kind]),
-            slip.cell % state.width,
-            slip.cell // state.width,
-            _explain(state, slip),
+            slip.cell % program.width,
+            slip.cell // program.width,
+            _explain(program, slip),
         )
-        for slip in sorted(state.slips)
+        for slip in sorted(noted)
     ]
-    if cut_short and (path := endless_path(state)) is not None and not state.has_changed():
-        columns, rows = zip(*path.cells, strict=True)
-        where = f"{_span('line', rows, state.layout.first_line)}, {_span('column', columns, 1)}"
+    if pc is not None and (path := endless_path(program, pc)) is not None:
+        lines = _span("line", path.rows, layout_of(program).first_line)
+        where = f"{lines}, {_span('column', path.columns, 1)}"
         wrapping = ", wrapping round from one edge of the playfield to the other" * path.wraps
-        y, x = min(zip(rows, columns, strict=True))
         text = (
             f"no @ can be reached, so it never halts: its path runs over {where}{wrapping}; steer it to an @"
         )
-        hints.append(_hint(state, "no_halt", x, y, text))
+        hints.append(_hint(program, "no_halt", *path.first, text))
     return tuple(hints)
 
 
-def _hint(state: State, code: HintCode, x: int, y: int, text: str) -> Hint:
-    return Hint(code, (x, y), f"line {y + state.layout.first_line}, column {x + 1}: {text}")
+def _hint(program: Program, code: HintCode, x: int, y: int, text: str) -> Hint:
+    return Hint(code, (x, y), f"line {y + layout_of(program).first_line}, column {x + 1}: {text}")
 
 
-def _span(noun: str, places: tuple[int, ...], origin: int) -> str:
-    first, last = min(places) + origin, max(places) + origin
+def _span(noun: str, places: tuple[int, int], origin: int) -> str:
+    first, last = places[0] + origin, places[1] + origin
     return f"{noun} {first}" if first == last else f"{noun}s {first} to {last}"
 
 
-def _explain(state: State, slip: Slip) -> str:
+def _explain(program: Program, slip: Slip) -> str:
     kind, _, value, _ = slip
     if kind == slips.CELL_CUT:
-        low, high = CELL_RANGES[state.dialect.cell]
-        kept = to_cell(value, state.dialect.cell)
+        low, high = CELL_RANGES[program.dialect.cell]
+        kept = to_cell(value, program.dialect.cell)
         return f"p stored {value} as {kept}, since a cell holds only {low} to {high}; use the 'wide' dialect"
     if kind == slips.PUT_OUTSIDE:
-        return _explain_outside(state, slip.first, slip.second)
+        return _explain_outside(program, slip.first, slip.second)
     if kind == slips.NOT_AN_INSTRUCTION:
         return _explain_character(chr(value) if is_visible(value, True) else "\ufffd")
     if kind == slips.NOT_A_NUMBER:
@@ -108,7 +129,7 @@ def _explain(state: State, slip: Slip) -> str:
             f"& found {found} and no number, so it gave -1 and left that unread; "
             'separate numbers with spaces, or use numbers="skip"'
         )
-    reflect = ', or use eof="reflect"' * (state.dialect.eof != "reflect")
+    reflect = ', or use eof="reflect"' * (program.dialect.eof != "reflect")
     if value < slips.MANY_END_READS:
         return f"& wanted a number, but there was no input; give the program some input{reflect}"
     return (
@@ -117,14 +138,13 @@ def _explain(state: State, slip: Slip) -> str:
     )
 
 
-def _explain_outside(state: State, x: int, y: int) -> str:
-    cause = (
-        f"p wrote to ({x}, {y}), outside the {state.width}x{state.height} playfield, so the value was lost"
-    )
-    width, height = max(x + 1, state.width), max(y + 1, state.height)
+def _explain_outside(program: Program, x: int, y: int) -> str:
+    size = f"{program.width}x{program.height}"
+    cause = f"p wrote to ({x}, {y}), outside the {size} playfield, so the value was lost"
+    width, height = max(x + 1, program.width), max(y + 1, program.height)
     if x < 0 or y < 0 or width * height > MAX_CELLS:
         return f"{cause}; no playfield has that cell, so check that it pushes the value, then x, then y"
-    sizes = [f"width={width}"] * (width > state.width) + [f"height={height}"] * (height > state.height)
+    sizes = [f"width={width}"] * (width > program.width) + [f"height={height}"] * (height > program.height)
     return f"{cause}; use {' and '.join(sizes)}"
 
 

@@ -1,52 +1,102 @@
 """Where a program can still go, whatever its stack holds."""
 
+import re
+import sys
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 from . import instructions as ins
-from .state import State
+from .counter import QUOTING
+from .program import Program, layout_of
 
-# The search gives up after this many steps, which take a few milliseconds.
-_MOST_STEPS = 8_000
+# The search goes by straight stretches of path. These two bound its work on any playfield.
+_MOST_STRETCHES = 200
+_LONGEST_STRETCH = 40
+
+# A heading is the low three bits of a counter: its direction, and whether string mode is on.
+# A move is `(dx, dy, the new heading)`.
+Moves = tuple[tuple[int, int, int], ...]
+
+
+class _Rule(NamedTuple):
+    """How the path goes on at one heading."""
+
+    dx: int
+    dy: int
+    onward: Moves
+    turns: dict[int, Moves]
+    """The instructions that end a stretch. `@` and `p` have no moves."""
+    find_turn: Callable[[bytes], re.Match[bytes] | None]
 
 
 class Path(NamedTuple):
-    cells: set[tuple[int, int]]
+    first: tuple[int, int]
+    """Its first cell in reading order."""
+    columns: tuple[int, int]
+    rows: tuple[int, int]
     wraps: bool
 
 
-def endless_path(state: State) -> Path | None:
-    """The cells ahead of the counter, if it is certain that no `@` is among them and no `p` could add one."""
-    cells, width, height = state.cells, state.width, state.height
-    reads = (ins.READ_CHAR, ins.READ_NUMBER) if state.dialect.eof == "reflect" else ()
-    pending = [(*state.position, state.pc >> 1 & 3, bool(state.pc & 1))]
-    seen, wraps = set(pending), False
-    while pending:
-        x, y, direction, quoting = pending.pop()
-        op, distance = cells[y * width + x], 1
-        directions: tuple[int, ...] = (direction,)
-        if op == ins.QUOTE:
-            quoting = not quoting
-        elif quoting or op == ins.SPACE:
-            pass
-        elif op in (ins.HALT, ins.PUT):
+def endless_path(program: Program, pc: int) -> Path | None:
+    """The path ahead of the counter, if it is certain that no `@` is on it and no `p` could add one."""
+    cells, width, height = layout_of(program).cells, program.width, program.height
+    # Only each cell's low byte is scanned. A wider value that looks like an instruction just ends a stretch.
+    low_bytes = slice(0 if sys.byteorder == "little" else cells.itemsize - 1, None, cells.itemsize)
+    rules = _rules(program.dialect.eof == "reflect")
+    starts, seen, ends, wraps = [pc], {pc}, [], False
+    for start in starts:
+        index = start >> 3
+        dx, dy, onward, turns, find_turn = rules[start & 7]
+        if (moves := turns.get(cells[index])) is None:
+            delta = dx + dy * width
+            if dx:
+                room = width - index % width if dx > 0 else index % width + 1
+            else:
+                room = height - index // width if dy > 0 else index // width + 1
+            stop = index + delta * (room if room < _LONGEST_STRETCH else _LONGEST_STRETCH)
+            found = find_turn(cells[index : stop if stop >= 0 else None : delta].tobytes()[low_bytes])
+            index = index + delta * found.start() if found else stop - delta
+            ends.append(index)
+            moves = turns.get(cells[index], onward)
+        if not moves:
             return None
-        elif op in ins.ARROWS:
-            directions = (ins.ARROWS[op],)
-        elif op == ins.BRIDGE:
-            distance = 2
-        elif op == ins.RANDOM:
-            directions = tuple(ins.ARROWS.values())
-        elif op in reads:
-            directions = direction, ins.reverse(direction)
-        else:
-            directions = ins.BRANCHES.get(op, directions)
-        for direction in directions:
-            dx, dy = ins.VECTORS[direction]
-            to_x, to_y = x + distance * dx, y + distance * dy
-            wraps = wraps or not (0 <= to_x < width and 0 <= to_y < height)
-            if (to := (to_x % width, to_y % height, direction, quoting)) not in seen:
+        x, y = index % width, index // width
+        for dx, dy, heading in moves:
+            to_x, to_y = x + dx, y + dy
+            if not (0 <= to_x < width and 0 <= to_y < height):
+                wraps, to_x, to_y = True, to_x % width, to_y % height
+            if (to := (to_y * width + to_x) << 3 | heading) not in seen:
                 seen.add(to)
-                pending.append(to)
-        if len(seen) > _MOST_STEPS:
+                starts.append(to)
+        if len(starts) > _MOST_STRETCHES:
             return None
-    return Path({(x, y) for x, y, _, _ in seen}, wraps)
+    ends += [start >> 3 for start in starts]
+    columns = [index % width for index in ends]
+    top, x = divmod(min(ends), width)
+    return Path((x, top), (min(columns), max(columns)), (top, max(ends) // width), wraps)
+
+
+@cache
+def _rules(reflects: bool) -> list[_Rule]:
+    return [_rule(heading, reflects) for heading in range(8)]
+
+
+def _rule(heading: int, reflects: bool) -> _Rule:
+    ahead, quoting = heading >> 1, heading & QUOTING
+    turns: dict[int, Moves] = {ins.QUOTE: _moves(ahead, quoting=quoting ^ QUOTING)}
+    if not quoting:
+        turns |= {op: _moves(direction) for op, direction in ins.ARROWS.items() if direction != ahead}
+        turns |= {op: _moves(*directions) for op, directions in ins.BRANCHES.items()}
+        turns[ins.RANDOM] = _moves(*ins.ARROWS.values())
+        turns[ins.BRIDGE] = _moves(ahead, distance=2)
+        turns[ins.HALT] = turns[ins.PUT] = ()
+        if reflects:
+            turns[ins.READ_CHAR] = turns[ins.READ_NUMBER] = _moves(ahead, ins.reverse(ahead))
+    pattern = re.compile(b"[%s]" % re.escape(bytes(turns)))
+    return _Rule(*ins.VECTORS[ahead], _moves(ahead, quoting=quoting), turns, pattern.search)
+
+
+def _moves(*directions: int, distance: int = 1, quoting: int = 0) -> Moves:
+    vectors = {direction: ins.VECTORS[direction] for direction in directions}
+    return tuple((distance * dx, distance * dy, way << 1 | quoting) for way, (dx, dy) in vectors.items())

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import pickle
 import reprlib
-from dataclasses import dataclass, field, fields
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 from .errors import BefungeError
-from .hints import Hint, hints_of
+from .hints import Hint, defer_hints
+from .lazy import Charge, Lazy, lazy_fields, stored_fields
+from .pickling import field_values, restore
 from .state import State
 from .status import CUT_SHORT, Reason, Status
 
@@ -21,6 +22,7 @@ _FAULTS = {
 }
 
 
+@lazy_fields("hints")
 @dataclass(frozen=True, kw_only=True, repr=False, slots=True)
 class Result:
     """How a run ended. `str()` says it in a sentence. Equality ignores `cpu_time`, `error` and `hints`."""
@@ -39,6 +41,7 @@ class Result:
     error: BaseException | None = field(default=None, compare=False)
     """The exception behind `io` or `call`."""
     hints: tuple[Hint, ...] = field(default=(), compare=False)
+    """Worked out when first read."""
 
     @property
     def text(self) -> str:
@@ -74,13 +77,13 @@ class Result:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The application's exception need not survive pickling, but the result must."""
-        values = {member.name: getattr(self, member.name) for member in fields(self)}
+        values = field_values(self)
         if self.error is not None:
             try:
                 pickle.loads(pickle.dumps(self.error))
             except Exception:
                 values["error"] = BefungeError(_one_line(self.error))
-        return partial(Result, **values), ()
+        return restore, (Result, values)
 
 
 def result_of(
@@ -90,7 +93,11 @@ def result_of(
     output: bytes,
     cpu_time: float,
     error: BaseException | None = None,
+    charge: Charge | None = None,
 ) -> Result:
+    """`charge` is told the seconds that a lazy field takes, in the thread that first reads the field."""
+    compute = defer_hints(state, status in CUT_SHORT)
+    hints: Any = () if compute is None else Lazy(compute, charge)
     return Result(
         status=status,
         reason=reason,
@@ -102,8 +109,13 @@ def result_of(
         seed=state.seed,
         warnings=state.layout.warnings,
         error=error,
-        hints=hints_of(state, cut_short=status in CUT_SHORT),
+        hints=hints,
     )
+
+
+def with_output(result: Result, output: bytes) -> Result:
+    """A copy with other output. Unlike `dataclasses.replace`, it computes no lazy field."""
+    return Result(**stored_fields(result) | {"output": output})
 
 
 class ProgramError(BefungeError):

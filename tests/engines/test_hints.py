@@ -1,11 +1,16 @@
 """The hints, and the dialects that mend what they name."""
 
+import copy
+import gc
 import pickle
-from dataclasses import replace
+import weakref
+from dataclasses import FrozenInstanceError, asdict, replace
 
 import pytest
 
-from asyncbef import Dialect, Host, HostCall, Machine, Program, Quota, run_sync
+from asyncbef import Dialect, Host, HostCall, Machine, Program, Quota, Status, run_sync
+from asyncbef.core.result import result_of, with_output
+from asyncbef.machine import state_of
 from tests.support import finish, until
 
 CASES = [
@@ -100,6 +105,78 @@ def test_results_compare_without_hints_and_pickle_with_them():
     result = run_sync("a@", seed=1)
     assert result == replace(result, hints=())
     assert pickle.loads(pickle.dumps(result)).hints == result.hints != ()
+
+
+def cancelled(machine, charge=None):
+    return result_of(state_of(machine), Status.CANCELLED, None, b"", 0.0, charge=charge)
+
+
+def test_hints_are_computed_and_charged_once_when_first_read():
+    charges = []
+    result = cancelled(Machine("><"), charges.append)
+    other = with_output(result, b"more")
+    assert (other.output, result == other, hash(result) == hash(other)) == (b"more", False, False)
+    assert (with_output(other, b""), charges) == (result, [])
+    assert [hint.code for hint in other.hints] == ["no_halt"]
+    assert result.hints is other.hints
+    [seconds] = charges
+    assert seconds > 0
+
+
+def test_unread_hints_behave_as_a_field():
+    expected = cancelled(Machine("><")).hints
+    for clone in replace, copy.copy, copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result)):
+        assert clone(cancelled(Machine("><"))).hints == expected
+    assert asdict(cancelled(Machine("><")))["hints"] == (asdict(expected[0]),)
+    with pytest.raises(FrozenInstanceError):
+        cancelled(Machine("><")).hints = ()
+
+
+def test_hints_are_those_of_the_moment_of_the_result():
+    machine = Machine("a><")
+    result = cancelled(machine)
+    machine.run(5)
+    machine.set_cell(1, 0, ord("@"))
+    assert [(hint.code, hint.position) for hint in result.hints] == [("no_halt", (0, 0))]
+
+
+def test_a_result_keeps_no_playfield_of_the_run_and_its_program_only_until_read():
+    program = Program("a155p><")
+    machine = Machine(program, engine="interpreter")
+    machine.run(9)
+    result, playfield, shared = cancelled(machine), weakref.ref(state_of(machine).cells), weakref.ref(program)
+    del machine, program
+    gc.collect()
+    assert (playfield(), shared() is None) == (None, False)
+    assert (len(result.hints), shared()) == (1, None)
+
+
+@pytest.mark.parametrize(
+    ("source", "fields", "words"),
+    [
+        ("", {"width": 8_000, "height": 1}, "line 1, columns 1 to 8000, wrapping"),
+        ("", {"width": 8_001, "height": 1}, None),
+        ("v", {"width": 2, "height": 3_000}, "lines 1 to 3000, column 1, wrapping"),
+        ("><", {"width": 1_000, "height": 1_000}, "line 1, columns 1 to 2;"),
+        (("?" * 80 + "\n") * 25, {}, None),
+        ('>"@p"#@v\n^      <', {}, "lines 1 to 2, columns 1 to 8;"),
+        (" \u0140\u0176>  <", {"unicode": True, "cell": "int64"}, "line 1, columns 1 to 7;"),
+        ("#@ ~><", {}, "line 1, columns 1 to 6;"),
+        ("#@ ~><", {"eof": "reflect"}, None),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_the_search_for_an_endless_path_and_its_bound(source, fields, words):
+    hints = cancelled(Machine(Program(source, Dialect(**fields)))).hints
+    assert [words in hint.message for hint in hints] == [True] * (words is not None)
+
+
+@pytest.mark.parametrize(("height", "count"), [(128, 1), (129, 0)])
+def test_only_a_small_playfield_is_compared_with_its_source(height, count):
+    machine = Machine(Program("><", Dialect(width=128, height=height)))
+    machine.set_cell(5, 5, 0)
+    machine.set_cell(5, 5, ord(" "))
+    assert len(cancelled(machine).hints) == count
 
 
 @pytest.mark.anyio
