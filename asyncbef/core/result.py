@@ -115,7 +115,9 @@ def result_of(
 
 def with_output(result: Result, output: bytes) -> Result:
     """A copy with other output. Unlike `dataclasses.replace`, it computes no lazy field."""
-    return Result(**stored_fields(result) | {"output": output})
+    values = stored_fields(result)
+    values["output"] = output
+    return Result(**values)
 
 
 class ProgramError(BefungeError):
