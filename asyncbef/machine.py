@@ -12,6 +12,7 @@ from .core.calls import HostCall, PendingCall, Signature, Values, to_signatures
 from .core.checks import Data, check_int, to_bytes, wrong_type
 from .core.hints import Hint, hints_of
 from .core.instructions import VECTORS
+from .core.pickling import Slots, set_slots
 from .core.program import Program, to_program
 from .core.quota import Quota, to_quota
 from .core.state import State
@@ -62,6 +63,10 @@ class Machine:
         machine = cls.__new__(cls)
         machine._adopt(snapshot.load(bytes(data)), quota, engine, calls)
         return machine
+
+    def __setstate__(self, pickled: Slots) -> None:
+        set_slots(self, pickled)
+        self._state.set_quota(to_quota(self._quota))
 
     def _adopt(self, state: State, quota: Quota | None, engine: str, calls: Calls | None) -> None:
         self._driver = new_driver(state, to_quota(quota), check_engine(engine), calls)

@@ -115,8 +115,6 @@ def test_a_status_and_the_plain_errors(release):
 
 @each("Machine")
 def test_a_machine(release):
-    if release == FIRST:
-        pytest.xfail("it pickled the engine's private state")
     machine = load(release, "Machine")
     for each_one in Machine.restore(machine.snapshot()), machine:
         each_one.feed("2 ")

@@ -5,6 +5,7 @@ import re
 from enum import Enum, IntEnum, auto
 
 from .arithmetic import HIGHEST, LOWEST
+from .pickling import Slots, set_slots
 
 _SPACES = re.compile(rb"[ \t\n\r\v\f]*")
 _NON_DIGITS = re.compile(rb"[^0-9]*")
@@ -73,6 +74,10 @@ class Input:
         self.stage = Stage.SPACES
         self.negative = False
         self.magnitude = 0
+
+    def __setstate__(self, pickled: Slots) -> None:
+        Input.__init__(self)
+        set_slots(self, pickled)
 
     @property
     def consumed(self) -> int:

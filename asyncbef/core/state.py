@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from .arithmetic import HIGHEST, LOWEST, MASK, RANDOM_INCREMENT, RANDOM_MULTIPLIER, to_cell
-from .calls import Signatures
+from .calls import Signatures, to_signatures
 from .checks import check_int
 from .input import Input
 from .instructions import EFFECTS
+from .pickling import Slots, set_slots
 from .program import Program, layout_of
 from .quota import DEFAULT_QUOTA, Quota
 from .slips import Slip
@@ -95,6 +96,15 @@ class State:
         # writes needs them. A first write, or one to a flagged cell, is reported in `rewritten`.
         self.live: bytearray | None = None
         self.rewritten: int | None = None
+
+    def __setstate__(self, pickled: Slots) -> None:
+        slots = pickled[1]
+        State.__init__(self, slots["program"], slots["seed"])
+        set_slots(self, pickled)
+        self.live = self.rewritten = None
+        if "call" not in slots:  # the first release kept each call as a pair
+            self.set_calls(to_signatures({chr(op): call for op, call in slots["calls"].items()}))
+            self.call = self.cells[self.pc >> 3]
 
     def set_quota(self, quota: Quota) -> None:
         self.quota = quota

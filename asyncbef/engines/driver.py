@@ -12,6 +12,7 @@ from time import perf_counter
 from weakref import WeakMethod
 
 from ..core.calls import PendingCall
+from ..core.pickling import Slots
 from ..core.state import State
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, RUNNING, Status
 from .cache import ProgramCode
@@ -61,6 +62,10 @@ class Driver:
         self._generated_steps = self._native_steps = 0
         self._tracer: Callable[[], None] | None = None
         self.reset(engine)
+
+    def __setstate__(self, pickled: Slots) -> None:
+        slots = pickled[1]
+        Driver.__init__(self, slots.get("state") or slots["_state"], slots["engine"])
 
     def reset(self, engine: str) -> None:
         """Start with no code linked. The set of host calls must not change without this."""
