@@ -26,6 +26,11 @@ _EXPRESS_DEBT = 4.0
 _LONG_TURN = 4.0
 # How much of a debt is added to each ordinary turn. A debtor keeps its place, and runs at half speed.
 _INSTALMENT = 1.0
+# A group with this much overhead takes no express turn, which would forgive most of it.
+_EXPRESS_OVERHEAD = 2.0
+# The most groups with no members whose debts are remembered. Beside a heavy competitor, or on an idle
+# host, a debt may never be paid, so payment alone would not bound their number.
+_KEPT_EMPTY = 1000
 # About what a spawn takes, in seconds.
 _SPAWN_COST = 20e-6
 
@@ -101,7 +106,7 @@ class Lane(Generic[C]):
 
 
 class Group(Competitor):
-    __slots__ = ("expiry", "key", "lane", "members", "suspended", "unbilled")
+    __slots__ = ("expiry", "key", "lane", "members", "overhead", "paid_until", "suspended", "unbilled")
 
     def __init__(self, key: Hashable) -> None:
         super().__init__(1.0)
@@ -111,6 +116,15 @@ class Group(Competitor):
         self.suspended = False  # its members queue in its own lane, but it is not in the root one
         self.expiry: Entry | None = None  # its place among the groups that have no members
         self.unbilled = 0.0  # the cost of short turns that do not add up to a whole one yet
+        self.overhead = 0.0  # the cost of work outside its turns, which is paid for with the next
+        self.paid_until = 0.0  # the root clock's reading from which an absence pays its debts
+
+    def pay_for_absence(self, clock: float) -> None:
+        """The share that it has left to the others comes off what it owes."""
+        if (unused := (clock - self.paid_until) * self.weight) > 0:
+            paid = min(unused, self.overhead)
+            self.overhead -= paid
+            self.debt = max(self.debt - (unused - paid), 0.0)
 
 
 class Member(Competitor):
@@ -144,23 +158,14 @@ class FairQueue(Generic[M]):
         self._express: OrderedDict[Group | M, OrderedDict[M, None]] = OrderedDict()
         self._express_credit = _EXPRESS_SAVINGS
         self._in_express_turn = False
-        self._work = 0.0  # the cost of all turns so far
-        # A group with no members is kept until the clock has caught up with what it has had and owes.
-        # Otherwise it could shed its debt by running one program at a time.
+        self._work = 0.0  # the cost of all turns and charges so far
+        # Groups with no members are kept, or they could shed their debts by running one program at a time.
         self._empty_groups: Heap[Group] = Heap()
 
     def enrol(self, member: M, key: Hashable) -> None:
-        if key is None:
-            return
-        if (group := self.groups.get(key)) is None:
-            self._forget_groups()
-            group = self.groups[key] = Group(key)
-        elif group.expiry is not None:
-            self._empty_groups.remove(group.expiry)
-            # It comes back as a newcomer, with what it owes.
-            group.expiry, group.is_new = None, True
-        member.group = group
-        group.members += 1
+        if key is not None:
+            member.group = group = self._open(key)
+            group.members += 1
 
     def retire(self, member: M) -> None:
         if member.entry is not None:
@@ -168,7 +173,45 @@ class FairQueue(Generic[M]):
         if (group := member.group) is not None:
             group.members -= 1
             if not group.members:
-                group.expiry = self._empty_groups.push(group.virtual_time + group.debt, group)
+                self._keep(group)
+
+    def charge(self, key: Hashable, cost: float) -> None:
+        """Count work done outside any turn against a group, with members or not. `None` is no group."""
+        if key is None:
+            return
+        group = self._open(key)
+        self._work += cost
+        group.overhead += cost
+        if group.overhead >= _EXPRESS_OVERHEAD:
+            self._express.pop(group, None)
+        if not group.members:
+            self._keep(group)
+
+    def _open(self, key: Hashable) -> Group:
+        """The caller must give the group a member, or `_keep` it."""
+        if (group := self.groups.get(key)) is None:
+            group = self.groups[key] = Group(key)
+        elif group.expiry is not None:
+            self._empty_groups.remove(group.expiry)
+            # It comes back as a newcomer, with what it still owes.
+            group.expiry, group.is_new = None, True
+            group.pay_for_absence(self._root.clock)
+        return group
+
+    def _keep(self, group: Group) -> None:
+        """Remember a group that has no members, in place of the one that matters least.
+
+        They are ranked by the work done when they left plus what they owed then, in turns whatever their
+        weights. So a crowd of small debts cannot push out a large one, nor old debts keep out new ones.
+        """
+        empty, clock = self._empty_groups, self._root.clock
+        if group.expiry is not None:
+            empty.remove(group.expiry)
+        elif empty.size >= _KEPT_EMPTY:
+            self.groups.pop(empty.pop().key).expiry = None
+        group.paid_until = max(group.paid_until, group.virtual_time, clock)
+        owed = max(group.virtual_time - clock, 0.0) * group.weight + group.debt + group.overhead
+        group.expiry = empty.push(max(self._work + owed, group.rested_at), group)
 
     def adjust(self, key: Hashable, weight: float, suspended: bool) -> None:
         """It takes the same time for a group of any size."""
@@ -180,19 +223,6 @@ class FairQueue(Generic[M]):
                 self._express.pop(group, None)
             elif group.lane.heap.size:
                 self._root.push(group)
-
-    def _forget_groups(self) -> None:
-        """A few at a time, which is faster than they can come."""
-        empty, clock = self._empty_groups, self._root.clock
-        for _ in range(4):
-            if not empty.size or empty.first_key() > clock:
-                return
-            group = empty.pop()
-            # Its last turn may have been charged since, or have been a long express one.
-            if (paid_up := group.virtual_time + group.debt) > clock or group.rested_at > self._work:
-                group.expiry = empty.push(max(paid_up, clock + 1.0), group)
-            else:
-                del self.groups[group.key]
 
     def add(self, member: M, *, woken: bool) -> None:
         group = member.group
@@ -206,7 +236,11 @@ class FairQueue(Generic[M]):
             self._root.push(top)
         if woken:
             member.head_start = self._head_start
-        if member.head_start > 0 and top.rested_at <= self._work:
+        if (
+            member.head_start > 0
+            and top.rested_at <= self._work
+            and (group is None or group.overhead < _EXPRESS_OVERHEAD)
+        ):
             if top not in self._express:
                 self._express[top] = OrderedDict()
             self._express[top][member] = None
@@ -248,27 +282,33 @@ class FairQueue(Generic[M]):
         group = member.group
         self._work += cost
         if self._in_express_turn:
-            self._express_credit = max(self._express_credit - cost, -_EXPRESS_SAVINGS)
-            member.borrow(cost)
-            if group is not None:
-                group.borrow(cost)
-            if cost > _LONG_TURN:  # neither the credit nor the debt can hold this much
-                (group or member).rested_at = self._work + cost / _EXPRESS_EARNING
-                self._express.pop(group or member, None)
-            return
-        credit = self._express_credit + cost * _EXPRESS_EARNING
-        self._express_credit = credit if credit < _EXPRESS_SAVINGS else _EXPRESS_SAVINGS
-        if group is None:
-            self._root.charge(member, cost)
+            self._charge_express(group, member, cost)
         else:
-            self._charge_group(group, member, cost)
-        if self._empty_groups.size:
-            self._forget_groups()
+            credit = self._express_credit + cost * _EXPRESS_EARNING
+            self._express_credit = credit if credit < _EXPRESS_SAVINGS else _EXPRESS_SAVINGS
+            if group is None:
+                self._root.charge(member, cost)
+            else:
+                self._charge_group(group, member, cost)
+        if group is not None and group.expiry is not None:  # its last member ended in this turn
+            self._keep(group)
+
+    def _charge_express(self, group: Group | None, member: M, cost: float) -> None:
+        member.borrow(cost)
+        if group is not None:
+            if group.overhead < _EXPRESS_OVERHEAD:  # more may have been charged during the turn
+                cost, group.overhead = cost + group.overhead, 0.0
+            group.borrow(cost)
+        self._express_credit = max(self._express_credit - cost, -_EXPRESS_SAVINGS)
+        if cost > _LONG_TURN:  # neither the credit nor the debt can hold this much
+            (group or member).rested_at = self._work + cost / _EXPRESS_EARNING
+            self._express.pop(group or member, None)
 
     def _charge_group(self, group: Group, member: M, cost: float) -> None:
         group.lane.charge(member, cost)
         # A group keeps its place until its members' turns add up to a whole one.
-        group.unbilled += cost
+        group.unbilled += cost + group.overhead
+        group.overhead = 0.0
         if group.unbilled >= 1.0 or not group.lane.heap.size:
             self._root.remove(group)
             self._root.charge(group, group.unbilled)

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from asyncbef.host import scheduler
@@ -28,3 +30,26 @@ def clock(monkeypatch):
     monkeypatch.setattr(scheduler, "attach", lambda: attach() and (lambda: clock.time))
     monkeypatch.setattr(scheduler.Scheduler, "__init__", note)
     return clock
+
+
+class Stopwatch:
+    """A `perf_counter` that moves only when the test says that work has been done."""
+
+    def __init__(self):
+        self.time = 0.0
+
+    def __call__(self):
+        return self.time
+
+    def spend(self, seconds):
+        self.time += seconds
+
+
+@pytest.fixture
+def stopwatch(monkeypatch):
+    """A timed turn ends only if its program waits, ends, or makes a call that spends time."""
+    stopwatch = Stopwatch()
+    for name, module in list(sys.modules.items()):
+        if name.startswith("asyncbef.") and "perf_counter" in vars(module):
+            monkeypatch.setattr(module, "perf_counter", stopwatch)
+    return stopwatch

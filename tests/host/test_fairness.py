@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from asyncbef.host.fairness import FairQueue, Member
+from asyncbef.host.fairness import _KEPT_EMPTY, FairQueue, Member
 
 
 def take_turn(queue, cost=1.0):
@@ -109,7 +109,7 @@ def test_coming_and_going_leaves_nothing_behind():
         queue.add(visitor, woken=True)
         queue.remove(visitor)
     queue.retire(visitor)
-    assert (take_turn(queue), queue.groups, dict(queue._express)) == (stayer, {}, {})
+    assert (take_turn(queue), dict(queue._express)) == (stayer, {})
     assert len(queue._root.heap._entries) < 40
 
 
@@ -139,12 +139,141 @@ def test_a_group_cannot_shed_its_debt_by_running_one_program_at_a_time(woken):
     assert spent[True] / spent.total() == pytest.approx(0.4 if woken else 0.5, abs=0.03)
 
 
-def test_groups_that_have_gone_are_forgotten_once_they_have_paid():
-    queue, _ = queue_of(3)
-    for key in range(5000):
-        queue.enrol(member := Member(1), key)
-        queue.add(member, woken=False)
-        while take_turn(queue, lambda taker, member=member: 20.0 if taker is member else 1.0) is not member:
-            pass
+def join(queue, key, woken=False):
+    queue.enrol(member := Member(1), key)
+    queue.add(member, woken=woken)
+    return member
+
+
+def visit(queue, key, cost, *, woken=False, weight=1.0, overhead=0.0):
+    """Run a program that ends in its first turn. Return the number of turns that it waited."""
+    member = join(queue, key, woken)
+    queue.adjust(key, weight, False)
+    for waited in range(100_000):
+        if (taker := queue.start_turn()) is member:
+            queue.retire(member)
+            queue.end_turn(member, cost)
+            if overhead:
+                queue.charge(key, overhead)
+            return waited
+        queue.end_turn(taker, 1.0)
+        queue.add(taker, woken=False)
+    raise AssertionError("it never had a turn")
+
+
+@pytest.mark.parametrize("case", ["heavy neighbour", "tiny weight", "idle", "suspended", "only charged"])
+def test_the_groups_that_have_gone_are_bounded_in_number(case):
+    queue = FairQueue()
+    if case != "idle":
+        queue.add(Member(1_000_000 if case == "heavy neighbour" else 1), woken=False)
+    for key in range(3 * _KEPT_EMPTY):
+        if case == "suspended":
+            member = join(queue, key)
+            queue.adjust(key, 1.0, True)
+            queue.charge(key, 20.0)
+            queue.retire(member)
+        elif case == "only charged":
+            queue.charge(key, 20.0)
+        else:
+            visit(queue, key, 20.0, weight=0.001 if case == "tiny weight" else 1.0)
+    assert len(queue.groups) == queue._empty_groups.size == _KEPT_EMPTY
+
+
+@pytest.mark.parametrize("weight", [0.001, 1.0])
+@pytest.mark.parametrize(("cost", "overhead"), [(500.0, 0.0), (0.1, 500.0)])
+def test_a_crowd_of_small_debts_does_not_push_out_a_large_one(weight, cost, overhead):
+    queue, _ = queue_of(1)
+    visit(queue, "costly", cost, overhead=overhead)
+    for key in range(2 * _KEPT_EMPTY):
+        member = join(queue, key)
+        queue.adjust(key, weight, False)
+        queue.charge(key, 0.01)
         queue.retire(member)
-        assert len(queue.groups) < 50
+    assert sum(visit(queue, "costly", 5.0) for _ in range(3)) >= 490
+
+
+def test_old_debts_do_not_keep_out_a_new_one():
+    queue, _ = queue_of(1)
+    for key in range(_KEPT_EMPTY):
+        queue.charge(key, 100.0)
+    queue.charge("new", 50.0)
+    for key in range(100):
+        queue.charge(("later", key), 0.01)
+    assert "new" in queue.groups
+
+
+def test_a_group_with_members_is_never_forgotten():
+    queue = FairQueue()
+    visit(queue, "back", 1.0)
+    member = join(queue, "back")
+    queue.charge("back", 1.0)
+    for key in range(2 * _KEPT_EMPTY):
+        queue.charge(key, 1.0)
+    assert queue.groups["back"] is member.group
+
+
+@pytest.mark.parametrize("woken", [False, True])
+@pytest.mark.parametrize("resident", [False, True])
+@pytest.mark.parametrize(("crowd", "weight"), [(1, 1.0), (9, 1.0), (9, 3.0)])
+@pytest.mark.parametrize("overhead", [3.0, 30.0])
+def test_short_runs_that_cause_much_work_get_only_a_fair_share(woken, resident, crowd, weight, overhead):
+    queue, _ = queue_of(crowd)
+    if resident:
+        queue.enrol(Member(1), "costly")
+    others = sum(
+        visit(queue, "costly", 0.1, woken=woken, weight=weight, overhead=overhead) for _ in range(200)
+    )
+    own = 200 * (0.1 + overhead)
+    assert 0.6 < own / others / (weight / crowd) < 1.05
+
+
+def test_small_charges_add_up_for_a_busy_group():
+    queue, (neighbour,) = queue_of(1)
+    join(queue, "costly")
+    turns = []
+    for _ in range(1000):
+        turns.append(take_turn(queue))
+        queue.charge("costly", 0.25)
+    assert turns.count(neighbour) == pytest.approx(625, abs=3)
+
+
+def test_small_charges_keep_a_talker_ahead_of_a_crowd_but_count_as_express_time():
+    queue, _ = queue_of(500)
+    waits = [visit(queue, "talker", 0.1, woken=True, overhead=0.9) for _ in range(100)]
+    assert (max(waits), sum(waits)) == (4, pytest.approx(400, abs=25))
+
+
+def test_a_large_charge_takes_back_the_express_turns_that_are_queued():
+    queue, crowd = queue_of(5)
+    join(queue, "costly", woken=True)
+    queue.charge("costly", 3.0)
+    assert take_turn(queue) is crowd[0]
+
+
+def test_an_absence_pays_for_earlier_work_but_not_for_later():
+    queue, _ = queue_of(5)
+    visit(queue, "user", 20.0, overhead=20.0)
+    for _ in range(1000):
+        take_turn(queue)
+    assert sum(visit(queue, "user", 1.0) for _ in range(10)) <= 60
+    for _ in range(1000):
+        take_turn(queue)
+    queue.charge("user", 4.0)
+    assert visit(queue, "user", 0.0) + visit(queue, "user", 0.0) >= 20
+
+
+def test_programs_with_no_group_share_no_charges():
+    (queue := FairQueue()).charge(None, 5.0)
+    assert not queue.groups
+
+
+@pytest.mark.parametrize("suspended_first", [False, True])
+def test_a_suspended_group_takes_no_express_turns(suspended_first):
+    queue, (busy,) = queue_of(1)
+    queue.enrol(member := Member(1), "dry")
+    queue.adjust("dry", 1.0, suspended_first)
+    queue.add(member, woken=True)
+    queue.adjust("dry", 1.0, True)
+    assert [take_turn(queue) for _ in range(5)] == [busy] * 5
+    queue.adjust("dry", 1.0, False)
+    assert member in [take_turn(queue) for _ in range(3)]
