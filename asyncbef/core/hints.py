@@ -19,9 +19,6 @@ from .state import State
 
 HintCode = Literal["cell_cut", "put_outside", "not_an_instruction", "not_a_number", "input_ended", "no_halt"]
 
-# Comparing a playfield with its source cannot be put off, so it is done only up to this many cells.
-_MOST_COMPARED = 16_384
-
 # What Funge-98 does with the characters that Befunge-93 ignores, and a way to do without it.
 _FUNGE_98 = {
     **{char: (f"pushes {number}", f"write 9{number - 9}+") for number, char in enumerate("abcdef", 10)},
@@ -73,12 +70,8 @@ def hints_of(state: State, *, cut_short: bool) -> tuple[Hint, ...]:
 
 def defer_hints(state: State, cut_short: bool) -> Callable[[], tuple[Hint, ...]] | None:
     """A function that gives the hints as of now, and keeps nothing of the state; `None` if there are none."""
-    pc = state.pc if cut_short and _is_known_unchanged(state) else None
+    pc = state.pc if cut_short and not state.has_changed() else None
     return partial(_hints, state.program, state.slips, pc) if state.slips or pc is not None else None
-
-
-def _is_known_unchanged(state: State) -> bool:
-    return not state.writable or (len(state.cells) <= _MOST_COMPARED and not state.has_changed())
 
 
 def _hints(program: Program, noted: tuple[Slip, ...], pc: int | None) -> tuple[Hint, ...]:

@@ -127,7 +127,7 @@ class State:
             self.cells = self.cells[:]
 
     def has_changed(self) -> bool:
-        return self.writable and self.cells.tobytes() != self.layout.cells.tobytes()
+        return self.writable and self.cells != self.layout.cells
 
     def put(self, index: int, value: int) -> None:
         if self.cells is self.layout.cells or (self.live is not None and self.live[index]):

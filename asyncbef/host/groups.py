@@ -9,6 +9,7 @@ from functools import partial
 
 from ..core.checks import wrong_type
 from ..core.errors import HostFullError
+from ..core.lazy import Charge
 from ..core.quota import GroupQuota
 from .backend import Clock, uninterruptible
 from .heap import Entry
@@ -83,6 +84,9 @@ class Account:
         seconds = (self.used - used) / rate if rate else math.inf
         return seconds if seconds > _INSTANT else 0.0
 
+    def charger(self) -> Charge:
+        return partial(self._groups.charge, self.key)
+
     def spend(self, seconds: float) -> None:
         if (allowance := self.quota.cpu_time) is not None:
             self.used = self.drain() + seconds
@@ -156,6 +160,19 @@ class Groups:
         account = self.open(key)
         account.spend(max(seconds - account.drain(), 0.0))
         self.review(account)
+
+    def charge(self, key: Hashable, seconds: float) -> None:
+        """Count work that was done for a group, such as making a result, against its allowance and share."""
+        scheduler = self._scheduler
+        # What a turn, a host call or a stream does is paid for already. Another thread holds nobody up.
+        if scheduler is None or scheduler.current is not None or not scheduler.is_on_own_thread():
+            return
+        scheduler.queue.charge_group(key, seconds)
+        if self.quota_of(key).cpu_time is not None:
+            account = self.open(key)
+            account.spend(seconds)
+            if not account.members:
+                self.review(account)
 
     def join(self, account: Account) -> None:
         """A task has been enrolled in the run queue."""

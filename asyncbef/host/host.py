@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
+from time import perf_counter
 from types import TracebackType
 from typing import NamedTuple, Self, cast, get_args
 
@@ -11,7 +12,7 @@ import anyio
 from ..core.calls import HostCall
 from ..core.checks import Data, check_int, check_type, check_weight, to_bytes, wrong_type
 from ..core.errors import HostFullError
-from ..core.program import Program
+from ..core.program import Program, to_program
 from ..core.quota import GroupQuota, Quota, to_quota
 from ..core.result import Result
 from ..engines.choice import Engine, check_engine
@@ -167,6 +168,12 @@ class Host:
                 self._health.refusals["client_limit"] += 1
                 raise
         self._check_room(table, 1)
+        if group is not None and isinstance(program, Data):
+            started = perf_counter()
+            try:
+                program = to_program(program)
+            finally:
+                self._groups.charge(group, perf_counter() - started)
         spawned = spawn(
             table, self._defaults, program, stdin, stdout, quota, seed, name, group, weight, calls
         )

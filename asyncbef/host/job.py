@@ -6,7 +6,6 @@ import logging
 import math
 from collections.abc import Callable, Hashable
 from contextvars import copy_context
-from dataclasses import replace
 from time import perf_counter
 from typing import NamedTuple, Protocol
 
@@ -15,7 +14,8 @@ from anyio.abc import TaskGroup
 from anyio.lowlevel import checkpoint
 
 from ..core.arithmetic import HIGHEST
-from ..core.result import Result, result_of
+from ..core.lazy import Charge
+from ..core.result import Result, result_of, with_output
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Reason, Status
 from ..engines.driver import Driver
 from ..engines.transfers import must_wait
@@ -66,6 +66,9 @@ class Payer(Protocol):
     dry: bool
 
     def spend(self, seconds: float) -> None: ...
+
+    def charger(self) -> Charge:
+        """A function that charges the group for work outside its turns, even once this account has gone."""
 
 
 class Progress(NamedTuple):
@@ -219,9 +222,12 @@ class Job(Task):
         assert self.ending is not None
         if self._result is None:
             status, reason, error = self.ending
-            self._result = result_of(self.state, status, reason, output, self.cpu_time, error)
+            started, charge = perf_counter(), None if self.account is None else self.account.charger()
+            self._result = result_of(self.state, status, reason, output, self.cpu_time, error, charge)
+            if charge is not None:
+                charge(perf_counter() - started)
         elif output:
-            self._result = replace(self._result, output=self._result.output + output)
+            self._result = with_output(self._result, self._result.output + output)
         return self._result
 
     # Turns

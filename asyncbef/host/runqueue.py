@@ -62,6 +62,10 @@ class RunQueue(ABC):
     def adjust_group(self, group: Hashable, weight: float, suspended: bool) -> None:
         return
 
+    def charge_group(self, group: Hashable, seconds: float) -> None:
+        """Count work that was done outside any turn against a group's share."""
+        return
+
     def reschedule(self, task: Task, woken: bool) -> None:
         """The task's phase may have changed. It is `woken` if what it waited for has just come."""
         return
@@ -106,7 +110,13 @@ class FairOrder(RunQueue):
         self._queue.enrol(task, group)
 
     def retire(self, task: Task) -> None:
+        if task.group is not None:
+            self.charge_group(task.group.key, task.take_overhead())
         self._queue.retire(task)
+
+    def charge_group(self, group: Hashable, seconds: float) -> None:
+        if self._timed:
+            self._queue.charge(group, seconds / TURN)
 
     def adjust_group(self, group: Hashable, weight: float, suspended: bool) -> None:
         self._queue.adjust(group, weight, suspended)

@@ -11,7 +11,6 @@ from starlette.requests import HTTPConnection
 
 from ..core.errors import HostFullError
 from ..core.result import Result
-from ..core.status import Status
 from ..engines.choice import Engine
 from ..host.chores import do_chore
 from ..host.host import BriefHost, Host, group_quota_of, has_room, health_of, table_of
@@ -140,8 +139,7 @@ class Visit:
 
     async def result(self, job: Job) -> Result:
         await job.until_ended()
-        # Any other ending means a search for hints.
-        is_quick = job.status is Status.HALTED and len(job.state.stack) + len(job.state.output) <= QUICK_SIZE
+        is_quick = len(job.state.stack) + len(job.state.output) <= QUICK_SIZE
         return job.take_result() if is_quick else await self.write(job.take_result)
 
     def memory(self) -> int:

@@ -149,23 +149,53 @@ async def test_a_shared_playfield_is_saved_once():
 
 
 def forgeries():
-    size = struct.unpack_from("<Q", VERSION_1, 12)[0]
-    header = json.loads(VERSION_1[28 : 28 + size])
+    header = header_of(VERSION_1)
     first, last = header["programs"]
     bad = (-1, [[1]], {"a": 1}, float("nan"))
     headers = [{key: value for key, value in header.items() if key != missing} for missing in header]
     headers += [{**header, key: value} for key in header for value in bad]
     headers += [{**header, "programs": [first, {**last, key: value}]} for key in last for value in bad[1:]]
     headers += [{**header, "programs": [last, first, first, first]}, {**header, "sizes": [2**70]}]
+    headers += [{**header, "spawned": 10**4299}]
     for text in [json.dumps(forged).encode() for forged in headers] + [b"[" * 50_000]:
-        body = (
-            VERSION_1[:12]
-            + struct.pack("<Q", len(text))
-            + VERSION_1[20:28]
-            + text
-            + VERSION_1[28 + size : -32]
-        )
-        yield body + hashlib.sha256(body).digest()
+        yield with_header(VERSION_1, text)
+
+
+def header_of(data):
+    return json.loads(data[28 : 28 + struct.unpack_from("<Q", data, 12)[0]])
+
+
+def with_header(data, text):
+    size = struct.unpack_from("<Q", data, 12)[0]
+    body = data[:12] + struct.pack("<Q", len(text)) + data[20:28] + text + data[28 + size : -32]
+    return body + hashlib.sha256(body).digest()
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("waiting", ["needs_input", "needs_output"])
+@pytest.mark.parametrize(
+    ("source", "stdin"), [("~.@", "A"), ("&.@", "65 "), ('"A".@', None), ("~1+$88*1+.@", "")]
+)
+async def test_a_saved_wait_that_nothing_would_end_is_not_believed(source, stdin, waiting):
+    async with Host(ticked=True) as host:
+        host.spawn(source, stdin=stdin)
+        header = header_of(saved := host.snapshot())
+    header["programs"][0]["waiting"], header["spawned"] = waiting, 2**63 - 1
+    async with Host(ticked=True) as host:
+        [process] = host.restore(with_header(saved, json.dumps(header).encode()))
+        await host.tick(100)
+        assert (process.status, process.read_nowait()) == ("halted", b"65 ")
+        host.spawn("@")
+        assert len(host.restore(host.snapshot())) == 1
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("sent", [b"", b"\xe2\x82"])
+async def test_a_real_wait_is_restored_as_one(sent):
+    async with Host(ticked=True) as host:
+        host.spawn(Program("~.@", "unicode")).stdin.send_nowait(sent)
+        await host.tick(10)
+        assert host.restore(host.snapshot())[0].status == "needs_input"
 
 
 @pytest.mark.anyio

@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -187,6 +187,6 @@ def small_pipes(monkeypatch):
 )
 def test_no_byte_is_lost_or_reordered_and_nothing_hangs(backend, options):
     examples = int(os.environ.get("ASYNCBEF_EXAMPLES", 50 if options["ticked"] else 20))
-    run_state_machine_as_test(
-        lambda: Hosting(backend, **options), settings=settings(max_examples=examples, stateful_step_count=25)
-    )
+    # A failure is not shrunk, since each try at a hang would wait for the time limit.
+    limits = settings(max_examples=examples, stateful_step_count=25, phases=[Phase.generate])
+    run_state_machine_as_test(lambda: Hosting(backend, **options), settings=limits)

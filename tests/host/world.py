@@ -176,7 +176,6 @@ class World:
         except GONE:
             pass
         except Exception as error:
-            sender.withdraw()
             if not isinstance(error, RuntimeError) or "send_nowait" not in str(error):
                 self.errors.append(error)
 
@@ -230,7 +229,7 @@ class World:
             path = path_from(sender.bot)
             data = path[-1].delivered + b"".join(left[bot] for bot in reversed(path))
             got = bytes(byte for byte in data if byte // 8 == sender.number)
-            assert got == sender.offered[: max(len(got), sender.confirmed)]
+            assert got == sender.offered[: max(len(got), sender.confirmed)], (got, vars(sender))
         everything = b"".join([*left.values(), *(bot.delivered for bot in self.bots)])
         assert everything.count(POKED) == sum(bot.pokes for bot in self.bots)
 
