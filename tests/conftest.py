@@ -3,6 +3,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.support import ENGINES
 
+pytest_plugins = ["tests.limits"]
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

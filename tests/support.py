@@ -27,6 +27,7 @@ def finish(machine, slice=100_000):
         status = machine.run(slice)
         output += machine.take_output()
         assert status not in ("needs_input", "needs_call")
+        assert len(output) < 2**26, "the program prints without end"
         if status.done:
             return output
 
@@ -89,13 +90,18 @@ def address_of(server, kind="listening"):
 
 
 class Endless:
-    """An async iterator of one chunk. Trio would warn of a generator that is never finished."""
+    """An async iterator of one chunk, more often than any test should read it.
+
+    It is a class, since Trio would warn of a generator that is never finished.
+    """
 
     def __init__(self, chunk):
-        self.chunk = chunk
+        self.chunk, self.left = chunk, 1_000_000
 
     def __aiter__(self):
         return self
 
     async def __anext__(self):
+        self.left -= 1
+        assert self.left > 0, "the input is read without end"
         return self.chunk
