@@ -20,10 +20,15 @@ TEXT, PING, FIRST_FRAGMENT, FRAGMENT = 0x81, 0x89, 0x01, 0x00
 
 
 @pytest.fixture(params=["asyncio", "uvloop"])
-def web(request, start):
+def loop(request):
+    """The start of a prelude that chooses the server's event loop."""
+    return "import sys; sys.modules['uvloop'] = None; " * (request.param == "asyncio")
+
+
+@pytest.fixture
+def web(start, loop):
     def web(*options, prelude="pass"):
-        without = "import sys; sys.modules['uvloop'] = None; " * (request.param == "asyncio")
-        return address_of(start("web", "--port", 0, *options, prelude=without + prelude))
+        return address_of(start("web", "--port", 0, *options, prelude=loop + prelude))
 
     return web
 
@@ -68,14 +73,19 @@ def test_a_client_that_never_reads_is_dropped(web):
         assert is_dropped(client)
 
 
-def test_pings_are_not_read_while_their_pongs_are_not(web):
-    sent, pings = 0, frame(PING, bytes(125)) * 1000
-    with begin(web("--cpu-time", 60), "~") as client, suppress(TimeoutError):
-        client.settimeout(1)
-        while sent < 50_000_000:
-            client.sendall(pings)
-            sent += len(pings)
-    assert sent < 20_000_000  # what the kernel's buffers hold
+def test_pings_are_not_read_while_their_pongs_are_not(start, loop):
+    # Once its output backs up, the server prints whether it still reads. It has no other cause to stop.
+    prelude = (
+        "import asyncbef.cli.guard as g; g._READING_SHARE = 1e9; pause = g.Guard.pause_writing; "
+        "g.Guard.pause_writing = lambda self: (pause(self), print(self.is_reading(), flush=True))"
+    )
+    server = start("web", "--port", 0, prelude=loop + prelude)
+    pings = memoryview(frame(PING, bytes(125)) * 400_000)
+    with begin(address_of(server), "~") as client:
+        while not select.select([server.stdout], [client], [])[0]:
+            assert pings, "the server has read them all"
+            pings = pings[client.send(pings) :]
+        assert server.stdout.readline() == b"False\n"
 
 
 def test_a_message_of_endless_fragments_is_dropped(web):
@@ -96,13 +106,17 @@ def test_upgrades_count_as_connections(web):
 
 
 def test_only_so_many_clients_can_hold_half_a_large_message(web):
-    address = web("--max-programs", 1)
+    address = web("--max-programs", 1, prelude="import asyncbef.net.policy as p; p.WEB_CLIENT_TIME = 600")
     with ExitStack() as stack:
         probe, clients = select.poll(), [stack.enter_context(upgrade(address)[0]) for _ in range(3)]
         for client in clients:
             probe.register(client, select.POLLRDHUP)
             client.sendall(bytes([TEXT, 0x80 | 126]) + (60_000).to_bytes(2) + bytes(20_000))
-        assert len(probe.poll(8_000)) == 1
+        [(dropped, _)] = probe.poll(30_000)
+        for client in clients:
+            if client.fileno() != dropped:
+                client.sendall(bytes(40_004))  # four of the bytes were its mask
+                assert b"not valid JSON" in client.recv(999)
 
 
 def test_a_large_conversation_passes_the_guard(web):

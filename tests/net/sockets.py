@@ -2,12 +2,13 @@
 
 import socket
 import struct
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 
 import anyio
 import pytest
 from anyio.abc import SocketAttribute
+from anyio.lowlevel import checkpoint
 from anyio.streams.tls import TLSListener
 
 from asyncbef import serve
@@ -35,6 +36,18 @@ async def read_all(stream):
 async def echoes(stream):
     await stream.send(b"x")
     return await stream.receive() == b"x"
+
+
+async def meets_back_pressure(client):
+    """Fill the socket in each pass of the loop. A server that read 64 KiB a pass would take too much."""
+    client.setblocking(False)
+    room, chunk = 50_000_000, bytes(1_000_000)  # the first passes and the kernel's buffers take less
+    for _ in range(1000):
+        with suppress(BlockingIOError):
+            while room > 0:
+                room -= client.send(chunk)
+        await checkpoint()
+    return room > 0
 
 
 def reset(client):

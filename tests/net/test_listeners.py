@@ -3,8 +3,7 @@
 import errno
 import socket
 import ssl
-import threading
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
 import anyio
 import pytest
@@ -16,7 +15,7 @@ from anyio.streams.tls import TLSListener
 
 from asyncbef import GroupQuota, Host, serve
 from asyncbef.net.policy import client_group
-from tests.net.sockets import LOOPS, echoes, read_all, serving
+from tests.net.sockets import LOOPS, echoes, meets_back_pressure, read_all, serving
 from tests.support import ECHO, HELLO, SPIN, until
 
 pytestmark = pytest.mark.anyio
@@ -89,21 +88,11 @@ async def test_a_subclass_that_changes_nothing_serves_and_stops_as_its_base():
             await listener.aclose()
 
 
-def flood(client, sent):
-    """Send until the server has taken nothing for a while."""
-    client.settimeout(0.5)
-    with suppress(TimeoutError):
-        while sent[0] < 100_000_000:
-            sent[0] += client.send(bytes(1_000_000))
-
-
 async def test_a_wrapped_stream_meets_back_pressure():
-    async with through(Buffering, SPIN) as address:
-        with socket.create_connection(address) as client:
-            sent = [client.send(bytes(100_000))]  # the flood is there before it is accepted
-            (sender := threading.Thread(target=flood, args=(client, sent))).start()
-            await anyio.to_thread.run_sync(sender.join)
-    assert sent[0] < 50_000_000  # what the first passes and the kernel's buffers take
+    async with Host(yield_every=100) as host, through(Buffering, SPIN, host=host) as address:
+        with socket.create_connection(address) as client:  # the flood is there before it is accepted
+            assert await meets_back_pressure(client)
+            assert host.processes[0].steps
 
 
 async def test_a_wrapped_stream_loses_nothing_that_came_early():

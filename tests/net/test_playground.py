@@ -34,7 +34,7 @@ def url():
     outer.mount("/under/here", create_app(page=True, quota=Quota(steps=200_000)))
     server = uvicorn.Server(uvicorn.Config(outer, log_config=None, ws="websockets-sansio"))
     with socket.create_server(("127.0.0.1", 0)) as listening:
-        (thread := threading.Thread(target=server.run, args=([listening],))).start()
+        (thread := threading.Thread(target=server.run, args=([listening],), daemon=True)).start()
         yield f"http://127.0.0.1:{listening.getsockname()[1]}/under/here"
         server.should_exit = True
         thread.join()

@@ -17,7 +17,7 @@ from anyio.streams.buffered import BufferedByteReceiveStream
 from asyncbef import Host, Quota, serve
 from asyncbef.host.host import scheduler_of
 from asyncbef.net import connection, linger, listeners, poller
-from tests.net.sockets import LOOPS, echoes, read_all, reset, serving
+from tests.net.sockets import LOOPS, echoes, meets_back_pressure, read_all, reset, serving
 from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
 
 pytestmark = pytest.mark.anyio
@@ -68,6 +68,14 @@ async def test_each_connection_gets_a_fresh_instance(log):
                 assert await read_all(stream) == b"42 "
     assert len(log.messages) == 2
     assert all(line.startswith("127.0.0.1:") and "halted" in line for line in log.messages)
+
+
+async def test_each_connection_gets_the_servers_seed():
+    async with Host() as host, serving(ECHO, host=host, seed=7) as connect, await connect() as stream:
+        assert await echoes(stream)
+        [process] = host.processes
+        await stream.send_eof()
+        assert (await process.wait()).seed == 7
 
 
 async def test_half_close_is_end_of_input_and_all_the_output_arrives():
@@ -209,6 +217,17 @@ async def test_clients_that_never_close_do_not_cost_another_its_last_bytes(log):
             assert await read_all(modest) == b"x" * 50_000
 
 
+async def test_only_so_many_connections_linger(monkeypatch):
+    monkeypatch.setattr(linger, "LINGER", 600)
+    async with serving(HELLO, max_connections=2) as connect, AsyncExitStack() as stack:
+        tasks = []
+        for _ in range(6):
+            assert await read_all(await stack.enter_async_context(await connect())) == b"hello"
+            await passes(20)
+            tasks.append(task_count())  # each lingering connection has one
+    assert [number - tasks[0] for number in tasks] == [0, 1, 1, 1, 1, 1]
+
+
 async def test_the_system_holds_little_output_for_a_client_that_does_not_read():
     async with Host() as host, serving(NUMBERS, host=host) as connect:
         with socket.create_connection(connect.args):
@@ -308,16 +327,11 @@ async def test_a_client_that_never(log, program, monkeypatch):
 
 
 async def test_a_flood_to_a_program_that_never_reads_meets_back_pressure():
-    sent = 0
-    async with serving(SPIN) as connect, await connect() as stream:
-        while sent < 200_000_000:
-            with anyio.move_on_after(0.3) as stuck:
-                await stream.send(bytes(1_000_000))
-            if stuck.cancelled_caught:
-                break
-            sent += 1_000_000
-        await anyio.aclose_forcefully(stream)
-    assert sent < 50_000_000  # what the kernel's buffers hold
+    async with Host(yield_every=100) as host, serving(SPIN, host=host) as connect:
+        with socket.create_connection(connect.args) as client:
+            await until(lambda: host.processes)
+            assert await meets_back_pressure(client)
+            assert host.processes[0].steps
 
 
 async def test_a_newcomer_past_the_limit_is_refused_at_once(log):

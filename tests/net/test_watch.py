@@ -88,6 +88,24 @@ def test_a_slowed_program_takes_a_few_steps_for_each_view(watching):
         client.until(lambda view: view["steps"] > 10_000)
 
 
+def test_a_speed_below_one_step_a_view_still_gets_further(watching):
+    with watching("1.@", Quota(wall_time=30), speed=0.5 / watch.FRAME) as client:
+        assert (client.last()["status"], client.output) == ("halted", b"1 ")
+
+
+def test_steps_that_are_asked_for_add_up_while_the_program_waits(watching):
+    with watching("~123456@", Quota(wall_time=30), step=2) as client:
+        client.until(lambda view: view.get("status") == "needs_input")
+        client.send({"step": 3, "input": "x"})
+        assert client.until(lambda view: view["status"] == "paused" and view["steps"])["steps"] == 5
+
+
+def test_a_view_shows_the_top_of_a_deep_stack(watching):
+    with watching("1" * 40 + "2@") as client:
+        client.last()
+    assert client.views[-1]["stack"] == ["1"] * (view.SHOWN_VALUES - 1) + ["2"]
+
+
 def test_views_are_bounded_in_rate_and_size(watching):
     # It fills 1,840 cells and its stack, again and again.
     start = time.monotonic()

@@ -46,6 +46,12 @@ async def test_a_request_adjusts_the_dialect_and_gets_hints():
     assert (answer["output"], answer["hints"]) == ("3 4 ", [])
 
 
+async def test_the_servers_seed_and_dialect_stand_for_what_a_request_leaves_out():
+    app = create_app(seed=7, dialect="unicode")
+    answer = (await post(app, {"source": '"€".@', "dialect": {"numbers": "skip"}})).json()
+    assert (answer["seed"], answer["output"]) == ("7", "8364 ")
+
+
 @pytest.mark.parametrize(("source", "reason"), [(FLOOD, "output"), ("1" * 80, "stack"), (SPIN, "cpu_time")])
 async def test_the_defaults_end_a_hostile_program(source, reason):
     assert (await post(create_app(), {"source": source})).json()["reason"] == reason
@@ -60,7 +66,7 @@ async def test_a_client_can_only_lower_a_quota(asked, steps):
 async def test_a_body_of_no_stated_length_is_read_only_up_to_the_limit():
     async def receive():
         chunks.append(bytes(10_000))
-        return {"type": "http.request", "body": chunks[-1], "more_body": True}
+        return {"type": "http.request", "body": chunks[-1], "more_body": len(chunks) < 100}
 
     async def send(event):
         events.append(event)
@@ -160,6 +166,7 @@ async def test_a_websocket_conversation():
         (['{"source": "><"}', "hello"], 1008, "not valid JSON"),
         (['{"source": "><"}', '{"eof": 1}'], 1008, "eof"),
         (['{"source": "><"}', '{"eof": true}', b"late"], 1008, "after the end"),
+        (['{"source": "><"}', '{"eof": true}', "{}", b"late"], 1008, "after the end"),
         (['{"source": "><"}', bytes(300_000)], 1009, "too large"),
         (['{"source": "><"}', *[bytes(250_000)] * 5], 1009, "unread"),
     ],

@@ -15,9 +15,11 @@ from asyncbef.host.chores import do_chore
 from asyncbef.host.host import table_of
 from asyncbef.net import app as app_module
 from asyncbef.net import http
+from asyncbef.net.places import Places
 from asyncbef.net.policy import client_group
+from asyncbef.net.service import Visit
 from tests.net.web import client_of, on_uvicorn, post, running
-from tests.support import SPIN, passes, until
+from tests.support import FLOOD, SPIN, passes, until
 
 pytestmark = pytest.mark.anyio
 
@@ -71,7 +73,8 @@ async def test_a_client_at_its_own_limit_leaves_room_for_another():
         app = create_app(host=host, quota=Quota())
         tasks.start_soon(post, app, {"source": SPIN}, "2001:db8::1")
         await until(lambda: host.processes)
-        assert (await post(app, {"source": "@"}, "2001:db8::2")).status_code == 429
+        refused = await post(app, {"source": "@"}, "2001:db8::2")
+        assert (refused.status_code, refused.headers["retry-after"]) == (429, "1")
         assert (await post(app, {"source": "@"}, "2001:db9::2")).status_code == 200
         host.cancel()
 
@@ -110,6 +113,14 @@ async def test_when_memory_is_short_those_who_hold_most_give_way():
         ("https://friend.example", 200, True),
         ("https://other.example", 403, False),
         ("null", 403, False),
+        ("http://app.other.example", 403, False),
+        ("http://app:8000", 403, False),
+        ("http://ap", 403, False),
+        ("http://other.app", 403, False),
+        ("https://friend.example.other.example", 403, False),
+        ("https://friend.example:8000", 403, False),
+        ("https://friend.ex", 403, False),
+        ("http://friend.example", 403, False),
     ],
 )
 async def test_who_may_post(origin, status, shared):
@@ -189,3 +200,57 @@ async def test_a_reader_that_keeps_getting_further_gets_the_whole_answer():
     await create_app()({"type": "http", "method": "POST", "path": "/run", "headers": []}, receive, send)
     _, *pieces = deadlines
     assert (len(pieces), pieces) == (4, sorted(set(pieces)))
+
+
+async def test_a_star_allows_every_origin():
+    response = await post(create_app(allowed_origins=["*"]), {"source": "@"}, origin="https://other.example")
+    assert (response.status_code, response.headers["access-control-allow-origin"]) == (200, "*")
+
+
+@pytest.mark.parametrize(("size", "status"), [(100, 200), (101, 413)])
+async def test_a_body_may_be_as_large_as_the_limit(size, status):
+    assert (await post(create_app(max_body=100), b'{"source": "@"}'.ljust(size))).status_code == status
+
+
+async def test_a_body_that_is_declared_too_large_is_not_read():
+    async def body():
+        read.append(True)
+        yield b"{}"
+
+    read = []
+    response = await post(create_app(max_body=100), body(), **{"content-length": "101"})
+    assert (response.status_code, read) == (413, [])
+
+
+async def test_an_answer_that_fills_its_last_piece_is_complete():
+    response = await post(create_app(), {"source": FLOOD, "quota": {"output": 2 * http._PIECE}})
+    assert response.json()["output"] == "x" * 2 * http._PIECE
+
+
+async def test_the_hosts_quota_lowers_the_defaults():
+    async with Host(quota=Quota(steps=100)) as host:
+        assert (await post(create_app(host=host), {"source": SPIN})).json()["steps"] == 100
+
+
+async def test_clients_that_have_left_are_forgotten():
+    def kept():
+        gc.collect()
+        things = gc.get_objects()
+        places = [thing for thing in things if type(thing) is Places]
+        return sum(type(thing) is Visit for thing in things), sum(len(each._by_client) for each in places)
+
+    async with Host() as host:
+        app, before = create_app(host=host), kept()
+        for number in range(5):
+            assert (await post(app, {"source": "@"}, f"10.0.0.{number}")).status_code == 200
+        assert kept() == before
+
+
+@on_uvicorn
+async def test_a_websocket_client_at_its_own_limit_is_told_to_try_again():
+    async with Host(group_quota=GroupQuota(programs=0)) as host, running(create_app(host=host)) as address:
+        async with connect(f"ws://{address}/ws", proxy=None) as session:
+            await session.send('{"source": "@"}')
+            assert "your limit" in await session.recv()
+            await session.wait_closed()
+            assert session.close_code == 1013
