@@ -10,11 +10,13 @@ from anyio.lowlevel import checkpoint
 
 from asyncbef import GroupQuota, Host, HostCall, Quota
 from asyncbef.host import scheduler as scheduler_module
+from asyncbef.host.chores import do_chore
 from asyncbef.host.histogram import Histogram
+from asyncbef.host.host import table_of
 from asyncbef.host.runqueue import TURN, FairOrder, Task
 from asyncbef.host.scheduler import Scheduler
 from asyncbef.host.wakeup import Wakeup
-from tests.support import passes, until
+from tests.support import ECHO, SPIN, passes, until
 
 pytestmark = pytest.mark.anyio
 
@@ -142,3 +144,194 @@ async def test_short_turns_share_a_pass(stopwatch, checkpoints):
     scheduler.reschedule(task := Busy(stopwatch, TURN / 7), False)
     await drive(scheduler, lambda: task.turns)
     assert task.turns == 6
+
+
+async def test_each_pass_makes_a_few_paced_calls_at_once(stopwatch):
+    scheduler, made = Scheduler(FairOrder(timed=True), Histogram()), []
+    for _ in range(100):
+        scheduler.call_paced(partial(made.append, "crowd"))
+    await drive(scheduler, lambda: len(made) == 100)
+    scheduler.call_paced(partial(made.append, "late"))
+    assert made[-1] == "late"
+
+
+async def test_a_turn_is_not_charged_for_the_one_before_it(stopwatch):
+    scheduler = Scheduler(FairOrder(timed=True), Histogram())
+    tasks = [Busy(stopwatch, TURN / 100), Busy(stopwatch, TURN / 10)]
+    for task in tasks:
+        scheduler.reschedule(task, False)
+    await drive(scheduler, lambda: tasks[1].turns >= 100)
+    assert tasks[0].turns == pytest.approx(10 * tasks[1].turns, rel=0.05)
+
+
+async def test_a_task_whose_turn_is_interrupted_runs_on_for_the_next_driver(stopwatch):
+    class Interrupted(Busy):
+        def take_turn(self, *limits):
+            ended = super().take_turn(*limits)
+            if self.turns == 1:
+                raise KeyboardInterrupt
+            return ended
+
+    scheduler = Scheduler(FairOrder(timed=True), Histogram())
+    scheduler.reschedule(task := Interrupted(stopwatch, TURN), False)
+    with pytest.raises(KeyboardInterrupt):
+        await drive(scheduler, lambda: False)
+    assert scheduler.queue.pick() is task
+
+
+def test_waiting_on_an_async_call_is_overhead(stopwatch):
+    task = Busy(stopwatch, TURN)
+    task.take_overhead()
+    FairOrder(timed=True).expect(task)
+    assert task.take_overhead() > 0
+
+
+@pytest.mark.parametrize(("timed", "turns"), [(True, 4), (False, 1)])
+def test_a_woken_task_goes_first_for_a_few_timed_turns_or_one_counted(stopwatch, timed, turns):
+    order, picked = FairOrder(timed), []
+    for _ in range(10):
+        order.reschedule(Busy(stopwatch, TURN), False)
+    order.reschedule(woken := Busy(stopwatch, TURN), True)
+    for _ in range(8):
+        picked.append(task := order.pick())
+        order.end_turn(task, TURN / 10)
+    assert picked.count(woken) == turns
+
+
+async def test_a_collector_of_results_is_asked_for_a_pass_once_in_a_turn(stopwatch):
+    scheduler, due = Scheduler(FairOrder(timed=True), Histogram()), []
+    for _ in range(30):
+        stopwatch.spend(0.4 * TURN)
+        due.append(scheduler.is_pass_due())
+    assert due == [False, False, True] * 10
+
+
+async def test_sync_calls_end_a_turn_when_its_time_is_up(clock, stopwatch):
+    calls = {"X": HostCall(lambda process: stopwatch.spend(0.6 * TURN))}
+    async with open_host() as host:
+        await host.run("X" * 21 + "@", calls=calls)
+        assert host.stats().turns == 11
+
+
+async def test_a_turn_ends_at_the_wall_time(clock, stopwatch):
+    def work(process):
+        stopwatch.spend(TURN / 10)
+        clock.time += TURN / 10
+
+    async with open_host(quota=Quota(wall_time=TURN / 4)) as host:
+        result = await host.run("X" * 80, calls={"X": HostCall(work)})
+    assert result.reason == "wall_time"
+    assert result.steps < 10  # a whole turn
+
+
+async def test_a_chore_is_charged_to_its_group(clock, stopwatch):
+    async with open_host(group_quota=GroupQuota(cpu_time=10)) as host:
+        await do_chore(table_of(host), "a", partial(stopwatch.spend, 3))
+        assert host.stats("a").cpu_left == 7
+
+
+async def test_a_cancelled_chore_is_not_done(clock, stopwatch):
+    done = []
+    async with open_host(group_quota=GroupQuota(cpu_time=0)) as host:
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(do_chore, table_of(host), "a", partial(done.append, "done"))
+            await passes(5)
+            tasks.cancel_scope.cancel()
+        host.set_group_quota("a", GroupQuota())
+        assert (await host.run("@", group="a")).ok
+    assert done == []
+
+
+async def use(host, stopwatch, seconds):
+    def work(process):
+        stopwatch.spend(seconds)
+        process.cancel()  # a group that has run dry would get no turn for an `@`
+
+    await host.run("X", calls={"X": HostCall(work)}, group="a")
+
+
+async def test_a_dry_group_waits_until_it_has_a_turns_worth(clock, stopwatch):
+    quota = GroupQuota(cpu_time=1, period=1)
+    async with open_host(group_quota=quota) as host:
+        await use(host, stopwatch, 1)
+        process = host.spawn("@", group="a")
+        await clock.advance(TURN / 2)
+        host.set_group_quota("a", quota)
+        await passes(20)
+        assert process.steps == 0
+        await clock.advance(TURN)
+        assert process.steps == 1
+
+
+async def test_use_drains_at_the_old_rate_until_the_quota_changes(clock, stopwatch):
+    async with open_host(group_quota=GroupQuota(cpu_time=10, period=10)) as host:
+        await use(host, stopwatch, 8)
+        await clock.advance(3)
+        host.set_group_quota("a", GroupQuota(cpu_time=10, period=1000))
+        assert host.stats("a").cpu_left == 5
+
+
+async def test_use_is_unchanged_by_the_clock_of_another_event_loop(clock, stopwatch, monkeypatch):
+    async with (host := Host(group_quota=GroupQuota(cpu_time=10, period=10))):
+        await use(host, stopwatch, 8)
+    monkeypatch.setattr(scheduler_module, "attach", lambda: lambda: 1000.0)
+    async with host:
+        assert host.stats("a").cpu_left == 2
+
+
+async def test_a_group_that_has_come_back_is_not_forgotten_as_idle(clock, monkeypatch):
+    monkeypatch.setattr("asyncbef.host.groups._KEPT_IDLE", 2)
+    async with open_host() as host:
+        await host.run("@", group="a")
+        host.spawn(ECHO, group="a")
+        for group in range(5):
+            await host.run("@", group=group)
+        assert host.stats("a").statuses["needs_input"] == 1
+
+
+async def test_the_use_of_a_group_with_no_programs_is_saved(clock, stopwatch):
+    async with open_host(group_quota=GroupQuota(cpu_time=10)) as old, open_host() as new:
+        await use(old, stopwatch, 8)
+        new.restore(old.snapshot())
+        assert new.stats("a").cpu_left == 2
+
+
+async def test_wall_time_adds_up_over_several_saves(clock):
+    async with open_host() as host:
+        process = host.spawn(ECHO, quota=Quota(wall_time=10))
+        for _ in range(3):
+            await clock.advance(3)
+            saved = host.snapshot()
+            host.cancel()
+            [process] = host.restore(saved)
+        await clock.advance(2)
+        assert process.status == "quota_exceeded"
+
+
+async def test_a_save_does_not_shorten_a_wait_for_the_rate(clock):
+    async with open_host() as host:
+        first = host.spawn(SPIN, quota=Quota(rate=1))
+        await clock.advance(0)
+        [second] = host.restore(host.snapshot())
+        await clock.advance(0.9)
+        assert (first.steps, second.steps) == (1, 1)
+        await clock.advance(0.2)
+        assert (first.steps, second.steps) == (2, 2)
+
+
+async def test_a_group_over_a_lowered_cap_is_restored_whole():
+    async with open_host() as old, open_host() as new:
+        for _ in range(3):
+            old.spawn(ECHO, group="a")
+        old.set_group_quota("a", GroupQuota(programs=1))
+        assert len(new.restore(old.snapshot())) == 3
+
+
+async def test_a_restored_program_gains_no_call_that_it_was_not_saved_with():
+    calls = {name: HostCall(lambda process, name=name: made.append(name)) for name in "AB"}
+    made = []
+    async with open_host() as old, open_host() as new:
+        old.spawn("AB@", calls={"A": calls["A"]})
+        [process] = new.restore(old.snapshot(), calls=calls)
+        await process.wait()
+    assert made == ["A"]

@@ -3,6 +3,7 @@ import pytest
 
 import asyncbef
 from asyncbef import Host, HostCall, Process, Quota
+from asyncbef.host.host import scheduler_of
 from tests.support import HELLO, until
 
 pytestmark = pytest.mark.anyio
@@ -96,3 +97,24 @@ async def test_computing_in_an_async_call_counts_as_cpu_time():
 
     quota = Quota(cpu_time=0.02, steps=80 * 100)
     assert (await asyncbef.run("X", calls={"X": HostCall(compute)}, quota=quota)).reason == "cpu_time"
+
+
+@both_kinds
+async def test_an_answer_that_overfills_the_stack_exceeds_the_quota(kind):
+    calls = {"X": HostCall(kind(lambda process: (1, 2, 3)), pushes=3)}
+    result = await asyncbef.run("X@", calls=calls, quota=Quota(stack=2))
+    assert (result.status, result.reason) == ("quota_exceeded", "stack")
+
+
+async def test_the_application_does_not_run_on_behalf_of_a_waiting_call():
+    started = anyio.Event()
+
+    async def wait(process):
+        started.set()
+        await anyio.sleep_forever()
+
+    async with Host() as host:
+        process = host.spawn("W", calls={"W": HostCall(wait)})
+        await started.wait()
+        assert scheduler_of(host).current is None
+        process.cancel()

@@ -277,3 +277,21 @@ def test_a_suspended_group_takes_no_express_turns(suspended_first):
     assert [take_turn(queue) for _ in range(5)] == [busy] * 5
     queue.adjust("dry", 1.0, False)
     assert member in [take_turn(queue) for _ in range(3)]
+
+
+def test_woken_groups_take_express_turns_in_rotation():
+    queue, _ = queue_of(20)
+    for _ in range(10):
+        join(queue, "many", woken=True)
+    lone = join(queue, "one", woken=True)
+    assert lone in [take_turn(queue, 0.1) for _ in range(2)]
+
+
+def test_a_long_quiet_saves_up_only_a_few_express_turns():
+    queue, crowd = queue_of(50)
+    for _ in range(1000):
+        take_turn(queue)
+    for _ in range(30):
+        (talker := Member(1)).virtual_time = 1000.0  # far from an ordinary turn
+        queue.add(talker, woken=True)
+    assert [take_turn(queue) in crowd for _ in range(5)] == [False] * 4 + [True]
