@@ -333,5 +333,17 @@ async def test_a_restored_program_gains_no_call_that_it_was_not_saved_with():
     async with open_host() as old, open_host() as new:
         old.spawn("AB@", calls={"A": calls["A"]})
         [process] = new.restore(old.snapshot(), calls=calls)
+        old.cancel()
         await process.wait()
     assert made == ["A"]
+
+
+async def test_a_closing_host_releases_a_waiting_chore():
+    done = []
+    async with anyio.create_task_group() as tasks:
+        async with Host(group_quota=GroupQuota(cpu_time=0)) as host:
+            tasks.start_soon(do_chore, table_of(host), "a", partial(done.append, "done"))
+            await passes(5)
+        await passes(20)
+        tasks.cancel_scope.cancel()
+    assert done == ["done"]

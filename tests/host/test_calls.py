@@ -101,7 +101,7 @@ async def test_computing_in_an_async_call_counts_as_cpu_time():
 
 @both_kinds
 async def test_an_answer_that_overfills_the_stack_exceeds_the_quota(kind):
-    calls = {"X": HostCall(kind(lambda process: (1, 2, 3)), pushes=3)}
+    calls = {"X": HostCall(kind(lambda process: "abc"), pushes=str)}
     result = await asyncbef.run("X@", calls=calls, quota=Quota(stack=2))
     assert (result.status, result.reason) == ("quota_exceeded", "stack")
 
