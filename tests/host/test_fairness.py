@@ -224,7 +224,7 @@ def test_short_runs_that_cause_much_work_get_only_a_fair_share(woken, resident, 
         visit(queue, "costly", 0.1, woken=woken, weight=weight, overhead=overhead) for _ in range(200)
     )
     own = 200 * (0.1 + overhead)
-    assert 0.6 < own / others / (weight / crowd) < 1.05
+    assert own / others == pytest.approx(weight / crowd, rel=0.03)
 
 
 def test_small_charges_add_up_for_a_busy_group():
