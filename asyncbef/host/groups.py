@@ -23,6 +23,9 @@ NO_LIMITS = GroupQuota()
 _KEPT_IDLE = 1000
 # A wait shorter than this is over. Rounding could otherwise keep it from ever ending.
 _INSTANT = 1e-6
+# Every run costs up to this many seconds outside its turns. Such work counts against the share alone, so
+# that an ordinary program takes just its own `cpu_time` from the allowance.
+_ROUTINE = 100e-6
 
 
 def check_group(group: Hashable) -> Hashable:
@@ -168,7 +171,7 @@ class Groups:
         if scheduler is None or scheduler.current is not None or not scheduler.is_on_own_thread():
             return
         scheduler.queue.charge_group(key, seconds)
-        if self.quota_of(key).cpu_time is not None:
+        if seconds > _ROUTINE and self.quota_of(key).cpu_time is not None:
             account = self.open(key)
             account.spend(seconds)
             if not account.members:

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from asyncbef.host import scheduler
+from asyncbef.host import groups, scheduler
 from tests.support import passes
 
 
@@ -29,6 +29,7 @@ def clock(monkeypatch):
 
     monkeypatch.setattr(scheduler, "attach", lambda: attach() and (lambda: clock.time))
     monkeypatch.setattr(scheduler.Scheduler, "__init__", note)
+    monkeypatch.setattr(groups, "_ROUTINE", 0.5)  # a stall of the machine is not to take from an allowance
     return clock
 
 

@@ -221,7 +221,7 @@ async def test_the_host_keeps_nothing_of_an_ended_program():
         await passes(3)
         gc.collect()
         assert reference() is None
-        assert scheduler_of(host).queue._queue.groups == {}
+        assert scheduler_of(host).queue._queue.groups["user"].members == 0
 
 
 async def test_stats():

@@ -106,7 +106,7 @@ async def test_a_restart_refills_no_quota(clock):
 
 
 @pytest.mark.anyio
-async def test_the_restoring_host_keeps_its_own_limits():
+async def test_the_restoring_host_keeps_its_own_limits(clock):
     async with Host(ticked=True, group_quota=GroupQuota(cpu_time=1)) as old:
         old.set_group_quota("own", GroupQuota(cpu_time=2))
         old.set_group_quota("changed", GroupQuota(cpu_time=3))
@@ -263,7 +263,7 @@ async def test_rewinding_a_host_does_not_charge_a_group_twice(clock):
 
 
 @pytest.mark.anyio
-async def test_a_saved_default_stays_a_default():
+async def test_a_saved_default_stays_a_default(clock):
     saved = None
     for own, expected in (1, 1), (None, 1), (5, 5):
         async with Host(ticked=True, group_quota=own and GroupQuota(cpu_time=own)) as host:

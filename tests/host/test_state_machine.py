@@ -23,7 +23,7 @@ PIPE = 16
 picks = st.integers(0, 11)
 sizes = st.sampled_from([1, 5, PIPE, PIPE + 1, 4 * PIPE])
 budgets = st.sampled_from([1, 3, PIPE // 2, 3 * PIPE]).map(lambda count: count * STEPS_PER_BYTE + 1)
-ends = st.sampled_from(["pipe", "pipe", "stream", "bot", "bot"])
+ends = st.sampled_from(["pipe", "stream", "bot"])
 can_send = precondition(lambda self: len(self.first.senders) < MOST_SENDERS)
 
 
@@ -89,6 +89,13 @@ class Hosting(RuleBasedStateMachine):
             self.use(number, "stdin", "task")
             self.do("send", number, chunks, with_tick)
 
+    @precondition(lambda self: len(self.first.bots) < 6 and len(self.first.senders) < MOST_SENDERS)
+    @rule(pick=picks, steps=budgets)
+    def flood_through_a_new_bot(self, pick, steps):
+        self.spawn("pipe", "bot", pick)
+        self.send(-1, [12 * PIPE], False)
+        self.tick(steps, 4)
+
     @can_send
     @rule(pick=picks, size=sizes)
     def send_nowait(self, pick, size):
@@ -132,7 +139,7 @@ class Hosting(RuleBasedStateMachine):
 
     @rule(pick=picks)
     def poke(self, pick):
-        self.do("poke", self.choose(pick))
+        self.do("poke", self.choose(pick, lambda bot: bot.stream) or self.choose(pick))
 
     @precondition(lambda self: self.first.scopes)
     @rule(pick=picks)
@@ -186,7 +193,7 @@ def small_pipes(monkeypatch):
     ids=["ticked", "counted", "timed"],
 )
 def test_no_byte_is_lost_or_reordered_and_nothing_hangs(backend, options):
-    examples = int(os.environ.get("ASYNCBEF_EXAMPLES", 50 if options["ticked"] else 20))
+    examples = int(os.environ.get("ASYNCBEF_EXAMPLES", 50 if options["ticked"] else 40))
     # A failure is not shrunk, since each try at a hang would wait for the time limit.
     limits = settings(max_examples=examples, stateful_step_count=25, phases=[Phase.generate])
     run_state_machine_as_test(lambda: Hosting(backend, **options), settings=limits)
