@@ -9,7 +9,8 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, lru_cache
+from itertools import count
 from queue import SimpleQueue
 from typing import Any
 
@@ -17,6 +18,11 @@ import llvmlite.binding as binding
 
 from .memory import FUNCTION, Prototype, Shape
 
+# Each run of the passes leaves callbacks in its builder, and every later run calls them all. But a builder
+# leaks 1.5 KB when it is closed. So each serves a batch of runs.
+RUNS_PER_BUILDER = 64
+
+_runs = count()
 _unused: SimpleQueue[ExitStack] = SimpleQueue()
 
 
@@ -37,18 +43,13 @@ def check_usable() -> None:
 
 def compile_source(source: str, shape: Shape) -> Code:
     free_unused()
-    machine, builder = _tools()
+    machine = _machine()
     # A context of its own lets the module's constants and types be freed with it.
     with binding.create_context() as context, binding.parse_assembly(source, context) as module:
         module.triple = machine.triple
         module.data_layout = _data_layout()
         module.verify()
-        # The default pipelines leak with every run, and cost more than they gain here.
-        with binding.create_new_module_pass_manager() as passes:
-            passes.add_sroa_pass()
-            passes.add_instruction_combine_pass()
-            passes.add_simplify_cfg_pass()
-            passes.run(module, builder)
+        _passes().run(module, _builder(next(_runs) // RUNS_PER_BUILDER))
         object_code = machine.emit_object(module)
 
     # The engine only loads the object, which keeps it small: it never builds a code generator.
@@ -73,13 +74,29 @@ def _new_machine() -> Any:
 
 @cache
 def _data_layout() -> str:
-    with _tools()[0].target_data as data:
+    with _machine().target_data as data:
         return str(data)
 
 
 @cache
-def _tools() -> tuple[Any, Any]:
+def _machine() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    machine = _new_machine()
-    return machine, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
+    return _new_machine()
+
+
+@cache
+def _passes() -> Any:
+    """One manager serves every compile, because llvmlite never frees one, even when it is closed."""
+    # The default pipelines cost more than they gain here.
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    return passes
+
+
+@lru_cache(maxsize=1)
+def _builder(batch: int) -> Any:
+    """The builder for this batch of runs. The one before closes as it is dropped."""
+    return binding.create_pass_builder(_machine(), binding.create_pipeline_tuning_options())
