@@ -62,6 +62,7 @@ class ProgramCode:
         self.all_regions: list[NativeUnit] = []  # with those discarded, which runs may still have linked
         self.plans: list[Plan] = []  # the region whose source is being written, if any
         self._task: weakref.ref[object] | None = None
+        self._most_entries = 0  # in the tables that runs fill, which keep their room when they are cleared
 
     def expect(self, task: object) -> None:
         self._task = weakref.ref(task)
@@ -74,9 +75,29 @@ class ProgramCode:
     @property
     def size(self) -> int:
         """Roughly, in bytes."""
-        entries = len(self.volatility.kinds) + len(self.profile.visits) + len(self.regions)
+        entries = self._most_entries + len(self.regions)
         code = sum(unit.size for unit in [*self.units.values(), *self.all_regions])
-        return _BYTES_PER_PROGRAM + _BYTES_PER_ENTRY * entries + code
+        plans = sum(plan.size for plan in self.plans)
+        return _BYTES_PER_PROGRAM + _BYTES_PER_ENTRY * entries + code + plans
+
+    def weigh_tables(self) -> None:
+        """Call this after a run may have added to `volatility` or `profile`."""
+        if (entries := len(self.volatility.kinds) + len(self.profile.visits)) > self._most_entries:
+            self._most_entries = entries
+            cache.reweigh(self)
+
+    def add_plan(self, plan: Plan) -> None:
+        self.plans.append(plan)
+        cache.weigh(self)
+
+    def take_plan(self) -> Plan | None:
+        """Taking it out keeps other threads from it."""
+        try:
+            plan = self.plans.pop()
+        except IndexError:
+            return None
+        cache.reweigh(self)
+        return plan
 
     def add(self, unit: PythonUnit) -> None:
         if len(self.units) >= MAX_UNITS:
@@ -150,11 +171,20 @@ class CodeCache:
                 self.size -= size
                 oldest.evict()
 
+    def reweigh(self, code: ProgramCode) -> None:
+        """As `weigh`, but code that has been evicted stays out."""
+        with self._lock:
+            if self._holds(code):
+                self.weigh(code)
+
     def remove(self, code: ProgramCode) -> None:
         with self._lock:
-            if self._entries.get(code.key, (None,))[0] is code:
+            if self._holds(code):
                 self.size -= self._entries.pop(code.key)[1]
         code.evict()
+
+    def _holds(self, code: ProgramCode) -> bool:
+        return self._entries.get(code.key, (None,))[0] is code
 
 
 cache = CodeCache(MAX_BYTES)

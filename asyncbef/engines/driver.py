@@ -182,6 +182,8 @@ class Driver:
             self._run_python(tiering, code, budget, on_call)
         else:
             self._run_native(tiering, code if tier is REGIONS else None, budget, deadline, on_call)
+        if code is not None:
+            code.weigh_tables()
 
     def _run_native(
         self, tiering: Tiering, code: ProgramCode | None, budget: int, deadline: float, on_call: OnCall | None

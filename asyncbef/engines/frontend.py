@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from array import array
+
 from ..core import instructions as ins
 from ..core.arithmetic import BINARY, encode_char
 from ..core.characters import is_visible
@@ -24,11 +26,19 @@ class Frontend:
 
     def __init__(self, state: State, volatility: Volatility) -> None:
         self.dialect = state.dialect
-        self.width, self.height, self.loaded, _, _ = state.layout
+        self.width, self.height = state.width, state.height
         self.volatility = volatility
-        self.sample = state.cells
+        self.attach(state)
         self.effort = 0  # the work done so far, in steps walked
         self._blocks: dict[Label, Block] = {}
+
+    def attach(self, state: State) -> None:
+        """Read from the playfield of this run, which may be any run of the program."""
+        self.loaded, self.sample = state.layout.cells, state.cells
+
+    def detach(self) -> None:
+        """Keep no playfield alive until the next `attach`."""
+        self.loaded = self.sample = array(self.loaded.typecode)
 
     def block(self, label: Label) -> Block:
         block = self._blocks.get(label)

@@ -192,7 +192,7 @@ class Tiering:
 
     def continue_region(self, code: ProgramCode, deadline: float, owner: Hashable) -> None:
         deadline = max(deadline, perf_counter() + _PLANNING_TIME)
-        builds.continue_region(code, deadline, owner, in_line=self._engine == "native")
+        builds.continue_region(code, self._state, deadline, owner, in_line=self._engine == "native")
 
 
 def _heat(steps: int) -> int:

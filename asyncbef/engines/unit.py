@@ -8,7 +8,7 @@ from operator import itemgetter
 
 from . import ir
 
-_BYTES_PER_CELL = 48
+_BYTES_PER_CELL, _BYTES_PER_SWITCH = 48, 150
 
 
 class Unit:
@@ -21,6 +21,7 @@ class Unit:
         self.writes = any(isinstance(op, ir.Store | ir.Put) for block in blocks for op in block.ops)
         self._values = tuple(map(loaded.__getitem__, self.fixed))
         self.size = _BYTES_PER_CELL * (len(self.fixed) + len(self.stores))  # roughly, in bytes
+        self.size += _BYTES_PER_SWITCH * len(self.switches)
 
     def changed_cells(self, cells: array[int]) -> list[int]:
         """The cells that this code takes for granted, but that differ in `cells`."""

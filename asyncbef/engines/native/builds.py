@@ -6,17 +6,16 @@ worker's thread would take the GIL from the event loop for milliseconds at once;
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from functools import partial
-from time import perf_counter
 from types import ModuleType
 
 from ...core.state import State
 from ..cache import ProgramCode
-from ..frontend import Frontend
 from .interpreter import interpreter_source
 from .memory import Executable, Shape
-from .unit import NativeUnit, plan
+from .unit import NativeUnit, Plan
 from .worker import Task, load_llvm, worker
 
 # By cell type. None is one that has been asked for.
@@ -42,25 +41,21 @@ def _compile_interpreter(cell: str, llvm: ModuleType) -> None:
 
 def start_region(code: ProgramCode, state: State) -> None:
     """Begin the region at the counter."""
-    code.plans.append(plan(Frontend(state, code.volatility), state.pc, len(state.stack)))
+    code.add_plan(Plan(state, code.volatility))
 
 
-def continue_region(code: ProgramCode, deadline: float, owner: Hashable, *, in_line: bool) -> None:
+def continue_region(
+    code: ProgramCode, state: State, deadline: float, owner: Hashable, *, in_line: bool
+) -> None:
     """Work on the region that has been begun until `deadline`. Once its source is written, compile it."""
-    try:
-        current = code.plans.pop()  # taking it out keeps other threads from it
-    except IndexError:
+    if (plan := code.take_plan()) is None:
         return
-    try:
-        while True:
-            next(current)
-            if not in_line and perf_counter() >= deadline:
-                code.plans.append(current)
-                return
-    except StopIteration as end:
-        if end.value is None:
-            return
-        task = partial(_compile_region, code, *end.value)
+    if not plan.advance(state, math.inf if in_line else deadline):
+        code.add_plan(plan)
+        return
+    if plan.result is None:
+        return
+    task = partial(_compile_region, code, *plan.result)
     if in_line:
         _run_now(task)
     elif worker.submit(owner, task):

@@ -47,14 +47,14 @@ class Emitter:
         self._held: list[str] = []  # the top of the stack, which is not in memory
         self._operations = Operations(self._text, self._access)
 
-    def source(self) -> Generator[None, None, str]:
-        """Write the module, pausing after each block."""
+    def source(self) -> Generator[int, None, str]:
+        """Write the module, pausing after each block to yield the number of lines so far."""
         text = self._text
         text.line(f"define void @{FUNCTION}({PARAMETERS}) nounwind {{")
         self._prologue()
         for label, block in self._region.blocks.items():
             self._block(label, block)
-            yield
+            yield len(text.lines)
         self._epilogue()
         text.line("}")
         self._operations.define_routines()

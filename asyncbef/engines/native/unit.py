@@ -1,20 +1,23 @@
-"""A compiled region."""
+"""A compiled region, and the plan that leads to one."""
 
 from __future__ import annotations
 
 from array import array
 from collections.abc import Generator
+from time import perf_counter
 
+from ...core.state import State
 from ..frontend import Frontend
 from ..unit import Unit
+from ..volatility import Volatility
 from .emitter import Emitter
 from .memory import Executable, Shape
 from .region import Region, discover
 
 # About the memory that LLVM keeps for a function, beside its machine code.
 _BYTES_PER_REGION = 40_000
-
-Plan = Generator[None, None, "tuple[NativeUnit, str, Shape] | None"]
+# And that of a plan: to begin with, for each step of the front end's effort, and for each line of source.
+_BYTES_PER_PLAN, _BYTES_PER_EFFORT, _BYTES_PER_LINE = 4_000, 120, 110
 
 
 class NativeUnit(Unit):
@@ -31,11 +34,45 @@ class NativeUnit(Unit):
         self.code = None
 
 
-def plan(frontend: Frontend, entry: int, depth: int) -> Plan:
-    """Make a unit and its LLVM source, with a pause after each small piece of the work."""
+class Plan:
+    """Makes a unit and its LLVM source, a piece at a time. Any run of the program may do the next piece.
+
+    Between pieces it holds no playfield, so it costs only its `size` if no run ever comes back to it.
+    """
+
+    def __init__(self, state: State, volatility: Volatility) -> None:
+        """The region is to start at the counter."""
+        self.size = _BYTES_PER_PLAN  # roughly, in bytes
+        self.result: tuple[NativeUnit, str, Shape] | None = None  # also None if there is nothing to compile
+        self._frontend = Frontend(state, volatility)
+        self._frontend.detach()
+        self._pieces = _make(self._frontend, state.pc, len(state.stack))
+
+    def advance(self, state: State, deadline: float) -> bool:
+        """Work until `perf_counter` passes `deadline`, and return whether the plan is finished."""
+        self._frontend.attach(state)
+        try:
+            lines = next(self._pieces)
+            while perf_counter() < deadline:
+                lines = next(self._pieces)
+        except StopIteration as end:
+            self.result = end.value
+            return True
+        finally:
+            self._frontend.detach()
+        self.size = _BYTES_PER_PLAN + _BYTES_PER_EFFORT * self._frontend.effort
+        self.size += _BYTES_PER_LINE * (lines or 0)
+        return False
+
+
+def _make(
+    frontend: Frontend, entry: int, depth: int
+) -> Generator[int | None, None, tuple[NativeUnit, str, Shape] | None]:
+    """It pauses after each small piece. Once there is source, it yields the number of lines so far."""
     region = yield from discover(frontend, entry, depth)
     if region is None:
         return None
-    yield
+    yield None
     emitter = Emitter(frontend, region)
-    return NativeUnit(region, frontend.loaded), (yield from emitter.source()), emitter.shape
+    source = yield from emitter.source()
+    return NativeUnit(region, frontend.loaded), source, emitter.shape
