@@ -94,10 +94,43 @@ def test_a_call_obeys_the_stack_rules():
     assert (machine.run(1), machine.reason) == ("quota_exceeded", "stack")
 
 
-def test_code_compiled_without_a_call_is_not_used_with_it(engine):
-    source = ">1R$v\n^   <"
-    assert Machine(source, engine=engine).run(100_000) == "running"
-    assert Machine(source, engine=engine, calls={"R": (0, 0)}).run(100_000) == "needs_call"
+@pytest.mark.parametrize("other_calls", [None, {"S": (0, 0)}])
+def test_code_compiled_without_a_call_is_not_used_with_it(engine, other_calls):
+    program = Program(">1$ v\n^ R <")
+    assert Machine(program, engine=engine, calls=other_calls).run(100_000) == "running"
+    machine = Machine(program, engine=engine, calls={"R": (0, 0)})
+    for lap in range(50):
+        assert (machine.run(100_000), machine.steps) == ("needs_call", 10 * lap + 7)
+        machine.answer()
+
+
+@pytest.mark.parametrize("half", ["12", "-", "-12"])
+def test_a_half_read_number_is_forgotten_when_its_instruction_is_replaced(engine, half):
+    machine = Machine("&&.@", engine=engine)
+    machine.feed(half)
+    assert machine.run(100) == "needs_input"
+    machine.set_cell(0, 0, ord(" "))
+    machine.feed("34 ")
+    assert finish(machine) == b"34 "
+
+
+def test_a_half_read_number_survives_other_writes(engine):
+    machine = Machine("&.@", engine=engine)
+    machine.feed("-12")
+    machine.run(100)
+    machine.set_cell(0, 0, ord("&"))
+    machine.set_cell(5, 5, ord("x"))
+    machine.feed("34 ")
+    assert finish(machine) == b"-1234 "
+
+
+def test_a_division_that_is_replaced_does_not_use_up_the_next_ones_prompt(engine):
+    machine = Machine("70//.@", engine=engine)
+    machine.run(100)
+    machine.take_output()
+    machine.set_cell(2, 0, ord(" "))
+    machine.feed("4 ")
+    assert finish(machine) == b"What do you want 7/0 to be? 4 "
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,11 @@ import time
 
 import anyio
 
-from asyncbef import Dialect, Host, Machine, Program
+from asyncbef import Dialect, Host, Machine, Program, run_sync
 from asyncbef.engines import tiering
 from asyncbef.engines.cache import cache
+from asyncbef.engines.native.memory import FUNCTION, PARAMETERS, Shape
+from asyncbef.engines.native.worker import load_llvm
 from tests.benchmarks.report import (
     after,
     in_fresh_process,
@@ -17,6 +19,7 @@ from tests.benchmarks.report import (
     p99,
     print_table,
     resident_bytes,
+    timed,
     timer_lateness,
 )
 
@@ -112,8 +115,42 @@ def memory_kept(count=1000):
     return full - start, heat(programs[count:]) - full
 
 
+def memory_of_abandoned_plans(count=300):
+    """Each program has a large playfield, writes to it, and halts just as its region is begun."""
+    top = "&>1-:#v_099p&>1-:#v_&  @\n ^    <      ^    <" + "\n" * 313 + " " * 316 + "\n"
+    Machine(Program("@", "wide"), engine="native").run(1)
+    start = resident_bytes()
+    for number in range(count):
+        run_sync(Program(top + str(number), "wide"), input="61460 769400 x")
+    if sum(bool(code.plans) for code, _ in cache._entries.values()) < count / 2:
+        raise SystemExit("the programs have not halted during planning")
+    gc.collect()
+    return resident_bytes() - start
+
+
+def cost_of_many_compiles(count=2000):
+    """The bytes that stay for each compile, and how much longer the last ones take than the first."""
+    llvm, source = load_llvm(), f"define void @{FUNCTION}({PARAMETERS}) {{ ret void }}"
+
+    def batch(size):
+        return min(timed(llvm.compile_source, source, Shape(None, "int8"))[0] for _ in range(size))
+
+    first, start = batch(200), resident_bytes()
+    batch(count)
+    kept = resident_bytes() - start
+    return kept / count, batch(200) / first
+
+
 def measure():
     on_each_backend("Compiling", [lateness_while_compiling, lateness_beside_slow_steps])
-    names = "memory of a full cache", "kept per further 1,000 programs"
-    figures = [f"{size / 1e6:.1f} MB" for size in in_fresh_process(memory_kept)]
-    print_table("Compiled code", ["measure", "figure"], zip(names, figures, strict=True))
+    full, further = in_fresh_process(memory_kept)
+    abandoned = in_fresh_process(memory_of_abandoned_plans)
+    leak, slowdown = in_fresh_process(cost_of_many_compiles)
+    rows = [
+        ("memory of a full cache", f"{full / 1e6:.1f} MB"),
+        ("kept per further 1,000 programs", f"{further / 1e6:.1f} MB"),
+        ("kept by 300 programs that halt as they become hot", f"{abandoned / 1e6:.1f} MB"),
+        ("kept by LLVM for each compile", f"{leak:.0f} bytes"),
+        ("time of a compile after 2,000, over that of the first", f"{slowdown:.2f}"),
+    ]
+    print_table("Compiled code", ["measure", "figure"], rows)

@@ -1,0 +1,99 @@
+"""The rules that bound compiling. Breaking one changes no result, only what a program may cost."""
+
+
+from asyncbef import Machine, Program
+from asyncbef.core.program import is_digested
+from asyncbef.engines import cache, linker, tiering, volatility
+from asyncbef.engines.native.worker import MAX_QUEUED
+from tests.support import needs_native
+
+COUNTER = ">1+v\n^  <"
+
+
+def rules_for(source, engine="auto"):
+    """The rules for a new run, and its program's code."""
+    state = Machine(Program(source))._state
+    return tiering.Tiering(state, engine), tiering.cache.find(state)
+
+
+def test_credit_saved_over_a_long_run_does_not_pay_for_a_burst_of_compiles():
+    rules, code = rules_for(COUNTER)
+    code.profile.earn(10**9, 0)
+    for _ in range(20):
+        rules.compile_python(code)
+    assert code.units
+    assert not rules.can_compile_python(code)
+
+
+def test_a_short_run_does_not_hash_a_large_playfield(without_llvm):
+    program = Program("\n".join(["><" + " " * 300] * 300), "wide")
+    machine = Machine(program)
+    machine.run(5_000)
+    assert not is_digested(program)
+    machine.run(100_000)
+    assert is_digested(program)
+
+
+@needs_native
+def test_each_further_region_takes_twice_the_heat(worker):
+    rules, code = rules_for(COUNTER)
+    for heat in tiering.HEAT, 2 * tiering.HEAT, 4 * tiering.HEAT:
+        code.profile.earn(0, heat - 1)
+        assert not rules.is_region_due(code, None)
+        code.profile.earn(0, 1)
+        assert rules.is_region_due(code, None)
+        code.profile.count_attempt()
+
+
+@needs_native
+def test_no_region_is_begun_while_one_is_in_the_queue(worker):
+    rules, code = rules_for(COUNTER)
+    with worker.in_llvm:
+        rules.start_region(code)
+        rules.continue_region(code, float("inf"), None)
+        code.profile.earn(0, 100 * tiering.HEAT)
+        assert not code.plans
+        assert not rules.is_region_due(code, None)
+
+
+@needs_native
+def test_running_in_a_region_counts_as_use_of_the_cache(fresh_cache):
+    rules, code = rules_for(COUNTER, "native")
+    rules.start_region(code)
+    rules.continue_region(code, 0, None)
+    rules.choose()
+    rules_for("an older program")
+    assert rules.choose() is tiering.REGIONS
+    fresh_cache.capacity = fresh_cache.size
+    rules_for("a newer program")
+    assert code.regions
+
+
+@needs_native
+def test_half_of_the_queue_is_kept_for_owners_with_nothing_in_it(worker):
+    with worker.in_llvm:
+        for owner in range(MAX_QUEUED // 2):
+            assert worker.submit(owner, lambda llvm: None)
+        assert (worker.has_room(0), worker.has_room("new")) == (False, True)
+
+
+@needs_native
+def test_the_queue_has_all_its_room_again_once_it_has_emptied(worker):
+    for _ in range(2):
+        with worker.in_llvm:
+            assert all(worker.submit(owner, lambda llvm: None) for owner in range(MAX_QUEUED))
+        worker.join()
+
+
+def test_a_run_links_a_bounded_number_of_functions(monkeypatch):
+    monkeypatch.setattr(linker, "MAX_UNITS", 3)
+    machine = Machine(Program("\n".join(["?" * 20] * 20)), engine="compiled", seed=1)
+    machine.run(300)
+    assert 0 < len(machine._driver._linker.functions) <= 3 < len(cache.cache.find(machine._state).units)
+
+
+def test_a_cell_has_paths_for_a_bounded_number_of_instructions():
+    cells = volatility.Volatility(frozenset())
+    for op in b"+-*/%!`><^v?_|":
+        kinds = cells.observe(0, op)
+    assert len(kinds) == volatility.MAX_KINDS
