@@ -172,3 +172,25 @@ def test_a_string_that_cannot_be_pushed_changes_nothing(answer, error, words):
     with pytest.raises(error, match=words):
         machine.answer(answer)
     assert (machine.status, machine.stack) == ("needs_call", (1,))
+
+
+def test_a_machine_restored_past_its_stack_quota_takes_no_step(engine):
+    machine = Machine("123   @")
+    machine.run(3)
+    machine = Machine.restore(machine.snapshot(), quota=Quota(stack=2), engine=engine)
+    assert (machine.run(100), machine.reason, machine.steps) == ("quota_exceeded", "stack", 3)
+
+
+def test_a_number_that_comes_in_pieces_is_read_whole_by_hot_code(engine):
+    machine = Machine(">&.v\n^  <", engine=engine)
+    for _ in range(20):
+        for piece in "-1", "2 " + "5 " * 100:
+            machine.feed(piece)
+            machine.run(10_000)
+        assert machine.take_output() == b"-12 " + b"5 " * 100
+
+
+def test_a_write_that_would_just_reach_the_quota_waits_for_room():
+    machine = Machine(FLOOD, quota=Quota(output=65_537))
+    assert machine.run(10**7) == "needs_output"
+    assert len(machine.take_output() + finish(machine)) == 65_537
