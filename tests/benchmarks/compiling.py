@@ -1,5 +1,6 @@
 """What compiling many different hot programs costs the application."""
 
+import ctypes
 import gc
 import random
 import time
@@ -19,7 +20,6 @@ from tests.benchmarks.report import (
     p99,
     print_table,
     resident_bytes,
-    timed,
     timer_lateness,
 )
 
@@ -128,29 +128,40 @@ def memory_of_abandoned_plans(count=300):
     return resident_bytes() - start
 
 
-def cost_of_many_compiles(count=2000):
-    """The bytes that stay for each compile, and how much longer the last ones take than the first."""
+def allocated_bytes():
+    """What glibc has handed out. A small leak would not show in resident memory, as it fills gaps first."""
+
+    class Totals(ctypes.Structure):
+        _fields_ = (("fields", ctypes.c_size_t * 10),)
+
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = Totals
+    fields = mallinfo().fields
+    return fields[4] + fields[7]  # hblkhd and uordblks
+
+
+def memory_kept_by_llvm(count=512):
+    """In bytes for each compile, once its code has gone."""
     llvm, source = load_llvm(), f"define void @{FUNCTION}({PARAMETERS}) {{ ret void }}"
 
-    def batch(size):
-        return min(timed(llvm.compile_source, source, Shape(None, "int8"))[0] for _ in range(size))
+    def after_compiles():
+        for _ in range(count):
+            llvm.compile_source(source, Shape(None, "int8"))
+        return allocated_bytes()
 
-    first, start = batch(200), resident_bytes()
-    batch(count)
-    kept = resident_bytes() - start
-    return kept / count, batch(200) / first
+    start = after_compiles()
+    return (after_compiles() - start) / count
 
 
 def measure():
     on_each_backend("Compiling", [lateness_while_compiling, lateness_beside_slow_steps])
     full, further = in_fresh_process(memory_kept)
     abandoned = in_fresh_process(memory_of_abandoned_plans)
-    leak, slowdown = in_fresh_process(cost_of_many_compiles)
+    leak = in_fresh_process(memory_kept_by_llvm)
     rows = [
         ("memory of a full cache", f"{full / 1e6:.1f} MB"),
         ("kept per further 1,000 programs", f"{further / 1e6:.1f} MB"),
         ("kept by 300 programs that halt as they become hot", f"{abandoned / 1e6:.1f} MB"),
         ("kept by LLVM for each compile", f"{leak:.0f} bytes"),
-        ("time of a compile after 2,000, over that of the first", f"{slowdown:.2f}"),
     ]
     print_table("Compiled code", ["measure", "figure"], rows)

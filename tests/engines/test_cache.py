@@ -24,7 +24,7 @@ def slow_planning(monkeypatch, worker):
     builds.interpreter_now("int64")
     monkeypatch.setattr(tiering, "HEAT", 1)
     monkeypatch.setattr(tiering, "_LONG_STINT", 1)
-    monkeypatch.setattr(unit, "perf_counter", lambda: float("inf"))
+    monkeypatch.setattr(unit, "perf_counter", lambda: 1e18)
 
 
 def plan_in_turns(machine, turns):
@@ -84,7 +84,7 @@ def test_plans_are_evicted_from_machines_that_are_kept(slow_planning, fresh_cach
 @needs_native
 @pytest.mark.anyio
 async def test_a_cancel_during_planning_leaves_the_plan_counted(slow_planning, fresh_cache, monkeypatch):
-    monkeypatch.setattr(unit, "_make", lambda *args: itertools.repeat(1000))  # a plan with no end
+    monkeypatch.setattr(unit, "_make", lambda *args: itertools.repeat(1000, 10**6))  # a very long plan
     machine = Machine(Program(MAZE, "wide"))
     code = fresh_cache.find(machine._state)
     async with Host() as host:

@@ -1,6 +1,5 @@
 """The rules that bound compiling. Breaking one changes no result, only what a program may cost."""
 
-
 from asyncbef import Machine, Program
 from asyncbef.core.program import is_digested
 from asyncbef.engines import cache, linker, tiering, volatility
