@@ -1,107 +1,170 @@
-"""What stands between a web client's socket and uvicorn, and holds HTTP and WebSocket to the same limits."""
+"""Limits that uvicorn lacks, for HTTP and WebSocket connections alike.
+
+A `Guard` stands between one client's socket and uvicorn, so it sees every byte. `guarded` wraps the
+application, and tells the guard when each request begins and ends, and which client it comes from.
+"""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
-from time import perf_counter
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from ipaddress import IPv4Network, IPv6Network, ip_address
+from time import monotonic, thread_time
 from typing import Any, cast
-from weakref import WeakValueDictionary
 
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from ..net import policy
 
 # A read is parsed in one piece, and this much of the smallest frames takes about ten milliseconds.
 _READ_SIZE = 8192
-# One client's reads may take this share of the time, after a burst of so many seconds.
-_READING_SHARE, _READING_BURST = 0.25, 0.05
+# Parsing one client's bytes may take this share of the time, after a burst of so many seconds.
+_PARSING_SHARE, _PARSING_BURST = 0.25, 0.05
+# Cap the debt, so that a client is served again within this many seconds of calming down.
+_MOST_DEBT = 5.0
+# Past this many clients, the one that has been quiet longest is forgotten.
+_MOST_CLIENTS = 4096
 # A WebSocket that has sent this much may have a large message in uvicorn's buffer.
 _HEAVY = 16 * 1024
 _MOST_FRAGMENTS = 4096
-_BUSY_BODY = b'{"error":"the server has as many connections as it can; try again shortly"}'
-_BUSY = (
-    b"HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1\r\n"
-    b"connection: close\r\ncontent-length: %d\r\n\r\n%s" % (len(_BUSY_BODY), _BUSY_BODY)
-)
+_STATE_KEY = "asyncbef.guard"
 
-
-class _Client:
-    paid_until = 0.0
+Network = IPv4Network | IPv6Network
 
 
 class Connections:
     """What the connections of one server have in common."""
 
-    def __init__(self, most: int, most_heavy: int, on_refusal: Callable[[], None]) -> None:
+    def __init__(
+        self, most: int, most_heavy: int, proxies: Sequence[Network], on_refusal: Callable[[], None]
+    ) -> None:
         self.most, self.most_heavy, self.on_refusal = most, most_heavy, on_refusal
-        self.open: set[Guard] = set()
-        self.heavy: set[Guard] = set()
-        self.clients: WeakValueDictionary[str, _Client] = WeakValueDictionary()
+        self.accepted: set[Guard] = set()
+        self.open: set[Guard] = set()  # those of them that have their transports
+        self.heavy: set[Guard] = set()  # the WebSockets that may be holding a large message
         self.buffer = memoryview(bytearray(_READ_SIZE))
+        self.is_parsing = False
+        self.is_proxy = lru_cache(256)(lambda address: any(ip_address(address) in net for net in proxies))
+        self._paid_until: dict[str, float] = {}  # by client, in the order last charged
+
+    def charge(self, client: str, seconds: float) -> float:
+        """Count parsing against a client, and return how long it must now wait."""
+        now = monotonic()
+        self._paid_until[client] = paid_until = _charge(self._paid_until.pop(client, 0.0), seconds, now)
+        if len(self._paid_until) > _MOST_CLIENTS:
+            del self._paid_until[next(iter(self._paid_until))]
+        return paid_until - now
+
+
+def _charge(paid_until: float, seconds: float, now: float) -> float:
+    """The time until which a client must wait, once this much more parsing has been done for it."""
+    return min(max(paid_until, now - _PARSING_BURST) + seconds / _PARSING_SHARE, now + _MOST_DEBT)
 
 
 class Guard(asyncio.BufferedProtocol):
-    """It is the protocol of the real transport, and the transport of uvicorn's protocol."""
+    """One connection. To the event loop it is the protocol, and to uvicorn's protocol it is the transport."""
 
     def __init__(self, connections: Connections, **arguments: Any) -> None:
         self._connections, self._loop = connections, asyncio.get_running_loop()
-        self._http = H11Protocol(**arguments)
-        self._protocol: asyncio.Protocol = asyncio.Protocol()
+        self._http = H11Protocol(app_state={_STATE_KEY: self}, **arguments)
+        self._protocol: asyncio.Protocol = self._http  # until an upgrade to WebSocket
         self._pauses: set[str] = set()  # the reasons not to read
         self._written = self._received = 0
-        self._client = _Client()  # it is remembered for as long as a connection holds it
+        self._requests_begun = self._requests_open = 0
+        self._lost = asyncio.Event()
+        # Who pays for parsing. A proxy's connection has a client only while a request names one. Until then
+        # the cost is put aside for that client, and slows this connection alone.
+        self._client: str | None = None
+        self._is_from_proxy = False
+        self._unclaimed = self._paid_until = 0.0
+
+    # For the application's wrapper
+
+    def begin_request(self, address: str) -> float:
+        """Return how long the request must wait, for its client to pay for earlier parsing."""
+        self._requests_begun += 1
+        self._requests_open += 1
+        self._client = policy.client_group(address[:64])
+        cost, self._unclaimed = self._unclaimed, 0.0
+        return self._connections.charge(self._client, cost)
+
+    def end_request(self) -> None:
+        self._requests_open -= 1
+        if self._is_from_proxy and not self._requests_open:  # the proxy may use it for another client next
+            self._client = None
+            self._resume("share")
+
+    async def wait_if_closing(self) -> None:
+        """uvicorn fails on an answer that comes after its own 400, unless it knows that the client has gone."""
+        if self._transport.is_closing():
+            await self._lost.wait()
+
+    # For the server
+
+    def take_no_more_requests(self) -> None:
+        if not self._transport.is_closing() and self._protocol is self._http:
+            self._http.shutdown()
+
+    def drop(self) -> None:
+        self._transport.abort()
 
     # As a protocol
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport, connections = cast(asyncio.Transport, transport), self._connections
-        if len(connections.open) >= connections.most:
-            connections.on_refusal()
-            self._transport.write(_BUSY)
-            # Closing at once, with its request unread, would reset the connection and lose the answer.
-            self._timer = self._loop.call_later(1, self._transport.abort)
-            return
-        connections.open.add(self)
-        self._protocol = self._http
-        self._timer = self._loop.call_later(policy.WEB_CLIENT_TIME, self._look, self._stall())
+        self._transport = cast(asyncio.Transport, transport)
+        self._connections.open.add(self)
+        address = (transport.get_extra_info("peername") or [""])[0]
+        self._is_from_proxy = bool(address) and self._connections.is_proxy(address)
+        self._client = None if self._is_from_proxy else policy.client_group(address)
+        self._timer = self._loop.call_later(policy.WEB_CLIENT_TIME, self._abort_if_stalled, self._progress())
         self._http.connection_made(cast(asyncio.Transport, self))
 
     def connection_lost(self, error: Exception | None) -> None:
         self._timer.cancel()
+        self._connections.accepted.discard(self)
         self._connections.open.discard(self)
         self._connections.heavy.discard(self)
         self._protocol.connection_lost(error)
+        self._lost.set()
         del self._protocol, self._http  # they refer back to this, and may hold a large message
 
     def get_buffer(self, size: int) -> memoryview:
         return self._connections.buffer
 
     def buffer_updated(self, size: int) -> None:
-        client, started = self._find_client(), perf_counter()
-        self._protocol.data_received(bytes(self._connections.buffer[:size]))
-        if self._protocol is not self._http and self in self._connections.open:
-            self._weigh(size)
-        now = perf_counter()
-        client.paid_until = max(client.paid_until, now - _READING_BURST) + (now - started) / _READING_SHARE
-        if client.paid_until > now:
+        connections, started = self._connections, thread_time()
+        connections.is_parsing = True
+        try:
+            self._protocol.data_received(bytes(connections.buffer[:size]))
+        except Exception as error:  # uvicorn raises for some bad input, such as a bad chunk after the answer
+            policy.logger.info("dropped a connection whose bytes could not be parsed: %.200r", error)
+            self._transport.close()
+        finally:
+            connections.is_parsing = False
+        if self._protocol is not self._http:
+            self._limit_buffering(size)
+        self._pay(thread_time() - started)
+
+    def _pay(self, seconds: float) -> None:
+        if self._client is not None:
+            wait = self._connections.charge(self._client, seconds)
+        else:
+            self._unclaimed += seconds
+            self._paid_until = _charge(self._paid_until, seconds, now := monotonic())
+            wait = self._paid_until - now
+        if wait > 0:
             self._pause("share")
-            self._loop.call_later(client.paid_until - now, self._resume, "share")
+            self._loop.call_later(wait, self._resume, "share")
 
-    def _find_client(self) -> _Client:
-        """Once a request has begun, its scope names the client behind a trusted proxy."""
-        scope = getattr(self._protocol, "scope", None) or {}
-        address = (scope.get("client") or self._transport.get_extra_info("peername") or [""])[0]
-        self._client = self._connections.clients.setdefault(policy.client_group(address[:64]), _Client())
-        return self._client
-
-    def _weigh(self, size: int) -> None:
+    def _limit_buffering(self, size: int) -> None:
         """uvicorn keeps a message whole, and each of its fragments, before the application can refuse it."""
         connections = self._connections
         self._received += size
         if self._received > _HEAVY:
             connections.heavy.add(self)
-        fragments = getattr(self._protocol, "frames", ())
+        fragments = cast(Any, self._protocol).frames  # `webserver` checks at start that uvicorn has this
         if len(connections.heavy) > connections.most_heavy or len(fragments) > _MOST_FRAGMENTS:
             connections.heavy.discard(self)
             connections.on_refusal()
@@ -128,23 +191,20 @@ class Guard(asyncio.BufferedProtocol):
             self._transport.resume_reading()
         self._pauses.discard(reason)
 
-    def _stall(self) -> tuple[object, ...] | None:
-        """What it is waiting on its client for, as a value that changes when the client gets any further."""
+    def _progress(self) -> tuple[object, ...] | None:
+        """While the server waits for the client: a value that changes when the client does its part."""
         if self._transport.is_closing():
             return ("closing",)
         if unsent := self._transport.get_write_buffer_size():
             return "sending", self._written - unsent
-        cycle = self._http.cycle
-        if self._protocol is self._http and (cycle is None or cycle.response_complete):
-            return "idle", cycle
-        return None
+        return None if self._requests_open else ("idle", self._requests_begun)
 
-    def _look(self, before: tuple[object, ...] | None) -> None:
+    def _abort_if_stalled(self, before: tuple[object, ...] | None) -> None:
         """uvicorn would wait for ever on a client that sends no request, or takes nothing."""
-        if (stall := self._stall()) is not None and stall == before:
+        if (progress := self._progress()) is not None and progress == before:
             self._transport.abort()
         else:
-            self._timer = self._loop.call_later(policy.WEB_CLIENT_TIME, self._look, stall)
+            self._timer = self._loop.call_later(policy.WEB_CLIENT_TIME, self._abort_if_stalled, progress)
 
     # As a transport
 
@@ -169,3 +229,24 @@ class Guard(asyncio.BufferedProtocol):
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._transport, name)
+
+
+def guarded(app: ASGIApp) -> ASGIApp:
+    """ASGI middleware. It runs after uvicorn has read `X-Forwarded-For`, and so knows the real client."""
+
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        guard: Guard = scope["state"][_STATE_KEY]
+
+        async def send_http(message: Message) -> None:
+            await guard.wait_if_closing()
+            await send(message)
+
+        wait = guard.begin_request((scope["client"] or [""])[0])
+        try:
+            if wait > 0:
+                await asyncio.sleep(wait)
+            await app(scope, receive, send_http if scope["type"] == "http" else send)
+        finally:
+            guard.end_request()
+
+    return serve

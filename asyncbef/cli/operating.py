@@ -15,7 +15,9 @@ from ..core.errors import install_hint
 from ..core.quota import GroupQuota
 from ..host.host import Host
 from ..net.connection import join_address
+from ..net.policy import logger
 from .console import report
+from .descriptors import Room
 from .listening import log_connections, tcp_socket, tcp_sockets, unix_sockets
 from .options import Settings
 from .workers import Supervisor
@@ -89,7 +91,9 @@ def operator_options(command: Callable[..., int]) -> Callable[..., int]:
     return decorated
 
 
-def operate(server: Server, operation: Operation, settings: Settings, unix: str | None = None) -> int:
+def operate(
+    server: Server, operation: Operation, settings: Settings, room: Room, unix: str | None = None
+) -> int:
     count = operation.workers
     listening = (
         tcp_sockets(operation.host, operation.port, count) if unix is None else unix_sockets(unix, count)
@@ -101,6 +105,8 @@ def operate(server: Server, operation: Operation, settings: Settings, unix: str 
             report(f"listening on {address}")
             for port in metrics_ports:
                 report(f"metrics on {join_address(operation.host, port)}")
+            if room.note is not None:
+                logger.warning("%s", room.note)
 
         def work(on_ready: Callable[[], None], index: int, listener: socket.socket) -> int:
             limits = GroupQuota(cpu_time=operation.client_cpu, programs=operation.max_per_client)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import socket
 from collections.abc import Callable
 from importlib.util import find_spec
-from ipaddress import ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 
 import click
 
@@ -24,9 +24,9 @@ def _bound(flag: str, default: int, metavar: str, text: str) -> Callable[[F], F]
 
 def _check_proxies(
     context: click.Context, parameter: click.Parameter, given: tuple[str, ...]
-) -> list[str] | None:
+) -> list[IPv4Network | IPv6Network]:
     try:
-        return [str(ip_network(text)) for text in given if text != "none"] if given else None
+        return [ip_network(text) for text in given or ("127.0.0.1", "::1") if text != "none"]
     except ValueError as error:
         raise click.BadParameter(f"{error}; give one such as 10.0.0.5 or 10.0.0.0/8, or 'none'.") from None
 
@@ -56,7 +56,7 @@ def web(
     max_body: int,
     max_cells: int,
     allow_origin: tuple[str, ...],
-    trust_proxy: list[str] | None,
+    trust_proxy: list[IPv4Network | IPv6Network],
     no_page: bool,
     operation: Operation,
     settings: Settings,
@@ -70,7 +70,9 @@ def web(
     if not all(map(find_spec, ("starlette", "uvicorn", "websockets"))):
         raise click.ClickException(install_hint("the web command", "web"))
     from ..net.app import create_app
-    from .webserver import serve_app
+    from .webserver import prepare, serve_app
+
+    room = prepare(max_programs)
 
     def serve_on(listening: socket.socket, host: Host, on_ready: Callable[[], None]) -> int:
         app = create_app(
@@ -85,7 +87,14 @@ def web(
             page=not no_page,
         )
         return serve_app(
-            app, host, listening, on_ready, max_body=max_body, max_programs=max_programs, proxies=trust_proxy
+            app,
+            host,
+            listening,
+            on_ready,
+            max_body=max_body,
+            max_programs=max_programs,
+            max_connections=room.connections,
+            proxies=trust_proxy,
         )
 
-    return operate(serve_on, operation, settings)
+    return operate(serve_on, operation, settings, room)

@@ -1,6 +1,8 @@
 """`asyncbef web` holds WebSockets to its limits. The clients are bare sockets, so that they can misbehave."""
 
 import json
+import os
+import resource
 import select
 import socket
 from contextlib import ExitStack, suppress
@@ -9,14 +11,15 @@ import httpx
 import pytest
 from websockets.sync.client import connect
 
-from tests.support import FLOOD, SPIN, address_of
+from asyncbef.cli.guard import Connections
+from tests.support import FLOOD, ROOT, SPIN, address_of
 
 UPGRADE = (
     b"GET /ws HTTP/1.1\r\nHost: x\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
     b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n"
     b"Sec-WebSocket-Extensions: permessage-deflate\r\n\r\n"
 )
-TEXT, PING, FIRST_FRAGMENT, FRAGMENT = 0x81, 0x89, 0x01, 0x00
+TEXT, PING, CLOSE, FRAGMENT = 0x81, 0x89, 0x88, 0x00
 
 
 @pytest.fixture(params=["asyncio", "uvloop"])
@@ -76,7 +79,7 @@ def test_a_client_that_never_reads_is_dropped(web):
 def test_pings_are_not_read_while_their_pongs_are_not(start, loop):
     # Once its output backs up, the server prints whether it still reads. It has no other cause to stop.
     prelude = (
-        "import asyncbef.cli.guard as g; g._READING_SHARE = 1e9; pause = g.Guard.pause_writing; "
+        "import asyncbef.cli.guard as g; g._PARSING_SHARE = 1e9; pause = g.Guard.pause_writing; "
         "g.Guard.pause_writing = lambda self: (pause(self), print(self.is_reading(), flush=True))"
     )
     server = start("web", "--port", 0, prelude=loop + prelude)
@@ -88,10 +91,17 @@ def test_pings_are_not_read_while_their_pongs_are_not(start, loop):
         assert server.stdout.readline() == b"False\n"
 
 
-def test_a_message_of_endless_fragments_is_dropped(web):
-    with begin(web(), "~") as client:
-        client.sendall(frame(FIRST_FRAGMENT) + frame(FRAGMENT) * 5000)
-        assert is_dropped(client)
+@pytest.mark.parametrize("count", [4096, 4097])
+def test_a_message_of_too_many_fragments_is_dropped(web, count):
+    with begin(web("--idle-time", 600), "~.@") as client:
+        client.sendall(frame(0x02, b"A") + frame(FRAGMENT) * (count - 1) + frame(PING, b"there?"))
+        with suppress(ConnectionResetError):
+            assert client.recv(99) == b"\x8a\x06there?" or count > 4096
+        if count > 4096:
+            assert is_dropped(client)
+        else:
+            client.sendall(frame(0x80))
+            assert client.recv(5) == b"\x82\x0365 "
 
 
 def test_upgrades_count_as_connections(web):
@@ -153,3 +163,138 @@ def test_a_stopping_server_takes_no_request_on_an_open_connection(start):
             b"",
             [],
         )  # nothing has ended yet
+
+
+def stop(server):
+    """Its exit status, and the rest of its log."""
+    server.terminate()
+    log = server.communicate(timeout=30)[1].decode()
+    return server.returncode, log
+
+
+def limit_files(soft, hard):
+    return lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+
+
+def test_past_the_limit_on_files_every_newcomer_gets_a_503(start, loop):
+    server = start("web", "--port", 0, prelude=loop + "pass", preexec_fn=limit_files(100, 100))
+    address = address_of(server)
+    assert b"taking 43 connections, not 1,000, as the limit on open files is 100" in server.stderr.readline()
+    with ExitStack() as stack:
+        clients = [stack.enter_context(socket.create_connection(address, timeout=30)) for _ in range(300)]
+        assert {client.recv(12) for client in clients[43:]} == {b"HTTP/1.1 503"}
+        clients[42].sendall(b"GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n")
+        assert clients[42].recv(12) == b"HTTP/1.1 200"
+    status, log = stop(server)
+    assert (status, log.count("\n"), "503" in log) == (0, 1, True)
+
+
+@pytest.mark.parametrize(
+    ("command", "needed"), [(["web"], 1057), (["serve", "examples/programs/echo.bf"], 2024)]
+)
+def test_a_server_raises_its_soft_limit_on_files(start, command, needed):
+    server = start(*command, "--port", 0, cwd=ROOT, preexec_fn=limit_files(256, 4096))
+    address_of(server)
+    assert f"from 256 to {needed:,}" in server.stderr.readline().decode()
+    assert resource.prlimit(server.pid, resource.RLIMIT_NOFILE) == (needed, 4096)
+
+
+def test_the_environment_sets_nothing(start):
+    environment = {**os.environ, "FORWARDED_ALLOW_IPS": "*", "WEB_CONCURRENCY": ""}
+    server = start("web", "--port", 0, env=environment)
+    url = "http://{}:{}/run".format(*address_of(server))
+    with httpx.Client(transport=httpx.HTTPTransport(local_address="127.0.0.2"), trust_env=False) as client:
+        client.post(url, json={"source": "@"}, headers={"x-forwarded-for": "10.1.2.3"})
+    assert " 127.0.0.2: The program halted" in stop(server)[1]
+
+
+def test_a_websocket_is_pinged(web):
+    with begin(web(prelude="import asyncbef.cli.webserver as w; w._PING = 0.05"), "~") as client:
+        assert client.recv(1) == bytes([PING])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "uvicorn.__version__ = '0.35.0'",
+        "import uvicorn.protocols.websockets.websockets_sansio_impl as w; "
+        "exec(open(w.__file__).read().replace('self.frames', 'self.parts'), vars(w))",
+    ],
+    ids=["old", "renamed"],
+)
+def test_a_uvicorn_that_would_lose_a_protection_is_refused_at_start(start, change):
+    server = start("web", "--port", 0, prelude=f"import uvicorn; {change}")
+    [line] = server.communicate(timeout=30)[1].decode().splitlines()
+    assert (server.returncode, "cannot be held to this server's limits" in line) == (2, True)
+
+
+def test_behind_a_proxy_only_the_client_that_is_dear_to_parse_is_slowed(web):
+    """Here a request costs an hour for each read of over 4,000 bytes, and nothing else costs anything."""
+    prelude = (
+        "import asyncbef.cli.guard as g; t = [0]; g.thread_time = lambda: t[0]; g._MOST_DEBT = 3600; "
+        "receive = g.H11Protocol.data_received; g.H11Protocol.data_received = "
+        "lambda self, data: (t.insert(0, t[0] + 3600 * (len(data) > 4000)), receive(self, data))"
+    )
+    address = web(prelude=prelude)
+
+    def ask(client, padding=b""):
+        connection = stack.enter_context(socket.create_connection(address, timeout=30))
+        connection.sendall(
+            b"GET /healthz HTTP/1.1\r\nHost: x\r\nX-Forwarded-For: %s\r\n%s\r\n" % (client, padding)
+        )
+        return connection
+
+    with ExitStack() as stack:
+        dear = ask(b"10.0.0.1", b"a: b\r\n" * 900)
+        assert ask(b"10.0.0.2").recv(12) == b"HTTP/1.1 200"
+        dear_again = ask(b"10.0.0.1")
+        with begin(address, "1.~") as session:
+            assert session.recv(4) == b"\x82\x021 "
+        assert ask(b"10.0.0.2").recv(12) == b"HTTP/1.1 200"
+        assert select.select([dear, dear_again], [], [], 0)[0] == []
+
+
+def test_a_debt_for_parsing_is_capped():
+    connections = Connections(1, 1, [], print)
+    assert connections.charge("ann", 3600) == pytest.approx(5)
+    assert connections.charge("bob", 0) < 0
+
+
+def test_stopping_beside_a_closed_websocket_with_output_unsent(start, loop):
+    prelude = (
+        "import asyncbef.cli.guard as g; g.Guard.pause_writing = lambda self: print('full', flush=True); "
+        "g.Guard.close = lambda self: (self._transport.close(), print('closing', flush=True))"
+    )
+    server = start("web", "--port", 0, "--max-output", 10**8, "--cpu-time", 60, prelude=loop + prelude)
+    with begin(address_of(server), FLOOD) as client:
+        assert server.stdout.readline() == b"full\n"
+        client.sendall(frame(CLOSE))
+        assert server.stdout.readline() == b"closing\n"
+        status, log = stop(server)
+    assert (status, "Traceback" in log) == (0, False)
+
+
+CHUNKED = b"POST %s HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n1\r\n{\r\n"
+
+
+@pytest.mark.parametrize("mistake", ["utf-8", "chunk", "chunk after the answer", "chunk with its head"])
+def test_a_clients_mistake_takes_at_most_a_line_of_the_log(start, loop, mistake):
+    server = start("web", "--port", 0, prelude=loop + "pass")
+    address = address_of(server)
+    with (
+        upgrade(address)[0] if mistake == "utf-8" else socket.create_connection(address, timeout=30) as client
+    ):
+        if mistake == "utf-8":
+            client.sendall(frame(TEXT, b"\xff") * 2)
+        elif mistake == "chunk with its head":
+            client.sendall(CHUNKED % b"/nowhere" + b"oops\r\n")
+        else:
+            early = mistake == "chunk after the answer"
+            head = CHUNKED % (b"/nowhere" if early else b"/run")
+            client.sendall(head.replace(b"Host: x", b"Host: x\r\nExpect: 100-continue", not early))
+            assert client.recv(12) == (b"HTTP/1.1 404" if early else b"HTTP/1.1 100")
+            client.sendall(b"oops\r\n")
+        while client.recv(999):
+            pass
+    status, log = stop(server)
+    assert (status, log.count("\n") <= 1) == (0, True), log
