@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Mapping
+from contextvars import Context, ContextVar
 from inspect import CORO_CREATED, getcoroutinestate, isawaitable, iscoroutine
 from time import perf_counter
 from typing import Any
@@ -16,10 +17,12 @@ Functions = Mapping[int, Callable[..., Any]]  # by cell value
 # While a turn unwinds, the machine's status after a call that was its last step.
 _TURN_OVER = Status.PAUSED
 _PLAIN_ANSWERS = frozenset({type(None), int, tuple})
+# Tasks inherit this from the host call that starts them. Each async call has a value of its own.
+_call_mark: ContextVar[object] = ContextVar("asyncbef_call")
 
 
 class Caller:
-    __slots__ = ("_deadline", "_driver", "_functions", "_process", "_state", "_task", "pending")
+    __slots__ = ("_deadline", "_driver", "_functions", "_mark", "_process", "_state", "_task", "pending")
     _task: Task
     _process: object
 
@@ -28,8 +31,16 @@ class Caller:
         self._deadline = 0.0
         self.pending: Awaitable[object] | None = None  # what an async call gave, until it has answered
 
-    def attach(self, task: Task, process: object) -> None:
+    def attach(self, task: Task, process: object, context: Context) -> None:
         self._task, self._process = task, process
+        self._renew_mark(context)
+
+    def _renew_mark(self, context: Context) -> None:
+        self._mark = object()
+        context.run(_call_mark.set, self._mark)
+
+    def has_started_this_task(self) -> bool:
+        return _call_mark.get(None) is self._mark
 
     @interruptible
     def advance(self, steps: int, deadline: float) -> None:
@@ -65,8 +76,12 @@ class Caller:
             state.status = RUNNING if self._task.runnable and perf_counter() < self._deadline else _TURN_OVER
         return True
 
-    async def finish(self, supervise: Callable[[Awaitable[object]], Awaitable[object]]) -> None:
+    async def finish(
+        self, supervise: Callable[[Awaitable[object]], Awaitable[object]], context: Context
+    ) -> None:
         """Await the pending call, if it is still wanted."""
+        if iscoroutine(self.pending):  # a future has started its tasks already, under the mark that there was
+            self._renew_mark(context)
         try:
             if self.pending is not None:
                 answer = await supervise(self.pending)
@@ -77,6 +92,7 @@ class Caller:
             if self.pending is not None or not is_failure(error):
                 self._fail(error)
         self.pending = None
+        self._renew_mark(context)
 
     def abandon(self) -> None:
         """Take no answer from the pending call."""

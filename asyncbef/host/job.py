@@ -155,7 +155,7 @@ class Job(Task):
         group = self.group_key
         self._driver.acquire(group)
         if self._caller is not None:
-            self._caller.attach(self, process)
+            self._caller.attach(self, process, self._context)
         quota = self.state.quota
         if quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
             self._timers = Timers(quota, self._scheduler, self._timer_due)
@@ -389,9 +389,13 @@ class Job(Task):
 
     async def _await_call(self, worker: Worker) -> None:
         assert self._caller is not None
-        await self._caller.finish(worker.supervise)
+        await self._caller.finish(worker.supervise, self._context)
         if self.phase is CALL:
             self._settle(True)
+
+    def is_in_call_task(self) -> bool:
+        """Whether the running task was started by the async host call that this job is waiting on."""
+        return self.phase is CALL and self._caller is not None and self._caller.has_started_this_task()
 
     def _charge_call(self, seconds: float) -> None:
         self.cpu_time += seconds

@@ -9,6 +9,9 @@ streams while the tick waits for them. Whoever uses a pipe is one of three kinds
 - Anybody else sees the contents and the room that the pipe had when the tick began. What they do reaches the
   program, and what they wait for reaches them, when the tick is over.
 
+A task that an async host call has started for itself, as `asyncio.wait_for` does, may or may not be awaited by
+that call. It counts as anybody else, except that it sees all output, and that the call's input follows its own.
+
 The rule protects what a program does next, so it no longer applies to the pipes of one that has ended.
 """
 
@@ -34,6 +37,7 @@ class TickPipes:
     def __init__(self) -> None:
         self.tick: object = None  # stands for the tick under way, if there is one
         self.actor: Job | TickChannel | None = None
+        self.is_stalled = False  # the actor's host call has held the tick up for long
         self.touched: dict[TickChannel, None] = {}  # those with something to do when the tick is over
         self.closing: set[Job] = set()  # programs that have ended, and are sending their last output
         # The pipes that each host call or stream is waiting on.
@@ -46,15 +50,23 @@ class TickPipes:
 
     def admit(self, actor: Job | TickChannel) -> bool:
         """Make it the actor. Return whether it was waiting on a pipe, and has been woken to look again."""
-        self.actor, woken = actor, False
+        self.actor, self.is_stalled, woken = actor, False, False
         for channel, wakeup in self.waits.get(actor, ()):
             if channel in self.touched or isinstance(actor, Job):
                 wakeup.notify()
                 woken = True
+        if woken and isinstance(actor, TickChannel):
+            actor.resumed_in = self.tick
         return woken
 
     def catch_up(self) -> None:
-        """Show other tasks the pipes as they are by now. It changes nothing that a program sees."""
+        """End the waits that may be keeping a host call from returning.
+
+        Other tasks are shown the pipes as they are by now, and the call's own tasks may wait no longer.
+        """
+        if self.actor is not None:
+            self.admit(self.actor)
+        self.is_stalled = True
         for channel in self.touched:
             channel.show()
 
@@ -83,6 +95,7 @@ class TickChannel(StreamChannel):
         "_shown",
         "_tick",
         "_withheld",
+        "resumed_in",
     )
 
     def __init__(
@@ -98,6 +111,7 @@ class TickChannel(StreamChannel):
         self._holders: tuple[object, ...] = ()
         self._withheld = 0
         self._deferred: tuple[Callable[[], None], ...] = ()
+        self.resumed_in: object = None  # the last tick in which its stream went on with an earlier wait
 
     @property
     def batches(self) -> bool:  # type: ignore[override]
@@ -159,6 +173,11 @@ class TickChannel(StreamChannel):
         # Once some of a sender's bytes are held, the rest must follow them, even if it becomes the actor.
         return self._is_frozen() or self._scheduler.current in self._holders
 
+    def _caller(self) -> object:
+        """The job or the channel on whose behalf code is running, with a host call's own tasks."""
+        current, actor = self._scheduler.current, self._pipes.actor
+        return actor if current is None and isinstance(actor, Job) and actor.is_in_call_task() else current
+
     def _is_out_of_turn(self, caller: object) -> bool:
         return isinstance(caller, TickChannel) and caller is not self._pipes.actor and caller._is_playing()
 
@@ -168,7 +187,9 @@ class TickChannel(StreamChannel):
         return self._room if self._is_input_frozen() else super().room()
 
     def readable(self) -> int:
-        return max(self._shown - self.state.output_taken, 0) if self._is_frozen() else len(self.state.output)
+        if self._is_frozen() and (self._pipes.actor is None or self._caller() is not self._pipes.actor):
+            return max(self._shown - self.state.output_taken, 0)
+        return len(self.state.output)
 
     def is_input_closed(self) -> bool:
         return self._held_end or self.state.input.ended
@@ -194,11 +215,13 @@ class TickChannel(StreamChannel):
         else:
             self._held += data
             self._room -= len(data)
-            if (sender := self._scheduler.current) is not None and sender not in self._holders:
+            if (sender := self._caller()) is not None and sender not in self._holders:
                 self._holders += (sender,)
 
     def output_taken(self, count: int) -> None:
-        if self._is_frozen() and (taken := count - self.state.output_taken) > 0:
+        # A send that has had to wait makes room for the next tick, whoever's part it ends in.
+        is_late = self._is_frozen() or (self._is_playing() and self.resumed_in is self._pipes.tick)
+        if is_late and (taken := count - self.state.output_taken) > 0:
             self._pipes.touched[self] = None
             self._withheld += taken
             self.state.set_output_capacity(self.state.output_capacity - taken)
@@ -234,8 +257,9 @@ class TickChannel(StreamChannel):
             self.changed.notify()
 
     def check_may_wait(self) -> None:
-        caller, job = self._scheduler.current, self._job
-        if job is not None and self._is_playing() and isinstance(caller, Job) and caller is self._pipes.actor:
+        job, actor = self._job, self._pipes.actor
+        caller = self._caller() if self._pipes.is_stalled else self._scheduler.current
+        if job is not None and self._is_playing() and isinstance(actor, Job) and caller is actor:
             raise RuntimeError(
                 f"a host call cannot wait for {job.name} in a tick, since no program runs until the call "
                 "returns; use stdin.send_nowait() and read_nowait(), and look again in a later tick"
@@ -257,7 +281,7 @@ class TickChannel(StreamChannel):
         self._note_use()
 
     async def _sleep(self, wakeup: Wakeup) -> None:
-        pipes, caller = self._pipes, self._scheduler.current
+        pipes, caller = self._pipes, self._caller()
         if pipes.tick is not None:
             pipes.touched[self] = None
         if caller is None:

@@ -219,3 +219,60 @@ async def test_send_nowait_does_not_take_the_room_that_a_waiting_send_has_been_w
         await bot.stdin.aclose()
         with pytest.raises(anyio.ClosedResourceError):
             bot.stdin.send_nowait(b"x")
+
+
+async def in_a_task(function, *args):
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(function, *args)
+
+
+@pytest.mark.parametrize("wait", ["send", "receive", "ask", "wait"])
+async def test_a_call_that_waits_through_a_task_of_its_own_fails_too(monkeypatch, wait):
+    monkeypatch.setattr(ticks, "_SLOW_CALL", 0.01)
+    async with Host(ticked=True) as host:
+        caller = host.spawn("W@", calls={"W": HostCall(lambda process: in_a_task(WAITS[wait], host, other))})
+        other = host.spawn(SPIN)
+        await host.tick(10)
+        assert (caller.result.reason, other.steps) == ("call", 10)
+        assert caller.result.error.subgroup(RuntimeError)
+
+
+async def test_a_task_from_an_earlier_call_may_wait_beside_a_slow_one(monkeypatch):
+    async def slow(process):
+        await until(lambda: host._table.scheduler.queue.pipes.is_stalled)
+        await passes(5)
+
+    monkeypatch.setattr(ticks, "_SLOW_CALL", 0.01)
+    async with Host(ticked=True) as host, anyio.create_task_group() as tasks:
+        watch = HostCall(lambda process: tasks.start_soon(other.wait) and None)
+        caller = host.spawn("SW@", calls={"S": watch, "W": HostCall(slow)})
+        other = host.spawn("@")
+        await host.tick(10)
+        assert caller.status == "halted"
+
+
+async def test_a_calls_own_task_reads_at_once_and_is_not_overtaken():
+    async def relay():
+        await echo.stdin.send(await talker.stdout.receive())
+
+    async def call(process):
+        await in_a_task(relay)
+        await echo.stdin.send(b"second")
+
+    async with Host(ticked=True) as host:
+        talker = host.spawn("1.><")
+        host.spawn("C@", calls={"C": HostCall(call)})
+        echo = host.spawn(ECHO)
+        for _ in range(2):
+            await host.tick(1000)
+        assert echo.read_nowait() == b"1 second"
+
+
+async def test_a_full_pipeline_plays_as_it_always_has():
+    async with Host(ticked=True) as host:
+        cat, steps = host.spawn(">~,v\n^  <", stdout=lambda data: None), []
+        counter = host.spawn(">1+:.v\n^    <", stdout=cat.stdin)
+        for _ in range(4):
+            await host.tick(150_000)
+            steps.append(counter.steps)
+    assert steps == [150_000, 300_000, 321_868, 359_368]
