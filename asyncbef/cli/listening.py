@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import io
 import logging
 import os
 import socket
@@ -17,7 +18,7 @@ from ..net.connection import join_address
 from ..net.policy import logger
 from .messages import with_options
 
-# The seconds that running programs get after SIGTERM or Ctrl-C.
+# The seconds that running programs get after a signal to stop.
 GRACE = 2
 _BACKLOG = 2048
 
@@ -95,7 +96,15 @@ class _Formatter(logging.Formatter):
         return with_options(super().format(record))
 
 
+def _unbuffer_stderr() -> None:
+    """Drop what a closed terminal or pipe refuses. In a buffer it would fail later forks and the exit."""
+    if sys.stderr is not None:
+        raw = io.FileIO(sys.stderr.fileno(), "w", closefd=False)
+        sys.stderr = io.TextIOWrapper(raw, sys.stderr.encoding, sys.stderr.errors, line_buffering=True)
+
+
 def log_connections() -> None:
+    _unbuffer_stderr()
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     logger.addHandler(handler)

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import asyncio
 import signal
 import socket
 import ssl
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import anyio
@@ -23,6 +21,7 @@ from .listening import GRACE
 from .loading import load_program
 from .operating import Operation, operate, operator_options
 from .options import Settings, shared_options
+from .signals import on_stop_signal
 
 
 @click.command()
@@ -52,7 +51,7 @@ def serve(
     """Put a program on a port.
 
     Each connection gets a fresh instance, with the socket as its input and output. Try it with
-    'nc 127.0.0.1 9393'. SIGTERM or Ctrl-C gives open connections two seconds to finish.
+    'nc 127.0.0.1 9393'. SIGTERM, SIGHUP or Ctrl-C gives open connections two seconds to finish.
     """
     program, tls = load_program(file, settings), _tls_context(cert, key)
 
@@ -95,40 +94,29 @@ def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:
     return context
 
 
-@contextmanager
-def _signals() -> Iterator[asyncio.Queue[int]]:
-    """On Windows, asyncio has no signal handlers of its own."""
-    loop, received = asyncio.get_running_loop(), asyncio.Queue[int]()
-    previous = {
-        number: signal.signal(
-            number, lambda number, _: loop.call_soon_threadsafe(received.put_nowait, number)
-        )
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+async def _until(condition: Callable[[], bool]) -> None:
+    """A signal that lands on another thread does not wake the event loop, so this polls."""
+    while not condition():
+        await anyio.sleep(0.1)
 
 
 async def _until_signalled(
     run: Callable[[SocketListener], Awaitable[None]], listening: socket.socket, on_ready: Callable[[], None]
 ) -> int:
-    status, plain = EXIT_HALTED, await SocketListener.from_socket(listening)
+    plain = await SocketListener.from_socket(listening)
+    received: list[int] = []
 
     async def run_to_end() -> None:
         await run(plain)
         tasks.cancel_scope.cancel()
 
-    with _signals() as signals:
+    with on_stop_signal(received.append):
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(run_to_end)
             on_ready()
-            if await signals.get() == signal.SIGINT:
-                status = EXIT_INTERRUPTED
+            await _until(lambda: bool(received))
             await plain.aclose()
             with anyio.move_on_after(GRACE):
-                await signals.get()  # a second one ends the grace
+                await _until(lambda: signal.SIGINT in received[1:])
             tasks.cancel_scope.cancel()
-    return status
+    return EXIT_INTERRUPTED if received[:1] == [signal.SIGINT] else EXIT_HALTED

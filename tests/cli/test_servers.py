@@ -22,7 +22,9 @@ def echoes(client):
     return client.recv(9) == b"x"
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 0), (signal.SIGINT, 130)])
+@pytest.mark.parametrize(
+    ("number", "status"), [(signal.SIGTERM, 0), (signal.SIGHUP, 0), (signal.SIGINT, 130)]
+)
 def test_a_signal_allows_a_grace_period(start, number, status):
     server = start("serve", ECHO_FILE, "--port", 0)
     address = address_of(server)
@@ -105,7 +107,9 @@ def test_bad_tls_options_get_one_line(options, words):
     assert (status, words in line) == (2, True)
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 0), (signal.SIGINT, 130)])
+@pytest.mark.parametrize(
+    ("number", "status"), [(signal.SIGTERM, 0), (signal.SIGHUP, 0), (signal.SIGINT, 130)]
+)
 def test_web(start, number, status):
     server = start("web", "--port", 0, "--max-steps", 50)
     url = "http://{}:{}/run".format(*address_of(server))

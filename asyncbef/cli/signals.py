@@ -1,0 +1,32 @@
+"""The signals that stop a server.
+
+The first starts the grace period, and only a further SIGINT cuts it short. The others often come twice: a
+closing terminal and its shell each send SIGHUP, and a worker may get SIGTERM with its whole process group
+just before its supervisor stops it.
+"""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+def stop_signals() -> tuple[signal.Signals, ...]:
+    """Windows has no SIGHUP, and under `nohup` it must stay ignored."""
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        return signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+    return signal.SIGINT, signal.SIGTERM
+
+
+@contextmanager
+def on_stop_signal(handler: Callable[[int], None]) -> Iterator[None]:
+    """Afterwards they are ignored, so that a late one cannot kill a server that is cleaning up to exit."""
+    numbers = stop_signals()
+    for number in numbers:
+        signal.signal(number, lambda received, _: handler(received))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_IGN)
