@@ -1,9 +1,18 @@
+import resource
+import signal
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import ENGINES
 
 pytest_plugins = ["tests.limits"]
+
+# A shell ignores SIGINT in what it runs in the background, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+# Below this, each server would begin its log with a line about raising the limit.
+_soft, _hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+resource.setrlimit(resource.RLIMIT_NOFILE, (max(_soft, min(4096, _hard)), _hard))
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

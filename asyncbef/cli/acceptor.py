@@ -1,6 +1,6 @@
 """Accepting the web server's connections, and turning away those past its limit.
 
-The event loop's own server would accept all that are waiting before any could be counted, and so run out of files.
+The event loop's own server would accept all that wait before any could be counted, and run out of files.
 """
 
 from __future__ import annotations

@@ -17,7 +17,7 @@ class Room(NamedTuple):
 
 
 def make_room(connections: int, *, each: int = 1, more: int = 0) -> Room:
-    """Raise the soft limit to hold `each` file for every connection, and `more`. Failing that, allow fewer."""
+    """Raise the soft limit to hold `each` file for every connection, and `more`. Or else allow fewer."""
     if sys.platform == "win32":
         return Room(connections, None)
     import resource
@@ -35,7 +35,5 @@ def make_room(connections: int, *, each: int = 1, more: int = 0) -> Room:
     remedy = f"raise it to {needed:,} with 'ulimit -n' or systemd's LimitNOFILE"
     if (fitting := (limit - more - _SPARE) // each) < 1:
         raise click.ClickException(f"the limit on open files, {limit:,}, is too low to serve; {remedy}")
-    return Room(
-        fitting,
-        f"taking {fitting:,} connections, not {connections:,}, as the limit on open files is {limit:,}; {remedy}",
-    )
+    cause = f"as the limit on open files is {limit:,}"
+    return Room(fitting, f"taking {fitting:,} connections, not {connections:,}, {cause}; {remedy}")

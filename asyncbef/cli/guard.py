@@ -97,7 +97,7 @@ class Guard(asyncio.BufferedProtocol):
             self._resume("share")
 
     async def wait_if_closing(self) -> None:
-        """uvicorn fails on an answer that comes after its own 400, unless it knows that the client has gone."""
+        """uvicorn fails on an answer that comes after its own 400, unless the connection is gone."""
         if self._transport.is_closing():
             await self._lost.wait()
 

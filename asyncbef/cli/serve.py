@@ -17,6 +17,7 @@ from ..host.host import Host
 from ..net import server
 from ..net.policy import SOCKET_QUOTA
 from .console import EXIT_HALTED, EXIT_INTERRUPTED
+from .descriptors import make_room
 from .listening import GRACE
 from .loading import load_program
 from .operating import Operation, operate, operator_options
@@ -54,6 +55,7 @@ def serve(
     'nc 127.0.0.1 9393'. SIGTERM, SIGHUP or Ctrl-C gives open connections two seconds to finish.
     """
     program, tls = load_program(file, settings), _tls_context(cert, key)
+    room = make_room(max_connections, each=2)  # as many again may be lingering
 
     def serve_on(listening: socket.socket, host: Host, on_ready: Callable[[], None]) -> int:
         async def run(plain: SocketListener) -> None:
@@ -66,13 +68,13 @@ def serve(
                     program,
                     host=host,
                     quota=settings.quota,
-                    max_connections=max_connections,
+                    max_connections=room.connections,
                     seed=settings.seed,
                 )
 
         return anyio.run(_until_signalled, run, listening, on_ready)
 
-    return operate(serve_on, operation, settings, unix)
+    return operate(serve_on, operation, settings, room, unix)
 
 
 def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:

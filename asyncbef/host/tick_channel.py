@@ -9,8 +9,8 @@ streams while the tick waits for them. Whoever uses a pipe is one of three kinds
 - Anybody else sees the contents and the room that the pipe had when the tick began. What they do reaches the
   program, and what they wait for reaches them, when the tick is over.
 
-A task that an async host call has started for itself, as `asyncio.wait_for` does, may or may not be awaited by
-that call. It counts as anybody else, except that it sees all output, and that the call's input follows its own.
+An async host call may start a task, as `asyncio.wait_for` does, and nothing shows whether it will await it.
+Such a task counts as anybody else, except that it sees all output and the call's input follows its own.
 
 The rule protects what a program does next, so it no longer applies to the pipes of one that has ended.
 """

@@ -72,6 +72,19 @@ def test_a_unix_path_is_taken_over_only_from_a_dead_server(start):
 
 
 def test_running_out_of_descriptors_does_not_end_the_server(start):
+    server = start("serve", ECHO_FILE, "--port", 0, "--max-connections", 100)
+    address = address_of(server)
+    resource.prlimit(server.pid, resource.RLIMIT_NOFILE, (32, 32))
+    with ExitStack() as stack:
+        first, *others, last = (stack.enter_context(socket.create_connection(address)) for _ in range(40))
+        assert b"Too many open files" in server.stderr.readline()
+        assert echoes(first)
+        for client in others:
+            client.close()
+        assert echoes(last)
+
+
+def test_serve_fits_its_connections_to_the_limit_on_files(start):
     server = start(
         "serve",
         ECHO_FILE,
@@ -80,13 +93,11 @@ def test_running_out_of_descriptors_does_not_end_the_server(start):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (32, 32)),
     )
     address = address_of(server)
+    assert b"taking 4 connections, not 1,000" in server.stderr.readline()
     with ExitStack() as stack:
-        first, *others, last = (stack.enter_context(socket.create_connection(address)) for _ in range(40))
-        assert b"Too many open files" in server.stderr.readline()
-        assert echoes(first)
-        for client in others:
-            client.close()
-        assert echoes(last)
+        clients = [stack.enter_context(socket.create_connection(address, timeout=30)) for _ in range(40)]
+        assert all(map(echoes, clients[:4]))
+        assert {client.recv(1) for client in clients[4:]} == {b""}
 
 
 @pytest.mark.parametrize("command", [["serve", ECHO_FILE], ["web"]], ids=["serve", "web"])

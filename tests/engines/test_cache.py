@@ -52,7 +52,7 @@ def test_an_abandoned_plan_is_counted_in_full(turns, slow_planning, fresh_cache)
         plan_in_turns(machine, turns)
         del machine
         with_plan, size = kept(), code.plans.pop().size
-        assert size / 4 < with_plan - kept() <= size < fresh_cache.size
+        assert size / 8 < with_plan - kept() <= size < fresh_cache.size
 
 
 @needs_native

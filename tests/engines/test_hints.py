@@ -171,11 +171,11 @@ def test_the_search_for_an_endless_path_and_its_bound(source, fields, words):
     assert [words in hint.message for hint in hints] == [True] * (words is not None)
 
 
-@pytest.mark.parametrize(("height", "count"), [(128, 1), (129, 0)])
-def test_only_a_small_playfield_is_compared_with_its_source(height, count):
-    machine = Machine(Program("><", Dialect(width=128, height=height)))
+@pytest.mark.parametrize(("last", "count"), [(" ", 1), ("x", 0)])
+def test_a_playfield_that_is_as_it_was_loaded_counts_as_unchanged(last, count):
+    machine = Machine(Program("><", Dialect(width=128, height=500)))
     machine.set_cell(5, 5, 0)
-    machine.set_cell(5, 5, ord(" "))
+    machine.set_cell(5, 5, ord(last))
     assert len(cancelled(machine).hints) == count
 
 
