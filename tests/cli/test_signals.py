@@ -156,9 +156,28 @@ def test_a_closed_terminal_and_many_hangups_do_not_spoil_the_stop(workers):
         assert (server.returncode, os.path.exists(path)) == (0, False)
 
 
+def two_workers(server):
+    return [int(server.stderr.readline().split()[-1]) for _ in range(2)]
+
+
+def test_a_ctrl_c_that_reaches_the_workers_last_is_not_a_second_one(job):
+    server, address = job(SERVE, 2)
+    with echoing(SERVE, address) as echoes:
+        first, second = two_workers(server)
+        server.send_signal(signal.SIGINT)
+        wait_until(lambda: refuses(address))
+        for pid in first, second:
+            with suppress(ProcessLookupError):  # the idle one
+                os.kill(pid, signal.SIGINT)
+        with pytest.raises(subprocess.TimeoutExpired):
+            server.wait(1)
+        assert echoes()
+    assert status_of(server) == 130
+
+
 def suspend(server):
     """Do as Ctrl-Z does, and wait until the supervisor and both its workers have stopped."""
-    pids = [server.pid, *(int(server.stderr.readline().split()[-1]) for _ in range(2))]
+    pids = [server.pid, *two_workers(server)]
     os.killpg(server.pid, signal.SIGTSTP)
     wait_until(lambda: all(stat_of(pid)[0] == "T" for pid in pids))
 
