@@ -23,6 +23,7 @@ _NO_CALLS: Signatures = {}
 
 class State:
     __slots__ = (
+        "all_end_reads",
         "call",
         "call_bits",
         "calls",
@@ -85,6 +86,7 @@ class State:
         self.slips: tuple[Slip, ...] = ()
         self.noted = 0  # the kinds of those
         self.end_reads = 0  # the reads at the end of the input, up to `MANY_END_READS`
+        self.all_end_reads = 0  # the same with no limit, which no snapshot keeps
         self.cut_short_at = -1  # the step at which a quota had ended it, in the snapshot that it comes from
 
         self.calls = _NO_CALLS

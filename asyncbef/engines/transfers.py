@@ -51,6 +51,7 @@ def _read(state: State, op: int, cell: int) -> int:
     if read is Short.NO_NUMBER:
         state.note(NOT_A_NUMBER, cell, source.buffer[source.cursor])
     elif read is Short.END:
+        state.all_end_reads += 1
         state.end_reads = min(state.end_reads + 1, MANY_END_READS)
         if state.end_reads == MANY_END_READS or (op == READ_NUMBER and not source.consumed):
             state.note(INPUT_ENDED, cell, state.end_reads)

@@ -103,6 +103,7 @@ class Job(Task):
         "_turn_steps",
         "_workers",
         "account",
+        "after_end_reads",
         "channel",
         "cpu_time",
         "ending",
@@ -137,6 +138,8 @@ class Job(Task):
         self._result: Result | None = None
         self._borrowed = borrowed
         self.process: object = None  # what host calls are given
+        # Once it has read at the end of its input, this is called after each turn, and may stop the machine.
+        self.after_end_reads: Callable[[Job], None] | None = None
         self.turns = 0
         self.cpu_time = self._first_cpu_time = 0.0
         self._first_step = state.steps
@@ -254,6 +257,8 @@ class Job(Task):
         if (account := self.account) is not None:
             account.spend(ended - started)
             self.yielded |= account.dry
+        if state.all_end_reads and self.after_end_reads is not None:
+            self.after_end_reads(self)
         if state.steps == self._goal:
             self.set_paused(True)
         still_ready = state.status is RUNNING and timers is None and self.cpu_time < self._cpu_limit

@@ -7,10 +7,12 @@ from functools import partial
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.routing import Route, WebSocketRoute
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..core.checks import check_int, check_type
 from ..core.dialect import Dialect, DialectName, to_dialect
@@ -18,12 +20,12 @@ from ..core.quota import Quota, stricter, to_quota
 from ..engines.choice import Engine, check_engine
 from ..host.host import Host, default_quota
 from ..host.spawn import check_yield_every
-from .http import RunEndpoint
+from .http import answer_run
 from .origins import to_origins
 from .page import page_routes
 from .policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from .request import Rules
-from .service import Service
+from .service import Endpoint, Service
 from .websocket import answer_socket
 
 
@@ -69,18 +71,35 @@ def create_app(
         check_yield_every(yield_every),
     )
     run = CORSMiddleware(
-        RunEndpoint(service),
+        Endpoint(service, answer_run),
         allow_origins=sorted(rules.origins),
         allow_methods=["POST"],
         expose_headers=["Retry-After"],
     )
     routes = [
         Route("/run", run, methods=["POST", "OPTIONS"], name="run"),
-        WebSocketRoute("/ws", partial(answer_socket, service), name="ws"),
+        WebSocketRoute("/ws", Endpoint(service, answer_socket), name="ws"),
         Route("/healthz", partial(_health, service), name="healthz"),
         *(page_routes() if check_type("page", page, bool) else ()),
     ]
-    return Starlette(routes=routes, exception_handlers={HTTPException: _wrong_route})
+    return Starlette(
+        routes=routes,
+        middleware=[Middleware(_IgnoreTrailingSlashes)],
+        exception_handlers={HTTPException: _wrong_route},
+    )
+
+
+class _IgnoreTrailingSlashes:
+    """Starlette would redirect, to an address that lacks any prefix which a proxy has stripped."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        path = scope.get("path", "")
+        if path.endswith("/") and path.removeprefix(scope.get("root_path", "")).strip("/"):
+            scope = {**scope, "path": path.rstrip("/")}
+        await self._app(scope, receive, send)
 
 
 async def _health(service: Service, request: Request) -> JSONResponse:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Iterator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from typing import Any
 
 import anyio
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
 from .origins import check_origin
 from .request import REQUEST_FIELDS, Order, Refusal, Rules, describe, read_object, read_order, to_json
@@ -21,24 +21,30 @@ from .service import QUICK_SIZE, Service, Visit
 _PIECE = 16 * 1024
 
 
-class RunEndpoint:
-    def __init__(self, service: Service) -> None:
-        self._service = service
+class _StoppedReading(Exception):
+    pass
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        service, request = self._service, Request(scope, receive)
-        if request.method != "POST":  # a preflight has been answered already
-            raise HTTPException(405, headers={"Allow": "POST"})
+
+async def answer_run(service: Service, scope: Scope, receive: Receive, send: Send) -> None:
+    async def send_in_time(message: Message) -> None:
+        with anyio.move_on_after(service.rules.client_time):
+            return await send(message)
+        raise _StoppedReading
+
+    request = Request(scope, receive)
+    if request.method != "POST":  # a preflight has been answered already
+        raise HTTPException(405, headers={"Allow": "POST"})
+    with suppress(_StoppedReading):
         try:
             check_origin(request, service.rules.origins)
             if (declared := request.headers.get("content-length", "")).isdecimal():
                 service.rules.check_size(int(declared[:20]))
             async with service.admit(request) as visit:
-                await _send_answer(visit, *await _run(visit, request), send)
+                await _send_answer(visit, *await _run(visit, request), send_in_time)
         except Refusal as refusal:
             service.count(refusal)
             headers = {"Retry-After": "1"} if refusal.status in (429, 503) else None
-            await JSONResponse({"error": str(refusal)}, refusal.status, headers)(scope, receive, send)
+            await JSONResponse({"error": str(refusal)}, refusal.status, headers)(scope, receive, send_in_time)
 
 
 async def _read_order(visit: Visit, request: Request) -> Order:
@@ -75,9 +81,8 @@ async def _send_answer(visit: Visit, fields: dict[str, Any], output: bytes, send
     headers = [(b"content-type", b"application/json")] + [(b"content-length", b"%d" % len(body))] * (not more)
     await send({"type": "http.response.start", "status": 200, "headers": headers})
     while True:
-        with anyio.move_on_after(visit.rules.client_time) as scope:
-            await send({"type": "http.response.body", "body": body, "more_body": more})
-        if not more or scope.cancelled_caught:
+        await send({"type": "http.response.body", "body": body, "more_body": more})
+        if not more:
             return
         body, more = await visit.write(pieces.__next__)
 

@@ -18,6 +18,8 @@ WEB_MAX_BODY = 256 * 1024
 WEB_MAX_CELLS = 100_000
 # The seconds that a client has to send its request, and to take its last message.
 WEB_CLIENT_TIME = 10.0
+# The connections that may be stuck in a send that the ASGI server will not cancel: in all, and one client's.
+WEB_MAX_STUCK, WEB_MAX_STUCK_EACH = 1000, 100
 
 
 @lru_cache(maxsize=1024)

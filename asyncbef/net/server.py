@@ -15,6 +15,7 @@ from ..core.errors import HostFullError
 from ..core.program import Program, to_program
 from ..core.quota import Quota, stricter, to_quota
 from ..host.host import Host, default_quota, group_quota_of, health_of, scheduler_of
+from ..host.process import job_of
 from .connection import STREAM_ERRORS, identify, limit_unsent_output, socket_of, start_tls
 from .linger import Linger
 from .listeners import accept_until_closed, is_anyios_own, take_apart
@@ -23,6 +24,7 @@ from .places import Places
 from .policy import SOCKET_QUOTA, client_group, log_ending, logger
 from .poller import Poller, open_poller
 from .readahead import read_ahead
+from .spin import SpinWatch
 
 
 async def serve(
@@ -140,6 +142,7 @@ class _Server:
         except (HostFullError, RuntimeError) as error:  # the application may have closed its host
             logger.info("%s: refused: %s", name, error)
             return False
+        job_of(process).after_end_reads = SpinWatch()
         try:
             result = await process.wait()
         finally:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
 from typing import TypeVar
 
 import anyio
 from starlette.requests import HTTPConnection
+from starlette.types import Receive, Scope, Send
 
 from ..core.errors import HostFullError
 from ..core.result import Result
@@ -20,10 +21,12 @@ from ..host.stats import RefusalCause
 from ..host.streams import Stdin, Stdout
 from .memory import MemoryBudget, memory_of
 from .places import Places
-from .policy import client_group, log_ending
+from .policy import WEB_MAX_STUCK, WEB_MAX_STUCK_EACH, client_group, log_ending, logger
 from .request import Order, Refusal, Rules
+from .sender import Sender
 
 T = TypeVar("T")
+Handler = Callable[["Service", Scope, Receive, Send], Awaitable[None]]
 
 # So many bytes or values are dealt with at once, which costs less than waiting for a turn.
 QUICK_SIZE = 1024
@@ -44,16 +47,42 @@ class Service:
         self.rules, self._budget = rules, MemoryBudget(rules, max_programs)
         self._host, self._max_programs = host, max_programs
         self._engine, self._yield_every = engine, yield_every
-        self._places = Places()
+        self._places, self._stuck = Places(), Places()
 
     @property
     def has_room(self) -> bool:
-        return self._places.taken < self._max_programs and (self._host is None or has_room(self._host))
+        return not self._is_full and (self._host is None or has_room(self._host))
+
+    @property
+    def _is_full(self) -> bool:
+        return self._places.taken >= self._max_programs or self._stuck.taken >= WEB_MAX_STUCK
 
     def count(self, refusal: Refusal) -> None:
         """A host counts the programs that it has refused itself."""
         if self._host is not None and not isinstance(refusal.__cause__, HostFullError):
             health_of(self._host).refusals[_CAUSES[refusal.status]] += 1
+
+    async def answer(self, handler: Handler, scope: Scope, receive: Receive, send: Send) -> None:
+        """Give `handler` a `send` that can be cancelled, and count the connection if it is left stuck."""
+        sender, errors = Sender(send), []
+        with ExitStack() as stack:
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(sender.run)
+                try:
+                    await handler(self, scope, receive, sender.send)
+                except Exception as error:  # the server would not know its own errors inside a group
+                    errors.append(error)
+                tasks.cancel_scope.cancel()
+                if sender.is_busy:
+                    address = _address_of(HTTPConnection(scope))
+                    stack.enter_context(self._stuck.hold(client_group(address)))
+                    logger.info(
+                        "%s: given up on, as it has stopped reading; such connections still open: %d",
+                        address or "client",
+                        self._stuck.taken,
+                    )
+        if errors:
+            raise errors.pop()
 
     @asynccontextmanager
     async def admit(self, connection: HTTPConnection) -> AsyncIterator[Visit]:
@@ -61,12 +90,14 @@ class Service:
 
         No lifespan is needed, as a mounted app has none.
         """
-        address = connection.client.host[:64] if connection.client else ""
+        address = _address_of(connection)
         group, host = client_group(address), self._host
         most = None if host is None else group_quota_of(host, group).programs
         if most is not None and self._places.held_by(group) >= most:
             raise Refusal(429, f"you have reached your limit of programs, {most:,}; wait for one to end")
-        if self._places.taken >= self._max_programs:
+        if self._stuck.held_by(group) >= WEB_MAX_STUCK_EACH:
+            raise Refusal(429, "too many of your connections have stopped reading; close them")
+        if self._is_full:
             raise _busy()
         async with AsyncExitStack() as stack:
             stack.enter_context(self._places.hold(group))
@@ -78,6 +109,16 @@ class Service:
                 self._budget.add(visit, table.scheduler)
                 stack.callback(self._budget.remove, visit)
             yield visit
+
+
+class Endpoint:
+    """Starlette takes an object for an ASGI application, but not a function."""
+
+    def __init__(self, service: Service, handler: Handler) -> None:
+        self._service, self._handler = service, handler
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._service.answer(self._handler, scope, receive, send)
 
 
 class Visit:
@@ -155,6 +196,10 @@ class Visit:
     def evict(self) -> None:
         self.cancel()
         self._eviction.cancel()
+
+
+def _address_of(connection: HTTPConnection) -> str:
+    return connection.client.host[:64] if connection.client else ""
 
 
 def _busy() -> Refusal:

@@ -8,6 +8,7 @@ from typing import Any
 
 import anyio
 from anyio.lowlevel import checkpoint
+from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from ..host.job import Job
@@ -33,7 +34,8 @@ _CLOSE_CODES = {413: 1009, 429: 1013, 503: 1013}
 _GONE = (WebSocketDisconnect, RuntimeError, OSError)
 
 
-async def answer_socket(service: Service, socket: WebSocket) -> None:
+async def answer_socket(service: Service, scope: Scope, receive: Receive, send: Send) -> None:
+    socket = WebSocket(scope, receive, send)
     try:
         check_origin(socket, service.rules.origins)
     except Refusal as refusal:
@@ -127,7 +129,7 @@ class _Conversation:
             self._backlog.add(message, False)
         else:
             parse = partial(read_object, message, ("input", "eof", *CONTROLS))
-            fields = parse() if len(message) <= QUICK_SIZE else await self._visit.read(parse)
+            fields = parse() if _size_of(message) <= QUICK_SIZE else await self._visit.read(parse)
             controls = read_controls(fields, self._watcher is not None)
             self._backlog.add(text_field(fields, "input"), flag_field(fields, "eof"))
         if self._watcher is not None:
@@ -142,5 +144,11 @@ async def _receive(socket: WebSocket, rules: Rules) -> str | bytes:
     if event["type"] == "websocket.disconnect":
         raise WebSocketDisconnect
     message: str | bytes = event["text"] if event.get("text") is not None else event["bytes"]
-    rules.check_size(len(message))
+    rules.check_size(len(message))  # a huge text is not worth encoding
+    rules.check_size(_size_of(message))
     return message
+
+
+def _size_of(message: str | bytes) -> int:
+    """In bytes, as it was sent."""
+    return len(message if isinstance(message, bytes) else message.encode(errors="surrogatepass"))

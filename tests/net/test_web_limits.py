@@ -6,6 +6,7 @@ from itertools import count
 
 import anyio
 import pytest
+from trio.testing import MockClock
 from websockets.asyncio.client import connect
 
 from asyncbef import GroupQuota, Host, Quota
@@ -186,20 +187,18 @@ async def test_an_answered_program_is_freed_without_the_garbage_collector(route)
             gc.enable()
 
 
+@pytest.mark.parametrize("anyio_backend", [("trio", {"clock": MockClock(autojump_threshold=0.2)})])
 async def test_a_reader_that_keeps_getting_further_gets_the_whole_answer():
     async def receive():
         return events.pop() if events else await anyio.sleep_forever()
 
     async def send(event):
-        deadlines.append(anyio.current_effective_deadline())
+        await anyio.sleep(0.9 * app_module.WEB_CLIENT_TIME)
+        pieces.append(event.get("body", b""))
 
-    events, deadlines = (
-        [{"type": "http.request", "body": b'{"source": "1,", "quota": {"output": 60000}}'}],
-        [],
-    )
+    events, pieces = [{"type": "http.request", "body": b'{"source": "1,", "quota": {"output": 60000}}'}], []
     await create_app()({"type": "http", "method": "POST", "path": "/run", "headers": []}, receive, send)
-    _, *pieces = deadlines
-    assert (len(pieces), pieces) == (4, sorted(set(pieces)))
+    assert json.loads(b"".join(pieces))["output"] == "\x01" * 60_000
 
 
 async def test_a_star_allows_every_origin():

@@ -113,6 +113,7 @@ class NativeRunner:
         if below:
             self._window = _WIDE_WINDOW if depth < given // 2 else _WINDOW
         if end_reads := end_reads - left[_END_READS]:
+            state.all_end_reads += end_reads
             state.end_reads = min(state.end_reads + end_reads, MANY_END_READS)
         if new := left[_NOTED] & ~state.noted:
             for kind in KINDS:
