@@ -6,6 +6,7 @@ from itertools import count
 
 import anyio
 import pytest
+from trio.lowlevel import current_clock
 from trio.testing import MockClock
 from websockets.asyncio.client import connect
 
@@ -187,13 +188,14 @@ async def test_an_answered_program_is_freed_without_the_garbage_collector(route)
             gc.enable()
 
 
-@pytest.mark.parametrize("anyio_backend", [("trio", {"clock": MockClock(autojump_threshold=0.2)})])
+@pytest.mark.parametrize("anyio_backend", [("trio", {"clock": MockClock(rate=1)})])
 async def test_a_reader_that_keeps_getting_further_gets_the_whole_answer():
     async def receive():
         return events.pop() if events else await anyio.sleep_forever()
 
     async def send(event):
-        await anyio.sleep(0.9 * app_module.WEB_CLIENT_TIME)
+        current_clock().jump(0.6 * app_module.WEB_CLIENT_TIME)
+        await passes(5)
         pieces.append(event.get("body", b""))
 
     events, pieces = [{"type": "http.request", "body": b'{"source": "1,", "quota": {"output": 60000}}'}], []
