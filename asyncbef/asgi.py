@@ -3,7 +3,7 @@
 from .core.errors import install_hint as _install_hint
 
 try:
-    from .net.app import create_app
+    from .net.web.app import create_app
 except ModuleNotFoundError as _error:
     raise ModuleNotFoundError(_install_hint("asyncbef.asgi", "web"), name=_error.name) from _error
 

@@ -6,8 +6,8 @@ from itertools import accumulate
 from .core.checks import check_type
 from .core.errors import install_hint
 from .core.status import Status
-from .host.histogram import BOUNDS
 from .host.host import Host, health_of, totals_of
+from .host.scheduling.histogram import BOUNDS
 
 try:
     from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric

@@ -4,7 +4,7 @@ from prometheus_client import CollectorRegistry
 from asyncbef import GroupQuota, Host, HostFullError, Quota
 from asyncbef.asgi import create_app
 from asyncbef.metrics import HostCollector
-from tests.net.web import post
+from tests.net.web.support import post
 from tests.support import ECHO, SPIN
 
 pytestmark = pytest.mark.anyio

@@ -6,11 +6,11 @@ from typing import NoReturn
 
 import click
 
-from .console import EXIT_INTERRUPTED, EXIT_USAGE, complain
-from .debug import debug
-from .run import run
-from .serve import serve
-from .web import web
+from .commands.debug import debug
+from .commands.run import run
+from .commands.serve import serve
+from .commands.web import web
+from .shared.console import EXIT_INTERRUPTED, EXIT_USAGE, complain
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -1,1 +1,4 @@
-"""The language and its values. Nothing here does I/O or imports another layer."""
+"""The language's data: dialects, loading, quotas, results, and the state of one run. It runs nothing.
+
+Users' pickles name these modules, so none of them can move.
+"""

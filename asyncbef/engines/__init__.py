@@ -1,1 +1,4 @@
-"""The engines, and the policy that picks among them. They act on a `State` and do no I/O."""
+"""The ways of executing a program, and the choice between them.
+
+`driver` runs a machine, `tiering` decides which engine goes next, and `cache` and `linker` keep compiled code.
+"""

@@ -10,12 +10,12 @@ from collections.abc import Hashable
 
 from ..core.program import digest_of
 from ..core.state import State
+from .compiler.unit import Unit
+from .compiler.volatility import Volatility
 from .native.interpreter import stop_slot
 from .native.memory import STOP_SLOTS
 from .native.unit import NativeUnit, Plan
 from .python.compiler import PythonUnit
-from .unit import Unit
-from .volatility import Volatility
 
 MAX_BYTES = 32 * 2**20
 MAX_UNITS = 256

@@ -16,13 +16,13 @@ from ..core.pickling import Slots
 from ..core.state import State
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, RUNNING, Status
 from .cache import ProgramCode
-from .interpreter import OnCall, interpret, pass_call
+from .generated import run_generated
 from .linker import Linker
 from .native.runner import NativeRunner
 from .native.unit import NativeUnit
-from .python.runner import run_generated
+from .reference.interpreter import OnCall, interpret, pass_call
+from .reference.transfers import wait_at_read
 from .tiering import GENERATED, INTERPRETER, REGIONS, Tiering, least_budget
-from .transfers import wait_at_read
 
 # The most steps in one round of the Python interpreter.
 _STRIDE = 512

@@ -16,9 +16,9 @@ from __future__ import annotations
 from ..core.arithmetic import HIGHEST
 from ..core.state import State
 from .cache import MAX_UNITS, ProgramCode
+from .compiler.unit import Unit
 from .native.unit import NativeUnit
 from .python.compiler import Function, PythonUnit
-from .unit import Unit
 
 
 class Linker:

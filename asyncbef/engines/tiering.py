@@ -14,9 +14,9 @@ from ..core.arithmetic import HIGHEST
 from ..core.program import is_digested
 from ..core.state import State
 from ..core.status import NEEDS_INPUT
+from . import builds
 from .cache import ProgramCode, cache
-from .frontend import Frontend
-from .native import builds
+from .compiler.frontend import Frontend
 from .native.memory import Executable
 from .native.worker import worker
 from .python.compiler import PythonUnit, compile_python

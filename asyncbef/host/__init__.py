@@ -1,1 +1,1 @@
-"""Programs as cooperative tasks of one scheduler. `docs/architecture.md` is the guide to this package."""
+"""Running many programs on one event loop: `Host`, `Process` and `run`, ticks, and saved hosts."""

@@ -18,17 +18,17 @@ from ..core.result import Result
 from ..engines.choice import Engine, check_engine
 from ..machine import Machine
 from . import saved, saving
-from .backend import uninterruptible
-from .groups import NO_LIMITS, Groups, check_group
-from .histogram import Histogram
-from .job import Job
+from .accounts.groups import NO_LIMITS, Groups, check_group
+from .accounts.stats import HostStats, RefusalCause, Totals
+from .accounts.table import JobTable
+from .jobs.job import Job
+from .jobs.streams import Stdin, Stdout
 from .process import Process
-from .runqueue import FairOrder
-from .scheduler import Scheduler, shared_scheduler
+from .scheduling.backend import uninterruptible
+from .scheduling.histogram import Histogram
+from .scheduling.runqueue import FairOrder
+from .scheduling.scheduler import Scheduler, shared_scheduler
 from .spawn import Defaults, check_yield_every, spawn
-from .stats import HostStats, RefusalCause, Totals
-from .streams import Stdin, Stdout
-from .table import JobTable
 from .ticks import TickOrder
 
 

@@ -12,9 +12,9 @@ from ..core.program import Program
 from ..core.quota import Quota
 from ..core.result import Result
 from ..core.status import Status
-from .job import Job
-from .phases import ENDED
-from .pipes import PipeLock, StdinPipe, StdoutPipe, converse, finish_input
+from .jobs.job import Job
+from .jobs.phases import ENDED
+from .jobs.pipes import PipeLock, StdinPipe, StdoutPipe, converse, finish_input
 
 
 class Process:

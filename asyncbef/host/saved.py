@@ -16,8 +16,8 @@ from ..core.program import Program
 from ..core.quota import GroupQuota, Quota
 from ..core.state import State
 from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT
-from .job import Progress
-from .timers import Elapsed
+from .jobs.job import Progress
+from .jobs.timers import Elapsed
 
 _WAITS = {None: None, "needs_input": NEEDS_INPUT, "needs_output": NEEDS_OUTPUT}
 

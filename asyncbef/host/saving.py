@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Mapping
 from ..core.calls import HostCall
 from ..core.checks import wrong_type
 from ..machine import new_driver
-from .backend import uninterruptible
-from .groups import NO_LIMITS, Groups
-from .job import Job
+from .accounts.groups import NO_LIMITS, Groups
+from .accounts.table import JobTable
+from .jobs.job import Job
 from .process import Process
 from .saved import SavedGroup, SavedHost, SavedProgram
+from .scheduling.backend import uninterruptible
 from .spawn import Defaults, channel_for, to_functions
-from .table import JobTable
 
 HostCalls = Mapping[str, HostCall]
 CallsByName = HostCalls | Callable[[str], HostCalls | None] | None

@@ -10,13 +10,13 @@ from ..core.program import Program
 from ..core.quota import DEFAULT_QUOTA, Quota
 from ..core.result import Result
 from ..engines.choice import Engine, check_engine
-from .backend import uninterruptible
-from .groups import NO_LIMITS, Groups
+from .accounts.groups import NO_LIMITS, Groups
+from .accounts.stats import Totals
+from .accounts.table import JobTable
 from .host import BriefHost
-from .scheduler import shared_scheduler
+from .scheduling.backend import uninterruptible
+from .scheduling.scheduler import shared_scheduler
 from .spawn import Defaults, check_yield_every, spawn
-from .stats import Totals
-from .table import JobTable
 
 _NO_GROUPS = Groups(NO_LIMITS)
 

@@ -13,14 +13,14 @@ from ..core.program import Program
 from ..core.quota import Quota, stricter, to_quota
 from ..engines.driver import Driver
 from ..machine import Calls, Machine, new_driver, new_state, reconfigure, unwrap
-from .backend import uninterruptible
-from .calls import Functions
-from .channel import Channel
-from .job import Job
+from .accounts.table import JobTable
+from .jobs.calls import Functions
+from .jobs.channel import Channel
+from .jobs.job import Job
+from .jobs.streams import StreamChannel, to_sink, to_source
 from .process import Process
-from .scheduler import Scheduler
-from .streams import StreamChannel, to_sink, to_source
-from .table import JobTable
+from .scheduling.backend import uninterruptible
+from .scheduling.scheduler import Scheduler
 from .tick_channel import TickChannel
 from .ticks import TickOrder
 

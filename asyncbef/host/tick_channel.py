@@ -23,11 +23,11 @@ from anyio.lowlevel import checkpoint
 
 from ..core.state import PIPE_SIZE
 from ..snapshot import dump
-from .backend import uninterruptible
-from .job import Job
-from .scheduler import Scheduler
-from .streams import Sink, Source, StreamChannel
-from .wakeup import Wakeup
+from .jobs.job import Job
+from .jobs.streams import Sink, Source, StreamChannel
+from .scheduling.backend import uninterruptible
+from .scheduling.scheduler import Scheduler
+from .scheduling.wakeup import Wakeup
 
 
 @uninterruptible

@@ -13,13 +13,13 @@ from typing import cast
 import anyio
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
-from .backend import uninterruptible
-from .job import Job
-from .phases import CALL, READY
-from .runqueue import RunQueue, Task
-from .scheduler import SETTLING_PASSES, Scheduler
+from .jobs.job import Job
+from .jobs.phases import CALL, READY
+from .scheduling.backend import uninterruptible
+from .scheduling.runqueue import RunQueue, Task
+from .scheduling.scheduler import SETTLING_PASSES, Scheduler
+from .scheduling.wakeup import Wakeup
 from .tick_channel import TickChannel, TickPipes
-from .wakeup import Wakeup
 
 # The chunks that a program may take from its stream for one step. `&` could skip blanks for ever.
 _MOST_CHUNKS = 64

@@ -1,1 +1,1 @@
-"""Programs behind sockets, HTTP and WebSocket. Clients are taken to be hostile."""
+"""Serving programs over a network. The modules here are what the socket and web servers share."""

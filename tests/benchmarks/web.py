@@ -18,7 +18,7 @@ from asyncbef import Host
 from asyncbef.asgi import create_app
 from tests.benchmarks.hosting import BUSY
 from tests.benchmarks.report import after, milliseconds, on_each_backend, print_table, timer_lateness
-from tests.net.web import post
+from tests.net.web.support import post
 from tests.support import COMMAND, address_of
 
 

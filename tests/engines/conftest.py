@@ -1,7 +1,6 @@
 import pytest
 
-from asyncbef.engines import cache, tiering
-from asyncbef.engines.native import builds
+from asyncbef.engines import builds, cache, tiering
 from asyncbef.engines.native.worker import Worker
 
 

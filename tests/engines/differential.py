@@ -12,8 +12,8 @@ from collections import Counter
 from unittest.mock import patch
 
 from asyncbef import Dialect, Machine, Program, Quota
-from asyncbef.engines import tiering
-from asyncbef.engines.native import builds, runner
+from asyncbef.engines import builds, tiering
+from asyncbef.engines.native import runner
 from tests.support import ENGINES, observe
 
 CALLS = {"A": (0, 1), "B": (2, 1), "C": (1, 0)}

@@ -10,8 +10,9 @@ from contextlib import contextmanager
 import pytest
 
 from asyncbef import Host, Machine, Program, Quota
-from asyncbef.engines import tiering, volatility
-from asyncbef.engines.native import builds, memory, unit
+from asyncbef.engines import builds, tiering
+from asyncbef.engines.compiler import volatility
+from asyncbef.engines.native import memory, unit
 from tests.support import needs_native, observe, until
 
 MAZE = "\n".join(["?" * 40] * 20)

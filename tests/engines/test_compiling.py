@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from asyncbef import Dialect, Machine, Program, Quota, run_sync
-from asyncbef.engines import cache, tiering, volatility
+from asyncbef.engines import cache, tiering
+from asyncbef.engines.compiler import volatility
 from asyncbef.engines.linker import Linker
 from asyncbef.engines.python import compiler
 from tests.support import ENGINES, ROOT, finish, observe, overwriter

@@ -2,7 +2,8 @@
 
 from asyncbef import Machine, Program
 from asyncbef.core.program import is_digested
-from asyncbef.engines import cache, linker, tiering, volatility
+from asyncbef.engines import cache, linker, tiering
+from asyncbef.engines.compiler import volatility
 from asyncbef.engines.native.worker import MAX_QUEUED
 from tests.support import needs_native
 

@@ -2,7 +2,8 @@ import sys
 
 import pytest
 
-from asyncbef.host import groups, scheduler
+from asyncbef.host.accounts import groups
+from asyncbef.host.scheduling import scheduler
 from tests.support import passes
 
 

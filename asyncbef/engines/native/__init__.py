@@ -1,1 +1,1 @@
-"""The LLVM back end: a region of blocks becomes one function of machine code."""
+"""Machine code through LLVM: an interpreter for any program, and compiled regions of hot ones."""

@@ -6,8 +6,8 @@ from collections.abc import Generator
 from functools import partial
 
 from ...core.instructions import DIVIDE, MODULO
-from .. import ir
-from ..frontend import Frontend
+from ..compiler import ir
+from ..compiler.frontend import Frontend
 from .memory import FUNCTION, PARAMETERS, Access, Shape
 from .operations import Operations
 from .region import MAX_CARRIED, Region

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from ...core import instructions as ins
 from ...core.arithmetic import BINARY
-from ..ir import CHAR_BYTES, NUMBER_BYTES
+from ..compiler.ir import CHAR_BYTES, NUMBER_BYTES
 from .memory import FUNCTION, PARAMETERS, STACK_SLOTS, STOP_SLOTS, Access, Shape
 from .operations import Operations
 from .rules import Rule

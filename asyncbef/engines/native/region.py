@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Generator
 
-from ..frontend import Frontend
-from ..ir import INTERPRET, MAX_REACH, Block, Label
+from ..compiler.frontend import Frontend
+from ..compiler.ir import INTERPRET, MAX_REACH, Block, Label
 
 # This keeps one compile to about a tenth of a second.
 MAX_WEIGHT = 1500

@@ -7,9 +7,9 @@ from collections.abc import Generator
 from time import perf_counter
 
 from ...core.state import State
-from ..frontend import Frontend
-from ..unit import Unit
-from ..volatility import Volatility
+from ..compiler.frontend import Frontend
+from ..compiler.unit import Unit
+from ..compiler.volatility import Volatility
 from .emitter import Emitter
 from .memory import Executable, Shape
 from .region import Region, discover

@@ -1,1 +1,1 @@
-"""The Python back end: a tree of blocks becomes one generated function."""
+"""The compiler from blocks to Python functions, which needs no extra."""

@@ -10,9 +10,9 @@ from ...core.arithmetic import divide, encode_char, remainder, wrap
 from ...core.characters import is_visible
 from ...core.input import WHOLE_CHARACTER, WHOLE_NUMBER
 from ...core.state import State
-from .. import ir
-from ..frontend import Frontend
-from ..unit import Unit
+from ..compiler import ir
+from ..compiler.frontend import Frontend
+from ..compiler.unit import Unit
 from .emitter import Emitter
 from .tree import Node, grow_tree
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from ...core.arithmetic import CELL_RANGES
 from ...core.input import SAFE_DIGITS
 from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
-from .. import ir
-from ..frontend import Frontend
+from ..compiler import ir
+from ..compiler.frontend import Frontend
 from .tree import Node, count_carried, loop_cells
 from .values import Calculator, Operand, constant
 

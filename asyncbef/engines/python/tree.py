@@ -10,8 +10,8 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from ..frontend import Frontend
-from ..ir import INTERPRET, MAX_REACH, Block, Label, Load
+from ..compiler.frontend import Frontend
+from ..compiler.ir import INTERPRET, MAX_REACH, Block, Label, Load
 
 # These keep one compile to a few milliseconds.
 _MAX_WEIGHT = 140

@@ -1,0 +1,111 @@
+"""The sockets that the two server commands listen on, and their log."""
+
+from __future__ import annotations
+
+import errno
+import io
+import logging
+import os
+import socket
+import stat
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+import click
+
+from ...net.policy import logger
+from ...net.sockets.connection import join_address
+from ..shared.messages import with_options
+
+# The seconds that running programs get after a signal to stop.
+GRACE = 2
+_BACKLOG = 2048
+
+
+@contextmanager
+def tcp_sockets(host: str, port: int, count: int) -> Iterator[tuple[list[socket.socket], str]]:
+    """A listening socket for each of `count` workers, and the address to announce."""
+    with ExitStack() as stack:
+        sockets = [stack.enter_context(tcp_socket(host, port, "--port"))] * count
+        host, port = sockets[0].getsockname()[:2]
+        # Linux deals connections out evenly between sockets that share a port, whereas the first worker to
+        # wake takes all that wait on one socket. The plain one has shown that no other server has the port.
+        if count > 1 and sys.platform == "linux":
+            sockets[0].close()
+            sockets = [stack.enter_context(tcp_socket(host, port, "--port", shared=True)) for _ in sockets]
+        yield sockets, join_address(host, port)
+
+
+def tcp_socket(host: str, port: int, flag: str, *, shared: bool = False) -> socket.socket:
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        # Where a name has both kinds of address, clients are likelier to try IPv4.
+        family, *_, address = min(found, key=lambda info: info[0] != socket.AF_INET)
+        listener = socket.create_server(address, family=family, backlog=_BACKLOG, reuse_port=shared)
+    except (OSError, UnicodeError) as error:
+        number = getattr(error, "errno", None)
+        if number == errno.EADDRINUSE:
+            problem = f"the port is in use; stop what uses it, or pick another with {flag}"
+        elif number == errno.EACCES:
+            problem = f"permission denied; pick a {flag} above 1023"
+        else:
+            problem = "it is not an address of this machine; check --host"
+        raise click.ClickException(f"cannot listen on {join_address(host, port)}: {problem}") from None
+    # Connections inherit this. asyncio does not set it on those of a socket that it was handed.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+@contextmanager
+def unix_sockets(path: str, count: int) -> Iterator[tuple[list[socket.socket], str]]:
+    if not hasattr(socket, "AF_UNIX"):
+        raise click.UsageError("This system has no Unix sockets; use --port.")
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            _clear(path)
+            listener.bind(path)
+            listener.listen(_BACKLOG)
+        except OSError as error:
+            problem = error.strerror or error
+            raise click.ClickException(
+                f"cannot listen on {path}: {problem}; pick another --unix path"
+            ) from None
+        try:
+            yield [listener] * count, path
+        finally:
+            with suppress(OSError):
+                os.unlink(path)
+
+
+def _clear(path: str) -> None:
+    """Remove a socket that a dead server has left."""
+    if not os.path.exists(path):
+        return
+    if not stat.S_ISSOCK(os.stat(path).st_mode):
+        raise FileExistsError("a file that is not a socket is there")
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        if probe.connect_ex(path) != errno.ECONNREFUSED:
+            raise FileExistsError("it is in use")
+    os.unlink(path)
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return with_options(super().format(record))
+
+
+def _unbuffer_stderr() -> None:
+    """Drop what a closed terminal or pipe refuses. In a buffer it would fail later forks and the exit."""
+    if sys.stderr is not None:
+        raw = io.FileIO(sys.stderr.fileno(), "w", closefd=False)
+        sys.stderr = io.TextIOWrapper(raw, sys.stderr.encoding, sys.stderr.errors, line_buffering=True)
+
+
+def log_connections() -> None:
+    _unbuffer_stderr()
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)

@@ -1,0 +1,151 @@
+"""The options that both server commands give an operator, and starting a server by them."""
+
+from __future__ import annotations
+
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial, wraps
+from importlib.util import find_spec
+from typing import Any
+
+import click
+
+from ...core.errors import install_hint
+from ...core.quota import GroupQuota
+from ...host.host import Host
+from ...net.policy import logger
+from ...net.sockets.connection import join_address
+from ..shared.console import report
+from ..shared.options import Settings
+from .descriptors import Room
+from .listening import log_connections, tcp_socket, tcp_sockets, unix_sockets
+from .workers import Supervisor
+
+# Serves on the socket until a signal comes, and returns the exit status. It opens the host, and calls the
+# last argument once it is ready for a signal.
+Server = Callable[[socket.socket, Host, Callable[[], None]], int]
+
+_LAST_PORT = 65535
+_PORT, _COUNT = click.IntRange(0, _LAST_PORT), click.IntRange(min=1)
+
+
+@dataclass(frozen=True)
+class Operation:
+    host: str
+    port: int
+    workers: int
+    metrics_port: int | None
+    max_per_client: int | None
+    client_cpu: float | None
+
+
+def _check_seconds(context: click.Context, parameter: click.Parameter, seconds: float | None) -> float | None:
+    if seconds is not None and not seconds > 0:
+        raise click.BadParameter(f"must be more than 0, not {seconds}.")
+    return seconds
+
+
+_OPTIONS = [
+    click.option(
+        "--host", default="127.0.0.1", show_default=True, metavar="ADDRESS", help="The address to listen on."
+    ),
+    click.option("--port", type=_PORT, default=9393, show_default=True, metavar="N", help="0 picks one."),
+    click.option(
+        "--workers",
+        type=_COUNT,
+        default=1,
+        metavar="N",
+        help="Processes to serve in. Every limit is for each.",
+    ),
+    click.option(
+        "--metrics-port",
+        type=_PORT,
+        metavar="PORT",
+        help="Serve Prometheus metrics here, and on the next port for each further worker.",
+    ),
+    click.option(
+        "--max-per-client", type=_COUNT, metavar="N", help="The programs that one address may run at once."
+    ),
+    click.option(
+        "--client-cpu",
+        type=float,
+        callback=_check_seconds,
+        metavar="SECONDS",
+        help="The CPU time that one address may use in a minute.",
+    ),
+]
+
+
+def operator_options(command: Callable[..., int]) -> Callable[..., int]:
+    """The command gets them as `operation`."""
+
+    @wraps(command)
+    def with_operation(**given: Any) -> int:
+        operation = Operation(*(given.pop(field.name) for field in fields(Operation)))
+        return command(operation=operation, **given)
+
+    decorated: Callable[..., int] = with_operation
+    for option in reversed(_OPTIONS):
+        decorated = option(decorated)
+    return decorated
+
+
+def operate(
+    server: Server, operation: Operation, settings: Settings, room: Room, unix: str | None = None
+) -> int:
+    count = operation.workers
+    listening = (
+        tcp_sockets(operation.host, operation.port, count) if unix is None else unix_sockets(unix, count)
+    )
+    with listening as (sockets, address):
+        metrics_ports = _free_metrics_ports(operation)
+
+        def announce() -> None:
+            report(f"listening on {address}")
+            for port in metrics_ports:
+                report(f"metrics on {join_address(operation.host, port)}")
+            if room.note is not None:
+                logger.warning("%s", room.note)
+
+        def work(on_ready: Callable[[], None], index: int, listener: socket.socket) -> int:
+            limits = GroupQuota(cpu_time=operation.client_cpu, programs=operation.max_per_client)
+            host = Host(engine=settings.engine, yield_every=settings.yield_every, group_quota=limits)
+            if metrics_ports:
+                _serve_metrics(host, operation.host, metrics_ports[index])
+            return server(listener, host, on_ready)
+
+        log_connections()
+        if count == 1:
+            return work(announce, 0, sockets[0])
+        return Supervisor(partial(work, lambda: None), sockets).run(announce)
+
+
+def _free_metrics_ports(operation: Operation) -> list[int]:
+    """Trying them here makes a port in use one error, and not a worker that keeps dying."""
+    if (first := operation.metrics_port) is None:
+        return []
+    if not find_spec("prometheus_client"):
+        raise click.ClickException(install_hint("--metrics-port", "metrics"))
+    if first + operation.workers - 1 > _LAST_PORT:
+        raise click.UsageError("--metrics-port needs a port for each worker; pick a lower one.")
+    probes = [
+        tcp_socket(operation.host, first and first + index, "--metrics-port")
+        for index in range(operation.workers)
+    ]
+    ports = [probe.getsockname()[1] for probe in probes]
+    for probe in probes:
+        probe.close()
+    return ports
+
+
+def _serve_metrics(host: Host, address: str, port: int) -> None:
+    from prometheus_client import REGISTRY, start_http_server
+
+    from ...metrics import HostCollector
+
+    REGISTRY.register(HostCollector(host))
+    try:
+        start_http_server(port, address)
+    except OSError as error:
+        raise click.ClickException(f"cannot serve metrics on port {port}: {error.strerror}") from None

@@ -1,0 +1,154 @@
+"""uvicorn, behind a guard, and made to give running programs a grace period."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import signal
+import socket
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, cast
+
+import click
+import uvicorn
+from starlette.responses import Response
+from starlette.types import ASGIApp
+from uvicorn.server import ServerState
+from websockets.frames import Frame, Opcode
+
+from ...core.errors import install_hint
+from ...host.host import Host, health_of
+from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED
+from .acceptor import MOST_REFUSED, Acceptor
+from .descriptors import Room, make_room
+from .guard import Connections, Guard, Network, guarded
+from .listening import GRACE
+from .signals import on_stop_signal
+
+_LEAST_CONNECTIONS = 1000
+# The seconds for clients to take their last answers, once the programs have ended.
+_FAREWELL = 0.25
+# The seconds between two pings of a WebSocket, and for its answer.
+_PING = 20.0
+# Earlier versions do not ping, or keep no list of a message's fragments.
+_LEAST_UVICORN = (0, 53)
+
+
+class _Server(uvicorn.Server):
+    def __init__(
+        self, config: uvicorn.Config, programs: Host, listener: socket.socket, connections: Connections
+    ) -> None:
+        super().__init__(config)
+        self._programs, self._listener, self._connections = programs, listener, connections
+
+    async def serve(self, sockets: list[socket.socket] | None = None) -> None:
+        async with self._programs:
+            await super().serve([])
+            self._programs.cancel()
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        new_guard = partial(Guard, self._connections, config=self.config, server_state=self.server_state)
+        self._accepting = asyncio.create_task(Acceptor(self._listener, self._connections, new_guard).run())
+        self._accepting.add_done_callback(lambda task: setattr(self, "should_exit", True))
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._accepting.cancel()
+        with suppress(asyncio.CancelledError):
+            await self._accepting
+        guards = self._connections.open
+        for guard in list(guards):
+            guard.take_no_more_requests()
+        now = asyncio.get_running_loop().time
+        end = now() + GRACE
+        while self._programs.processes and now() < end and not self.force_exit:
+            await asyncio.sleep(0.05)
+        self._programs.cancel()
+        await asyncio.sleep(_FAREWELL)
+        # uvicorn's own shutdown fails on a WebSocket that is half closed, so it must find no connection.
+        while self._connections.accepted:
+            for guard in list(guards):
+                guard.drop()
+            await asyncio.sleep(0)
+        await super().shutdown(sockets)
+
+
+def _configure(app: ASGIApp, max_body: int, proxies: Sequence[Network]) -> uvicorn.Config:
+    """Whatever is left out here, uvicorn takes from the environment or from defaults that can change."""
+    return uvicorn.Config(
+        guarded(app),
+        interface="asgi3",
+        workers=1,
+        http="h11",
+        ws="websockets-sansio",
+        ws_max_size=max_body,
+        ws_per_message_deflate=False,  # a small write could stand for a thousand large messages
+        ws_ping_interval=_PING,
+        ws_ping_timeout=_PING,
+        proxy_headers=True,
+        forwarded_allow_ips=list(map(str, proxies)),
+        lifespan="off",
+        log_level="error",
+        access_log=False,
+        timeout_keep_alive=5,
+        timeout_graceful_shutdown=1,
+    )
+
+
+def prepare(max_programs: int) -> Room:
+    """Check that the server can keep its promises here, and return the connections that it has room for."""
+    version = tuple(int(part) for part in uvicorn.__version__.split(".")[:2])
+    if version < _LEAST_UVICORN or not asyncio.run(_shows_fragments(_configure(Response(), 1, ()))):
+        raise click.ClickException(
+            f"uvicorn {uvicorn.__version__} cannot be held to this server's limits; "
+            f"{install_hint('the web command', 'web')}, which installs one that can"
+        )
+    return make_room(max(_LEAST_CONNECTIONS, 2 * max_programs), more=MOST_REFUSED + 1)
+
+
+async def _shows_fragments(config: uvicorn.Config) -> bool:
+    """The guard counts a message's fragments in a list that uvicorn does not document."""
+    try:
+        config.load()
+        protocol = cast(Any, config.ws_protocol_class)(
+            config=config, server_state=ServerState(), app_state={}
+        )
+        protocol.handle_text(Frame(Opcode.TEXT, b"", fin=False))
+        protocol.handle_cont(Frame(Opcode.CONT, b"", fin=False))
+        return len(protocol.frames) == 2
+    except (AttributeError, TypeError):
+        return False
+
+
+def serve_app(
+    app: ASGIApp,
+    programs: Host,
+    listening: socket.socket,
+    on_ready: Callable[[], None],
+    *,
+    max_body: int,
+    max_programs: int,
+    max_connections: int,
+    proxies: Sequence[Network],
+) -> int:
+    """Serve until a signal comes, and return the exit status."""
+
+    def count_refusal() -> None:
+        health_of(programs).refusals["busy"] += 1
+
+    connections = Connections(max_connections, 2 * max_programs, proxies, count_refusal)
+    server, received = _Server(_configure(app, max_body, proxies), programs, listening, connections), []
+    # What uvicorn logs while it parses is a client's mistake, and no client should be able to fill the log.
+    logging.getLogger("uvicorn.error").addFilter(lambda record: not connections.is_parsing)
+
+    def stop(number: int) -> None:
+        """uvicorn takes SIGINT and SIGTERM while it runs, and raises them again when it has shut down."""
+        received.append(number)
+        server.should_exit = True
+
+    with on_stop_signal(stop):
+        on_ready()
+        server.run()
+    return EXIT_INTERRUPTED if signal.SIGINT in received else EXIT_HALTED

@@ -1,0 +1,1 @@
+"""What several commands use: options, loading files, the standard streams and messages."""

@@ -1,0 +1,30 @@
+"""Warnings, hints and endings, in the command line's own terms."""
+
+import re
+
+from ...core.dialect import DIALECT_FIELDS
+from ...core.hints import explains
+from ...core.result import Result
+from .console import complain
+from .options import QUOTA_OPTIONS, flag_for
+
+_PRESET = re.compile(r"the '(\w+)' dialect")
+_FIELD = re.compile(rf'\b({"|".join(DIALECT_FIELDS)})="?(\w+)"?')
+
+
+def with_options(message: str) -> str:
+    """Name each remedy as the option that applies it."""
+    message = _PRESET.sub(r"--dialect \1", message)
+    return _FIELD.sub(lambda match: f"{flag_for(match[1])} {match[2]}", message)
+
+
+def advise(kind: str, name: str, message: str) -> None:
+    # A snapshot's warnings are whatever its maker put there.
+    text = "".join(char if char.isprintable() else "?" for char in with_options(message))
+    complain(f"{kind}: {name}: {text}")
+
+
+def describe_ending(result: Result) -> str:
+    if result.reason in QUOTA_OPTIONS and not explains(result.hints, result.reason):
+        return f"{result} To allow more, raise {QUOTA_OPTIONS[result.reason][0]}."
+    return str(result)

@@ -1,0 +1,107 @@
+"""What `run` shows of a program while it goes: the status line, and the trace."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+import anyio
+
+from ...core.characters import is_visible
+from ...core.counter import unpack
+from ...core.hints import hints_of
+from ...core.instructions import DIRECTION_NAMES
+from ...core.state import State
+from .console import report
+from .messages import with_options
+
+SILENCE, _REFRESH = 2.0, 0.25
+_STDERR = 2
+_SHOWN_VALUES = 8
+# Make sure that there is a line below, draw there, and come back: the cursor stays the program's.
+_DRAW_BELOW = "\x1bD\x1b[A\x1b7\x1b[B\r{}\x1b[K\x1b8"
+_ERASE_BELOW = "\x1b7\x1b[B\r\x1b[K\x1b8"
+
+
+class StatusLine:
+    """One line on a terminal, for a run that has been silent for a while."""
+
+    def __init__(self, with_hints: bool) -> None:
+        self._with_hints = with_hints
+        self._shown = False
+        self._silent_since = anyio.current_time()
+
+    def hide(self) -> None:
+        """Call it before anything else can reach the terminal."""
+        self._silent_since = anyio.current_time()
+        if self._shown:
+            self._shown = False
+            _write(_ERASE_BELOW)
+
+    async def keep_up(self, running: Callable[[], tuple[str, State] | None]) -> None:
+        """`running` gives a program that is computing, with what to put before its status."""
+        if not os.isatty(_STDERR) or os.environ.get("TERM") == "dumb":
+            return
+        last: State | None = None
+        steps, time = 0, 0.0
+        try:
+            while True:
+                await anyio.sleep(_REFRESH)
+                if (current := running()) is None or not _in_foreground():
+                    self.hide()
+                    continue
+                (prefix, state), now = current, anyio.current_time()
+                if state is last and now - self._silent_since >= SILENCE:
+                    self._show(prefix, state, (state.steps - steps) / (now - time))
+                last, steps, time = state, state.steps, now
+        finally:
+            self.hide()
+
+    def _show(self, prefix: str, state: State, speed: float) -> None:
+        text = f"{prefix}{_short(state.steps)} steps, {_short(speed)}/s, at {state.position}"
+        if self._with_hints and (hints := hints_of(state, cut_short=True)):
+            text += f"; hint: {with_options(hints[0].message)}"
+        # Any character may be wide but these, and a line that wrapped could not be erased.
+        text = text.encode("ascii", "replace").decode()
+        room = (os.get_terminal_size(_STDERR).columns or 80) - 1
+        self._shown = True
+        _write(_DRAW_BELOW.format(text if len(text) <= room else text[: max(room - 3, 0)] + "..."))
+
+
+def _in_foreground() -> bool:
+    with suppress(OSError, AttributeError):
+        return os.tcgetpgrp(_STDERR) == os.getpgrp()
+    return True
+
+
+def _write(text: str) -> None:
+    with suppress(OSError):
+        print(text, end="", file=sys.stderr, flush=True)
+
+
+def _short(count: float) -> str:
+    for size, unit in (1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"):
+        if count >= size:
+            return f"{count / size:.1f}{unit}"
+    return f"{count:.0f}"
+
+
+def tracer(prefix: str, state: State) -> Callable[[], None]:
+    """Each line shows a step, and the stack that it starts with."""
+    traced = -1
+
+    def trace() -> None:
+        nonlocal traced
+        if traced == state.steps:  # it has had to wait, and is trying again
+            return
+        traced = state.steps
+        cell, direction, quoting = unpack(state.pc)
+        value, stack = state.cells[cell], state.stack
+        shown = chr(value) if value == ord(" ") or is_visible(value, state.dialect.unicode) else f"<{value}>"
+        top = ["..."] * (len(stack) > _SHOWN_VALUES) + [str(value) for value in stack[-_SHOWN_VALUES:]]
+        where = f"{state.position!s:8} {DIRECTION_NAMES[direction]:5}"
+        report(f"{prefix}{traced + 1:6} {where} {shown} [{' '.join(top)}]{' in a string' * quoting}")
+
+    return trace

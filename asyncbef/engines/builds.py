@@ -1,0 +1,74 @@
+"""Getting native code made: the interpreters, and a program's regions. `tiering` says when.
+
+A region's blocks and source are made in the program's own turns, a little at a time. Python code on the
+worker's thread would take the GIL from the event loop for milliseconds at once; LLVM itself does not.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from functools import partial
+from types import ModuleType
+
+from ..core.state import State
+from .cache import ProgramCode
+from .native.interpreter import interpreter_source
+from .native.memory import Executable, Shape
+from .native.unit import NativeUnit, Plan
+from .native.worker import Task, load_llvm, worker
+
+# By cell type. None is one that has been asked for.
+interpreters: dict[str, Executable | None] = {}
+
+
+def request_interpreter(cell: str) -> None:
+    if cell not in interpreters:
+        interpreters[cell] = None
+        worker.submit_when_idle(partial(_compile_interpreter, cell))
+
+
+def interpreter_now(cell: str) -> Executable | None:
+    if interpreters.get(cell) is None:
+        _run_now(partial(_compile_interpreter, cell))
+    return interpreters[cell]
+
+
+def _compile_interpreter(cell: str, llvm: ModuleType) -> None:
+    if interpreters.get(cell) is None:
+        interpreters[cell] = llvm.compile_source(*interpreter_source(cell))
+
+
+def start_region(code: ProgramCode, state: State) -> None:
+    """Begin the region at the counter."""
+    code.add_plan(Plan(state, code.volatility))
+
+
+def continue_region(
+    code: ProgramCode, state: State, deadline: float, owner: Hashable, *, in_line: bool
+) -> None:
+    """Work on the region that has been begun until `deadline`. Once its source is written, compile it."""
+    if (plan := code.take_plan()) is None:
+        return
+    if not plan.advance(state, math.inf if in_line else deadline):
+        code.add_plan(plan)
+        return
+    if plan.result is None:
+        return
+    task = partial(_compile_region, code, *plan.result)
+    if in_line:
+        _run_now(task)
+    elif worker.submit(owner, task):
+        code.expect(task)
+
+
+def _compile_region(code: ProgramCode, unit: NativeUnit, source: str, shape: Shape, llvm: ModuleType) -> None:
+    compiled = llvm.compile_source(source, shape)
+    unit.install(compiled, compiled.size)
+    code.add_region(unit)
+    llvm.free_unused()
+
+
+def _run_now(task: Task) -> None:
+    with worker.in_llvm:
+        task(load_llvm())

@@ -1,0 +1,1 @@
+"""One hosted program: its life cycle, its timers, its host calls, and its pipes and streams."""

@@ -1,0 +1,136 @@
+"""What the scheduler needs of a task and of an order of turns; and the order outside ticks."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+
+from ...core.arithmetic import HIGHEST
+from .fairness import FairQueue, Member
+
+# The length of a time-based turn, in seconds.
+TURN = 0.0006
+# The timed turns for which a woken program goes first. With only one, a reply that met a compile or a
+# garbage collection would wait behind the whole crowd.
+_HEAD_START = 4
+# The passes for which others wait on an async host call. Without that, a program that makes quick ones
+# could never have two turns running, whatever its share.
+_PATIENCE = 3
+# About what the event loop spends on those passes, in seconds.
+_CALL_COST = 50e-6
+
+
+class Task(Member, ABC):
+    __slots__ = ("runnable", "yielded")
+    runnable: bool
+    yielded: bool
+    """It wants no more of this tick, or may have no more."""
+
+    @abstractmethod
+    def take_turn(self, steps: int, seconds: float, started: float) -> float:
+        """Run within both limits. `started` and the value returned are readings of `perf_counter`."""
+
+
+class RunQueue(ABC):
+    """Whose turn is next, and how long it is. A method that does nothing here suits most orders."""
+
+    steps = HIGHEST
+    seconds = TURN
+    """The limits on the turn of the task that `pick` has just given."""
+    burst = TURN * 0.8
+    """Turns follow one another for this many seconds, as a pass of the loop for each would cost more."""
+    ticked = False
+
+    @abstractmethod
+    def has_work(self) -> bool:
+        """Whether `pick` should be called in the next pass."""
+
+    @abstractmethod
+    def pick(self) -> Task | None:
+        """The task whose turn it is. `None` gives the event loop a pass."""
+
+    def end_turn(self, task: Task, seconds: float) -> None:
+        return
+
+    def enrol(self, task: Task, group: Hashable) -> None:
+        return
+
+    def retire(self, task: Task) -> None:
+        return
+
+    def adjust_group(self, group: Hashable, weight: float, suspended: bool) -> None:
+        return
+
+    def charge_group(self, group: Hashable, seconds: float) -> None:
+        """Count work that was done outside any turn against a group's share."""
+        return
+
+    def reschedule(self, task: Task, woken: bool) -> None:
+        """The task's phase may have changed. It is `woken` if what it waited for has just come."""
+        return
+
+    def expect(self, task: Task) -> None:
+        """The task has gone to await a host call, which may well answer at once."""
+        return
+
+
+class FairOrder(RunQueue):
+    """Shares out time; or, with `yield_every`, turns of that many steps, in a repeatable order."""
+
+    def __init__(self, timed: bool) -> None:
+        self._timed = timed
+        self._queue: FairQueue[Task] = FairQueue(_HEAD_START if timed else 1)
+        self._running: Task | None = None  # it is out of the queue for the length of its turn
+        self._expected: Task | None = None
+        self._patience = 0
+        if not timed:
+            self.seconds, self.burst = math.inf, 0.0
+
+    def has_work(self) -> bool:
+        return self._queue.has_members()
+
+    def pick(self) -> Task | None:
+        if self._expected is not None:
+            self._patience -= 1
+            if self._patience >= 0:
+                return None
+            self._expected = None
+        self._running = task = self._queue.start_turn()
+        return task
+
+    def end_turn(self, task: Task, seconds: float) -> None:
+        self._running = None
+        seconds += task.take_overhead()
+        self._queue.end_turn(task, seconds / TURN if self._timed else 1.0)
+        if task.runnable:
+            self._queue.add(task, woken=False)
+
+    def enrol(self, task: Task, group: Hashable) -> None:
+        self._queue.enrol(task, group)
+
+    def retire(self, task: Task) -> None:
+        if task.group is not None:
+            self.charge_group(task.group.key, task.take_overhead())
+        self._queue.retire(task)
+
+    def charge_group(self, group: Hashable, seconds: float) -> None:
+        if self._timed:
+            self._queue.charge(group, seconds / TURN)
+
+    def adjust_group(self, group: Hashable, weight: float, suspended: bool) -> None:
+        self._queue.adjust(group, weight, suspended)
+
+    def expect(self, task: Task) -> None:
+        self._expected, self._patience = task, _PATIENCE
+        task.add_overhead(_CALL_COST)
+
+    def reschedule(self, task: Task, woken: bool) -> None:
+        if task is self._expected:
+            self._expected, woken = None, False
+        if task is self._running:
+            return
+        if task.runnable:
+            self._queue.add(task, woken=woken)
+        else:
+            self._queue.remove(task)

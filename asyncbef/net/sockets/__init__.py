@@ -1,0 +1,1 @@
+"""`serve`: the application's program on TCP, Unix and TLS sockets."""

@@ -1,0 +1,83 @@
+"""Sockets that the server accepts for itself, so that no stream or transport reads from them unasked."""
+
+from __future__ import annotations
+
+import select
+import socket
+from collections.abc import Callable, Coroutine, Mapping
+from contextlib import suppress
+from typing import Any
+
+import anyio
+from anyio.abc import ByteStream, Listener, SocketAttribute, TaskGroup
+from anyio.lowlevel import checkpoint
+
+from ...core.state import PIPE_SIZE
+
+Handler = Callable[[Any], Coroutine[Any, Any, None]]
+
+# A listener that is closed tells only those who wait in its own `accept`, so it is looked at this often.
+_CLOSE_CHECK = 0.25
+
+
+async def accept_sockets(listener: Listener[Any], handler: Handler, tasks: TaskGroup) -> None:
+    """As `listener.serve`, but each connection is an `OwnedSocket`. It needs epoll."""
+    raw = listener.extra(SocketAttribute.raw_socket)
+    if raw.fileno() == -1:
+        return
+    # The event loop waits on a set of our own, which the application cannot close under it.
+    with select.epoll() as epoll:
+        view = socket.socket(fileno=raw.fileno())
+        try:
+            view.setblocking(False)
+            epoll.register(view, select.EPOLLIN)
+            while raw.fileno() != -1:
+                try:
+                    tasks.start_soon(handler, OwnedSocket(*view.accept()))
+                except BlockingIOError:
+                    with anyio.move_on_after(_CLOSE_CHECK):
+                        await anyio.wait_readable(epoll)
+                else:
+                    await checkpoint()  # one in a pass, so that they are admitted in the order that they came
+        finally:
+            view.detach()
+
+
+class OwnedSocket(ByteStream):
+    def __init__(self, raw: socket.socket, address: object) -> None:
+        self._raw, self._address = raw, address
+        raw.setblocking(False)
+        with suppress(OSError):  # it is not TCP
+            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    @property
+    def extra_attributes(self) -> Mapping[Any, Callable[[], Any]]:
+        return {
+            SocketAttribute.raw_socket: lambda: self._raw,
+            SocketAttribute.remote_address: lambda: self._address,
+        }
+
+    async def receive(self, max_bytes: int = PIPE_SIZE) -> bytes:
+        while True:
+            await anyio.wait_readable(self._raw)
+            with suppress(BlockingIOError):
+                if data := self._raw.recv(max_bytes):
+                    return data
+                raise anyio.EndOfStream
+
+    async def send(self, item: bytes) -> None:
+        await checkpoint()
+        rest = memoryview(item)
+        while rest:
+            try:
+                rest = rest[self._raw.send(rest) :]
+            except BlockingIOError:
+                await anyio.wait_writable(self._raw)
+
+    async def send_eof(self) -> None:
+        self._raw.shutdown(socket.SHUT_WR)
+
+    async def aclose(self) -> None:
+        if self._raw.fileno() != -1:
+            anyio.notify_closing(self._raw)
+            self._raw.close()

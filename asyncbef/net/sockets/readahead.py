@@ -1,0 +1,105 @@
+"""Back-pressure for a stream that stands on an asyncio transport.
+
+anyio lets an accepted transport read all that it is sent, until a `receive` first has to wait. A program
+that never reads would let its client fill the memory. So the server receives until one call has had to wait,
+and keeps what it got. From then on the transport reads only on demand.
+"""
+
+from __future__ import annotations
+
+import socket
+import types
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Mapping
+from contextlib import asynccontextmanager
+from typing import Any
+
+import anyio
+from anyio.abc import ByteStream
+
+from ...core.state import PIPE_SIZE
+from ...host.scheduling.backend import is_asyncio
+from ...host.scheduling.wakeup import Wakeup
+from .connection import socket_of
+
+# For a stream that never has to wait. A transport has had two or three passes, each of up to 8 MiB on uvloop.
+_MOST_AHEAD = 32 * 2**20
+_MOST_SKIPPED_PASSES = 8
+
+
+@asynccontextmanager
+async def read_ahead(stream: ByteStream) -> AsyncIterator[ByteStream]:
+    """What it gives can still be used afterwards."""
+    # A transport shows only a stand-in for its socket.
+    if isinstance(socket_of(stream), socket.socket) or not is_asyncio():
+        yield stream
+        return
+    async with anyio.create_task_group() as tasks:
+        wrapper = _ReadAhead(stream)
+        tasks.start_soon(wrapper.fill)
+        yield wrapper
+        tasks.cancel_scope.cancel()
+
+
+class _ReadAhead(ByteStream):
+    def __init__(self, stream: ByteStream) -> None:
+        self._stream, self._buffer = stream, bytearray()
+        self._filling, self._has_waited = True, False
+        self._error: Exception | None = None
+        self._changed = Wakeup()
+
+    async def fill(self) -> None:
+        try:
+            while not self._has_waited and len(self._buffer) < _MOST_AHEAD:
+                self._buffer += await self._hurry(self._stream.receive())
+                self._changed.notify()
+        except Exception as error:
+            self._error = error
+        finally:
+            self._filling = False
+            self._changed.notify()
+
+    @types.coroutine
+    def _hurry(self, receiving: Awaitable[bytes]) -> Generator[Any, Any, bytes]:
+        """Await it without its checkpoints, in each of which a flood would add as much as it takes."""
+        steps, skipped = receiving.__await__(), 0
+        resume: Any = steps.send
+        value: Any = None
+        while True:
+            try:
+                request = resume(value)
+            except StopIteration as end:
+                data: bytes = end.value
+                return data
+            resume, value = steps.send, None
+            if request is None and skipped < _MOST_SKIPPED_PASSES:  # asyncio's way to ask for a pass
+                skipped += 1
+                continue
+            self._has_waited = True
+            try:
+                yield request
+            except BaseException as error:
+                resume, value = steps.throw, error
+
+    async def receive(self, max_bytes: int = PIPE_SIZE) -> bytes:
+        while self._filling and not self._buffer:
+            await self._changed.next().wait()
+        if not self._buffer:
+            if self._error is not None:
+                raise self._error
+            self._buffer += await self._stream.receive()
+        data = bytes(self._buffer[:max_bytes])
+        del self._buffer[:max_bytes]
+        return data
+
+    async def send(self, item: bytes) -> None:
+        await self._stream.send(item)
+
+    async def send_eof(self) -> None:
+        await self._stream.send_eof()
+
+    async def aclose(self) -> None:
+        await self._stream.aclose()
+
+    @property
+    def extra_attributes(self) -> Mapping[Any, Callable[[], Any]]:
+        return self._stream.extra_attributes

@@ -1,0 +1,41 @@
+"""Ending a served program that does nothing but read at the end of its input.
+
+Many programs never test for that end, so each client that left, such as a health check, would cost a
+whole `cpu_time`.
+"""
+
+from __future__ import annotations
+
+from ...core.status import RUNNING, Status
+from ...host.jobs.job import Job
+from ..policy import logger
+
+# A spin has gone on for so many seconds of CPU time and so many reads, with no output.
+SPIN_TIME, SPIN_READS = 0.25, 10_000
+# A program that takes more steps than this for each read is computing.
+_STEPS_PER_READ = 1000
+
+
+class SpinWatch:
+    """For `Job.after_end_reads`."""
+
+    __slots__ = ("_first_reads", "_first_time", "_reads", "_steps", "_written")
+
+    def __init__(self) -> None:
+        self._first_reads, self._first_time = 0, 0.0  # at the start of what may be a spin
+        self._reads = self._steps = 0  # after the latest turn that read
+        self._written = -1  # so the first call makes a start
+
+    def __call__(self, job: Job) -> None:
+        state = job.state
+        reads, steps = state.all_end_reads - self._reads, state.steps - self._steps
+        if state.written != self._written or steps > (reads + 1) * _STEPS_PER_READ:
+            self._first_reads, self._first_time = state.all_end_reads, job.cpu_time
+            self._written = state.written
+        if not reads:
+            return
+        self._reads, self._steps = state.all_end_reads, state.steps
+        is_long = job.cpu_time - self._first_time >= SPIN_TIME
+        if is_long and self._reads - self._first_reads >= SPIN_READS and state.status is RUNNING:
+            logger.info("%s: ending it, as it only goes on reading at the end of its input", job.name)
+            state.stop(Status.CANCELLED)  # unlike `job.cancel`, this lets a slow client take the last output

@@ -1,0 +1,1 @@
+"""`create_app`: the ASGI application, with `/run`, `/ws` and the playground."""

@@ -1,0 +1,114 @@
+"""The ASGI application."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.cors import CORSMiddleware
+from starlette.requests import Request
+from starlette.responses import JSONResponse
+from starlette.routing import Route, WebSocketRoute
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from ...core.checks import check_int, check_type
+from ...core.dialect import Dialect, DialectName, to_dialect
+from ...core.quota import Quota, stricter, to_quota
+from ...engines.choice import Engine, check_engine
+from ...host.host import Host, default_quota
+from ...host.spawn import check_yield_every
+from ..policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
+from .http import answer_run
+from .origins import to_origins
+from .page import page_routes
+from .request import Rules
+from .service import Endpoint, Service
+from .websocket import answer_socket
+
+
+def create_app(
+    *,
+    host: Host | None = None,
+    quota: Quota | None = None,
+    max_programs: int = WEB_MAX_PROGRAMS,
+    max_body: int = WEB_MAX_BODY,
+    max_cells: int = WEB_MAX_CELLS,
+    allowed_origins: Iterable[str] = (),
+    dialect: Dialect | DialectName = "reference",
+    seed: int | None = None,
+    engine: Engine = "auto",
+    yield_every: int | None = None,
+    page: bool = False,
+) -> Starlette:
+    """An application with `POST /run`, `/ws` and `GET /healthz`, to serve as it is or to mount in another.
+
+    `host` is the application's own `Host`, which it opens in its lifespan; without one, `engine`
+    and `yield_every` apply. Clients can only lower `quota`. With none, programs get finite
+    defaults, lowered by the quota of `host`. `dialect` and `seed` are for requests that give none.
+    `allowed_origins` lists the other web origins whose pages may use it; `"*"` is all.
+    With `page`, it serves the playground at `/`.
+    """
+    default = (
+        WEB_QUOTA if host is None else stricter(WEB_QUOTA, default_quota(check_type("host", host, Host)))
+    )
+    rules = Rules(
+        quota=to_quota(quota, default),
+        dialect=to_dialect(dialect),
+        seed=None if seed is None else check_int("seed", seed, least=None),
+        max_body=check_int("max_body", max_body, least=1),
+        max_cells=check_int("max_cells", max_cells, least=1),
+        client_time=WEB_CLIENT_TIME,
+        origins=to_origins(allowed_origins),
+    )
+    service = Service(
+        rules,
+        host,
+        check_int("max_programs", max_programs),
+        check_engine(engine),
+        check_yield_every(yield_every),
+    )
+    run = CORSMiddleware(
+        Endpoint(service, answer_run),
+        allow_origins=sorted(rules.origins),
+        allow_methods=["POST"],
+        expose_headers=["Retry-After"],
+    )
+    routes = [
+        Route("/run", run, methods=["POST", "OPTIONS"], name="run"),
+        WebSocketRoute("/ws", Endpoint(service, answer_socket), name="ws"),
+        Route("/healthz", partial(_health, service), name="healthz"),
+        *(page_routes() if check_type("page", page, bool) else ()),
+    ]
+    return Starlette(
+        routes=routes,
+        middleware=[Middleware(_IgnoreTrailingSlashes)],
+        exception_handlers={HTTPException: _wrong_route},
+    )
+
+
+class _IgnoreTrailingSlashes:
+    """Starlette would redirect, to an address that lacks any prefix which a proxy has stripped."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        path = scope.get("path", "")
+        if path.endswith("/") and path.removeprefix(scope.get("root_path", "")).strip("/"):
+            scope = {**scope, "path": path.rstrip("/")}
+        await self._app(scope, receive, send)
+
+
+async def _health(service: Service, request: Request) -> JSONResponse:
+    if service.has_room:
+        return JSONResponse({"status": "ok"})
+    return JSONResponse({"error": "the server is full, or its Host is not open"}, 503)
+
+
+async def _wrong_route(request: Request, error: Exception) -> JSONResponse:
+    assert isinstance(error, HTTPException)
+    message = f'{error.detail}: POST {{"source": ...}} to /run, or open a WebSocket at /ws'
+    return JSONResponse({"error": message}, error.status_code, error.headers)

@@ -1,0 +1,152 @@
+"""What a web client may ask for, and what it is told."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from ...core.checks import check_choice, check_int, to_bytes, wrong_type
+from ...core.dialect import DIALECT_FIELDS, PRESETS, Dialect, adjust
+from ...core.errors import SourceError
+from ...core.hints import Hint
+from ...core.program import Program
+from ...core.quota import QUOTA_FIELDS, Quota, stricter
+from ...core.result import Result
+
+REQUEST_FIELDS = ("source", "input", "dialect", "seed", "quota")
+# A lower `rate` is no smaller demand: it would keep a place taken for longer.
+_CLIENT_LIMITS = tuple(name for name in QUOTA_FIELDS if name != "rate")
+
+
+class Refusal(Exception):
+    """A request that will not be run, with the HTTP status that says why."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+@dataclass(frozen=True)
+class Rules:
+    quota: Quota
+    dialect: Dialect
+    seed: int | None
+    max_body: int
+    max_cells: int
+    client_time: float
+    origins: frozenset[str]
+
+    @property
+    def max_backlog(self) -> int:
+        """The most input that a WebSocket client may send ahead of its program."""
+        return 4 * self.max_body
+
+    def check_size(self, size: int) -> None:
+        if size > self.max_body:
+            raise Refusal(413, f"the message is too large; send at most {self.max_body:,} bytes")
+
+
+@dataclass(frozen=True)
+class Order:
+    program: Program
+    input: bytes
+    quota: Quota
+    seed: int | None
+
+
+def read_order(request: dict[str, Any], rules: Rules) -> Order:
+    if "source" not in request:
+        raise Refusal(400, 'the request has no "source"; put the text of the program there')
+    source, data = text_field(request, "source"), text_field(request, "input")
+    try:
+        dialect = _read_dialect(request.get("dialect", {}), rules.dialect)
+        asked = Quota(**{"stack": None, **_check_object("quota", request.get("quota", {}), _CLIENT_LIMITS)})
+        seed = _read_seed(request["seed"]) if "seed" in request else rules.seed
+        program = Program(source, dialect, max_cells=rules.max_cells)
+    except SourceError as error:
+        raise Refusal(413, str(error).replace(" or raise max_cells", "")) from None
+    except (TypeError, ValueError) as error:
+        raise Refusal(400, str(error)) from None
+    return Order(program, data, stricter(rules.quota, asked), seed)
+
+
+def _read_dialect(value: object, default: Dialect) -> Dialect:
+    if isinstance(value, dict):
+        return adjust(default, _check_object("dialect", value, DIALECT_FIELDS))
+    if not isinstance(value, str):
+        raise wrong_type("dialect", "a preset's name or an object of fields", value)
+    return PRESETS[check_choice("dialect", value, PRESETS)]
+
+
+def _read_seed(value: object) -> int:
+    if not isinstance(value, str):
+        return check_int("seed", value, least=None)
+    if not re.fullmatch("-?[0-9]{1,20}", value):
+        raise ValueError(f"seed must be an integer, or one of up to 20 digits in a string, not {value!r:.40}")
+    return int(value)
+
+
+def read_object(body: str | bytes, allowed: Collection[str]) -> dict[str, Any]:
+    """Parse a JSON object. A field that is null counts as left out."""
+    try:
+        message = json.loads(body)
+    except RecursionError:
+        raise Refusal(400, "the JSON is nested too deeply; send one flat object") from None
+    except ValueError as error:
+        cause = str(error).partition("; use sys.")[0]  # that advice, on huge numbers, is not for a client
+        raise Refusal(400, f"the message is not valid JSON: {cause}") from None
+    return {
+        key: value
+        for key, value in _check_object("the message", message, allowed).items()
+        if value is not None
+    }
+
+
+def text_field(message: dict[str, Any], name: str) -> bytes:
+    if not isinstance(text := message.get(name, ""), str):
+        raise Refusal(400, f"{name} must be a string, not {type(text).__name__}")
+    try:
+        return to_bytes(name, text)
+    except ValueError as error:
+        raise Refusal(400, str(error)) from None
+
+
+def flag_field(message: dict[str, Any], name: str) -> bool:
+    if not isinstance(flag := message.get(name, False), bool):
+        raise Refusal(400, f"{name} must be true or false")
+    return flag
+
+
+def to_json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+
+
+def _check_object(name: str, value: object, allowed: Collection[str]) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise Refusal(400, f"{name} must be a JSON object, not {type(value).__name__}")
+    for key in value:
+        if key not in allowed:
+            raise Refusal(
+                400, f"{name} has an unknown field {key!r:.60}; the fields are {', '.join(allowed)}"
+            )
+    return value
+
+
+def describe(result: Result) -> dict[str, Any]:
+    """All but the output."""
+    return {
+        "status": result.status,
+        "reason": result.reason,
+        "steps": result.steps,
+        "warnings": result.warnings,
+        "seed": str(result.seed),  # JavaScript would round a number
+        "position": result.position,
+        "hints": describe_hints(result.hints),
+    }
+
+
+def describe_hints(hints: tuple[Hint, ...]) -> list[dict[str, Any]]:
+    return [{"code": hint.code, "position": hint.position, "message": hint.message} for hint in hints]

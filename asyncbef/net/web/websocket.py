@@ -1,0 +1,154 @@
+"""`/ws`. `docs/network.md` describes the protocol."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import anyio
+from anyio.lowlevel import checkpoint
+from starlette.types import Receive, Scope, Send
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from ...host.jobs.job import Job
+from .backlog import Backlog
+from .origins import check_origin
+from .request import (
+    REQUEST_FIELDS,
+    Order,
+    Refusal,
+    Rules,
+    describe,
+    flag_field,
+    read_object,
+    read_order,
+    text_field,
+)
+from .service import QUICK_SIZE, Service, Visit
+from .watch import CONTROLS, Controls, Watcher, read_controls
+
+_NORMAL, _POLICY_VIOLATION = 1000, 1008
+_CLOSE_CODES = {413: 1009, 429: 1013, 503: 1013}
+# Servers differ in what they raise for a client that has gone.
+_GONE = (WebSocketDisconnect, RuntimeError, OSError)
+
+
+async def answer_socket(service: Service, scope: Scope, receive: Receive, send: Send) -> None:
+    socket = WebSocket(scope, receive, send)
+    try:
+        check_origin(socket, service.rules.origins)
+    except Refusal as refusal:
+        service.count(refusal)
+        await socket.close(_POLICY_VIOLATION)  # before it is accepted, this is an HTTP 403
+        return
+    await socket.accept()
+    try:
+        last, code = await _converse(service, socket), _NORMAL
+    except Refusal as refusal:
+        service.count(refusal)
+        last, code = {"error": str(refusal)}, _CLOSE_CODES.get(refusal.status, _POLICY_VIOLATION)
+    except WebSocketDisconnect:
+        return
+    with anyio.move_on_after(service.rules.client_time), suppress(*_GONE):
+        await socket.send_json(last)
+        await socket.close(code)
+
+
+async def _converse(service: Service, socket: WebSocket) -> dict[str, Any]:
+    rules = service.rules
+    try:
+        with anyio.fail_after(rules.client_time):
+            start = await _receive(socket, rules)
+    except TimeoutError:
+        raise Refusal(408, f"no start request came within {rules.client_time:g} seconds") from None
+    async with service.admit(socket) as visit:
+        order, controls = await visit.read(partial(_read_start, start, rules))
+        del start
+        return await _Conversation(visit, socket).run(order, controls)
+
+
+def _read_start(message: str | bytes, rules: Rules) -> tuple[Order, Controls | None]:
+    """The controls are `None` unless the client wants to watch."""
+    request = read_object(message, (*REQUEST_FIELDS, "watch", *CONTROLS))
+    watching = flag_field(request, "watch")
+    controls = read_controls(request, watching)
+    return read_order(request, rules), controls if watching else None
+
+
+class _Conversation:
+    def __init__(self, visit: Visit, socket: WebSocket) -> None:
+        self._visit, self._socket = visit, socket
+        self._backlog = Backlog(visit.rules.max_backlog)
+        self._watcher: Watcher | None = None
+        self._interruptions: list[Exception] = []
+
+    async def run(self, order: Order, controls: Controls | None) -> dict[str, Any]:
+        visit, backlog = self._visit, self._backlog
+        visit.other_memory = backlog.__len__
+        backlog.add(order.input, False)
+        try:
+            with visit.run(order, backlog, self._socket.send_bytes) as job:
+                if controls is not None:
+                    self._watcher = Watcher(job, visit, self._socket.send_text, controls)
+                async with anyio.create_task_group() as tasks:
+                    tasks.start_soon(self._listen)
+                    await (job.until_ended() if self._watcher is None else self._watch(self._watcher, job))
+                    tasks.cancel_scope.cancel()
+                if self._interruptions:
+                    raise self._interruptions.pop()
+                result = await visit.result(job)
+        finally:
+            self._watcher = None
+            backlog.clear()
+        return {**describe(result), "output": ""}
+
+    async def _watch(self, watcher: Watcher, job: Job) -> None:
+        async def set_deadline() -> None:
+            await job.until_ended()
+            watcher.wake()
+            scope.deadline = anyio.current_time() + self._visit.rules.client_time
+
+        async with anyio.create_task_group() as tasks:
+            with anyio.CancelScope() as scope, suppress(*_GONE):
+                tasks.start_soon(set_deadline)
+                await watcher.report_until_ended()
+
+    async def _listen(self) -> None:
+        try:
+            while True:
+                await self._obey(await _receive(self._socket, self._visit.rules))
+                await checkpoint()  # a flood of queued messages must not hold the loop
+        except (Refusal, WebSocketDisconnect) as error:
+            self._interruptions.append(error)
+            self._visit.cancel()
+
+    async def _obey(self, message: str | bytes) -> None:
+        controls = Controls()
+        if isinstance(message, bytes):
+            self._backlog.add(message, False)
+        else:
+            parse = partial(read_object, message, ("input", "eof", *CONTROLS))
+            fields = parse() if _size_of(message) <= QUICK_SIZE else await self._visit.read(parse)
+            controls = read_controls(fields, self._watcher is not None)
+            self._backlog.add(text_field(fields, "input"), flag_field(fields, "eof"))
+        if self._watcher is not None:
+            self._watcher.control(controls)
+
+
+async def _receive(socket: WebSocket, rules: Rules) -> str | bytes:
+    try:
+        event = await socket.receive()
+    except RuntimeError:  # a send has found the client gone
+        raise WebSocketDisconnect from None
+    if event["type"] == "websocket.disconnect":
+        raise WebSocketDisconnect
+    message: str | bytes = event["text"] if event.get("text") is not None else event["bytes"]
+    rules.check_size(len(message))  # a huge text is not worth encoding
+    rules.check_size(_size_of(message))
+    return message
+
+
+def _size_of(message: str | bytes) -> int:
+    """In bytes, as it was sent."""
+    return len(message if isinstance(message, bytes) else message.encode(errors="surrogatepass"))

@@ -1,0 +1,328 @@
+"""What is particular to native code: its buffers, its tiering and its absence."""
+
+import gc
+import subprocess
+import sys
+import threading
+import weakref
+from array import array
+from types import SimpleNamespace
+
+import pytest
+
+from asyncbef import Dialect, Machine, Program, Quota, run_sync
+from asyncbef.engines import builds, driver, tiering
+from asyncbef.engines.native import memory, runner
+from asyncbef.engines.native import worker as worker_module
+from tests.support import ECHO, HELLO, finish, needs_native, observe
+
+pytestmark = needs_native
+COUNTER = ">1+v\n^  <"
+SETTINGS = (0,) * (len(memory.Header._fields) - memory.Header._fields.index("depth"))
+
+
+@pytest.fixture(params=["interpreter", "regions"])
+def agree(request, monkeypatch, fresh_cache):
+    """Runs a program in one kind of native code, beside the Python interpreter."""
+
+    def run(program, steps, data=b""):
+        native, plain = (Machine(program, engine=name, seed=1) for name in ("native", "interpreter"))
+        for machine in native, plain:
+            machine.feed(data)
+            for part in 2500, steps - 2500:
+                machine.run(part)
+        assert observe(native) == observe(plain)
+        assert native.steps_by_engine["native"] > 0.8 * native.steps
+        assert bool(fresh_cache.find(native._state).all_regions) == (request.param == "regions")
+        return native
+
+    monkeypatch.setattr(tiering, "HEAT", 1 if request.param == "regions" else 10**12)
+    return run
+
+
+@pytest.fixture
+def loaded():
+    """A process that has its native interpreters."""
+    for cell in "int8", "uint8", "int64":
+        builds.interpreter_now(cell)
+
+
+def heated(source, **options):
+    """A machine that has got a region."""
+    machine = Machine(Program(source), engine="native", **options)
+    machine.run(tiering.HEAT + 2_000_000)
+    return machine
+
+
+def test_a_stack_deeper_than_the_window_fills_and_drains(agree):
+    source = '0"d":*2*>:1-:v\n        ^    _$>\\:#v_$.@\n               ^  +<'
+    assert agree(Program(source), 10**6).take_output() == b"%d " % sum(range(20_001))
+
+
+def test_input_and_output_larger_than_their_rings(agree):
+    data = bytes(range(255)) * 200
+    assert agree(Program(">~,v\n^  <"), 10**6, data).take_output() == data
+
+
+def test_numbers_of_every_length_and_sign(agree):
+    agree(Program(">1+09-*:.v\n^        <"), 100_000)
+
+
+@pytest.mark.parametrize("cell", ["int8", "uint8", "int64"])
+def test_places_far_outside_the_playfield(cell, agree):
+    # A counter, scrambled over all 64 bits, is used as x and as y. So are the nearest places outside.
+    body = "1+" + "::9*:*:*:*:*:*:*5p" + "::*:*:*:*:*0\\g$" + "::7%3-9\\-:p" + "::3%1-\\5%7+g$"
+    agree(Program(f">{body}v\n^{' ' * len(body)}<", Dialect(width=70, height=10, cell=cell)), 50_000)
+
+
+def test_every_kind_of_character_in_and_out(agree):
+    edges = [0, 0x7F, 0x80, 0x7FF, 0x800, 0xD7FF, 0xE000, 0xFFFD, 0xFFFF, 0x10000, 0x10FFFF]
+    broken = [
+        b"\x80",
+        b"\xc1\xbf",
+        b"\xe0\x9f\xbf",
+        b"\xed\xa0\x80",
+        b"\xf0\x8f\xbf\xbf",
+        b"\xf4\x90\x80\x80",
+        b"\xf8",
+    ]
+    data = ("".join(map(chr, edges)).encode() * 40 + b"".join(broken) + b"\xe2\x82x") * 30
+    output = agree(Program(">~:,:1+,1-,v\n^          <", "unicode"), 10**6, data).take_output()
+    assert output.decode()[::3] == data.decode(errors="replace")[: len(output.decode()[::3])]
+
+
+def test_numbers_in_every_form(agree):
+    forms = b"0 -0 +7\t\r\n-  007 999999999999999999 9223372036854775807 -9223372036854775809 1x"
+    agree(Program(">&.~$v\n^    <"), 10**6, (b"12 " * 300 + forms) * 50)
+
+
+def test_memory_is_not_lent_to_code_made_for_another_playfield():
+    calls, header = [], SETTINGS
+    for shape, cells, live in [
+        (memory.Shape((4, 4), "int8"), array("b", bytes(15)), None),
+        (memory.Shape(None, "int8"), array("b", bytes(15)), None),
+        (memory.Shape((2, 8), "int8"), array("b", bytes(16)), None),
+        (memory.Shape(None, "int64"), array("b", bytes(16)), None),
+        (memory.Shape((4, 4), "int8", needs_flags=True), array("b", bytes(16)), None),
+        (memory.Shape(None, "int8"), array("b", bytes(16)), bytearray(15)),
+    ]:
+        frame = memory.Frame()
+        with pytest.raises(ValueError, match="playfield"):
+            frame.lend(header, cells, live, 4, 4)
+            frame.call(SimpleNamespace(shape=shape, function=lambda *addresses: calls.append(addresses)))
+    assert not calls
+
+
+def test_buffers_cannot_move_while_they_are_lent():
+    cells, live, frame = array("b", bytes(4)), bytearray(4), memory.Frame()
+    frame.lend(SETTINGS, cells, live, 2, 2)
+    for buffer in cells, live:
+        with pytest.raises(BufferError):
+            buffer.append(0)
+    frame.take_back()
+    cells.append(0)
+    with pytest.raises(ValueError, match="playfield"):
+        frame.call(SimpleNamespace(shape=memory.Shape(None, "int8"), function=None))
+
+
+def test_auto_climbs_the_tiers_and_runs_on_while_llvm_works(worker, fresh_cache, monkeypatch):
+    monkeypatch.setattr(tiering, "_HEAT_PER_GENERATED_STEP", 1)
+    machine = Machine(Program(COUNTER))
+    with worker.in_llvm:
+        machine.run(1_000_000)
+        used = machine.steps_by_engine
+        assert (used["native"], used["compiled"] > 900_000, used["interpreter"] > 0) == (0, True, True)
+    worker.join()
+    machine.run(1_000_000)
+    assert (machine.steps_by_engine["native"], fresh_cache.find(machine._state).regions) == (1_000_000, {})
+    machine.run(14_000_000)
+    worker.join()
+    machine.run(8_000_000)
+    assert machine._driver._native.region_steps > 7_000_000
+    assert machine.stack == (3_000_000,)
+
+
+def test_a_region_is_used_before_the_native_interpreter_is_ready(worker, monkeypatch):
+    monkeypatch.setattr(tiering, "LOAD_AFTER", 10**18)
+    machine = Machine(Program(COUNTER))
+    with worker.in_llvm:
+        machine.run(2_000_000)
+    worker.join()
+    machine.run(6_000_000)
+    assert (machine.steps_by_engine["native"] > 5_900_000, machine.stack) == (True, (1_000_000,))
+
+
+def test_short_runs_add_up_to_the_interpreters_for_both_usual_cell_types(worker):
+    for _ in range(2):
+        for number in range(tiering.LOAD_AFTER // 400):
+            run_sync(f"><{number}", quota=Quota(steps=1000))
+        worker.join()
+    assert {cell for cell, code in builds.interpreters.items() if code} == {"int8", "int64"}
+
+
+@pytest.mark.parametrize("dialect", ["reference", "wide", "unicode", "compact", Dialect(cell="uint8")])
+@pytest.mark.parametrize("source", [HELLO, "&&+.~,~,~.&.@", "v>1.v\n>?2.v\n >3.@\n^   <"])
+def test_once_llvm_is_loaded_a_new_program_is_native_from_its_first_step(loaded, dialect, source):
+    machine = Machine(Program(source, dialect), seed=1)
+    machine.feed("1 2 é")
+    machine.feed_eof()
+    finish(machine)
+    assert machine.steps_by_engine["native"] == machine.steps
+
+
+def test_a_program_that_rewrites_its_path_stays_native(loaded):
+    machine = Machine(Program('>1+:9%"0"+45*0p      $v\n^                     <'))
+    machine.run(100_000)
+    assert machine.steps_by_engine["interpreter"] == 1  # the first write, which copies the playfield
+
+
+def test_a_hello_world_loads_no_llvm():
+    script = f"import sys, asyncbef; asyncbef.run_sync({HELLO!r}); sys.exit('llvmlite' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], timeout=60).returncode == 0
+
+
+def test_a_program_that_mostly_waits_gets_no_region(loaded, monkeypatch, fresh_cache):
+    monkeypatch.setattr(tiering, "HEAT", 10_000)
+    machine = Machine(Program(ECHO))
+    for _ in range(2):
+        interpreted = machine.steps_by_engine["interpreter"]
+        for _ in range(2000):
+            machine.feed("x")
+            machine.run(1000)
+    assert fresh_cache.find(machine._state).profile.attempts == 0
+    assert machine.steps_by_engine["interpreter"] == interpreted
+
+
+@pytest.mark.parametrize(("between", "engine"), [(0, "interpreter"), (30, "compiled"), (400, "native")])
+def test_the_steps_between_host_calls_decide_the_engine(loaded, between, engine):
+    program = Program(">X" + "1$" * between + "v\n^" + " " * (2 * between + 1) + "<", "wide")
+    machine = Machine(program, calls={"X": (0, 0)})
+    while machine.steps < 300_000:
+        machine.run(10_000)
+        machine.answer()
+    assert machine.steps_by_engine[engine] > 0.7 * machine.steps
+
+
+def test_a_turn_ends_on_time_when_native_code_drops_to_the_interpreter(loaded, monkeypatch):
+    source = '"d":*9*>1-:v\n       ^   _>0/v\n            ^  <'
+    machine = Machine(Program(source))
+    machine.feed_eof()
+    # A clock on which native steps are free, and an interpreted one takes a microsecond.
+    for module in driver, runner:
+        monkeypatch.setattr(module, "perf_counter", lambda: machine.steps_by_engine["interpreter"] / 1e6)
+    machine._driver.advance(10**10, 0.0005)
+    assert machine.steps_by_engine["native"] > 800_000
+    assert 500 <= machine.steps_by_engine["interpreter"] <= 1100
+
+
+def test_slow_instructions_shorten_a_stride():
+    def stride(body):
+        machine = heated(f">{body}v\n^{' ' * len(body)}<")
+        machine._driver.advance(10**10, 0)
+        before = machine.steps
+        machine._driver.advance(10**10, 0)
+        return machine.steps - before
+
+    assert stride("1+" + " " * 40) > runner.REGION_STRIDE * 0.9
+    assert stride("1+" + ":::/%" * 8) < runner.REGION_STRIDE / 3
+
+
+def test_recompiles_are_bounded(monkeypatch, fresh_cache):
+    monkeypatch.setattr(tiering, "MAX_REGIONS", 2)
+    monkeypatch.setattr(tiering, "HEAT", 10_000)
+    for _ in range(5):
+        machine = Machine(Program(COUNTER), engine="native")
+        machine.run(5_000_000)
+        code = fresh_cache.find(machine._state)
+        code.discard(code.all_regions[-1])  # as when a write makes the region wrong
+    assert len(code.all_regions) == 2
+
+
+def test_evicted_code_is_freed_and_its_program_carries_on(fresh_cache):
+    from asyncbef.engines.native import llvm
+
+    first = heated(COUNTER, quota=Quota(steps=16_000_000))
+    code = weakref.ref(fresh_cache.find(first._state).all_regions[0].code)
+    fresh_cache.capacity = fresh_cache.size + 10_000
+    gc.collect()
+    heated(">2+v\n^  <")
+    assert (code(), llvm._unused.empty()) == (None, True)
+    finish(first)
+    assert first.stack == (2_000_000,)
+
+
+def test_owners_take_turns_in_a_bounded_queue(worker):
+    order, threads = [], set()
+
+    def task(name):
+        return lambda llvm: (order.append(name), threads.add(threading.current_thread()))
+
+    with worker.in_llvm:
+        assert [worker.submit("greedy", task("greedy")) for _ in range(6)] == [True] * 4 + [False] * 2
+        assert worker.submit("modest", task("modest"))
+        assert (
+            sum(worker.submit(number, task("other")) for number in range(200)) == worker_module.MAX_QUEUED - 5
+        )
+    worker.join()
+    assert order[:3] == ["greedy", "modest", "other"]
+    assert len(threads) == 1
+    assert threads.pop().daemon
+
+
+@pytest.mark.parametrize("failure", ["no executable memory", "compile error"])
+def test_auto_carries_on_in_python(worker, monkeypatch, caplog, failure):
+    from asyncbef.engines.native import llvm
+
+    def refuse(*args):
+        raise PermissionError(failure)
+
+    monkeypatch.setattr(
+        llvm, "check_usable" if failure == "no executable memory" else "compile_source", refuse
+    )
+    machine = Machine(Program(COUNTER))
+    for _ in range(2):
+        machine.run(2_000_000)
+        worker.join()
+    assert (machine.stack, machine.steps_by_engine["native"]) == ((500_000,), 0)
+    assert "in Python" in caplog.text
+    if failure == "no executable memory":
+        with pytest.raises(ValueError, match="use engine 'auto'"):
+            Machine("@", engine="native")
+
+
+def test_exit_drops_the_queue_but_not_the_compile_under_way(worker, monkeypatch):
+    monkeypatch.setattr(worker_module, "_EXIT_PATIENCE", 60)
+    started, done = threading.Event(), []
+
+    def under_way(llvm):
+        started.set()
+        while worker.usable:
+            pass
+        done.append("first")
+
+    worker.submit(None, under_way)
+    worker.submit(None, lambda llvm: done.append("second"))
+    started.wait()
+    worker.close()
+    assert done == ["first"]
+    worker.in_llvm.release()
+    worker.join()
+    assert done == ["first"]
+
+
+def test_a_stuck_compiler_cannot_prevent_exit():
+    script = (
+        "import threading; from asyncbef.engines.native.worker import worker; started = threading.Event()\n"
+        "worker.submit(None, lambda llvm: (started.set(), threading.Event().wait())); started.wait()"
+    )
+    assert subprocess.run([sys.executable, "-c", script], timeout=60).returncode == 0
+
+
+@pytest.mark.parametrize(("size", "tier"), [(2, "compiled"), (200, "native")])
+def test_short_messages_stay_in_generated_python_and_long_ones_do_not(worker, size, tier):
+    builds.interpreters["int8"] = builds.interpreter_now("int8")
+    machine = Machine("~:1+!#@_,")
+    for _ in range(8000 // size):
+        machine.feed(b"x" * size)
+        assert (machine.run(10**6), machine.take_output()) == ("needs_input", b"x" * size)
+    assert machine.steps_by_engine[tier] > machine.steps * 0.7
