@@ -1,4 +1,4 @@
 """The ways of executing a program, and the choice between them.
 
-`driver` runs a machine, `tiering` decides which engine goes next, and `cache` and `linker` keep compiled code.
+`driver` runs a machine, `tiering` picks the next engine, and `cache` and `linker` keep compiled code.
 """

@@ -44,7 +44,7 @@ def echo_session(proxy, source="127.0.0.1"):
 
 
 def test_the_page_and_its_files(proxy):
-    folder = ROOT / "asyncbef/net/playground"
+    folder = ROOT / "asyncbef/net/web/playground"
     with client_of(proxy) as client:
         page = client.get("")
         assert page.content == (folder / "index.html").read_bytes()

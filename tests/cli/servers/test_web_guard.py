@@ -264,7 +264,8 @@ def test_a_debt_for_parsing_is_capped():
 
 def test_stopping_beside_a_closed_websocket_with_output_unsent(start, loop):
     prelude = (
-        "import asyncbef.cli.servers.guard as g; g.Guard.pause_writing = lambda self: print('full', flush=True); "
+        "import asyncbef.cli.servers.guard as g; "
+        "g.Guard.pause_writing = lambda self: print('full', flush=True); "
         "g.Guard.close = lambda self: (self._transport.close(), print('closing', flush=True))"
     )
     server = start("web", "--port", 0, "--max-output", 10**8, "--cpu-time", 60, prelude=loop + prelude)
