@@ -11,10 +11,10 @@ from .core.program import Program
 from .core.quota import GroupQuota, Quota
 from .core.result import ProgramError, Result
 from .core.status import Status
-from .host.accounts.stats import HostStats
 from .host.host import Host
 from .host.process import Process
 from .host.single import run
+from .host.stats import HostStats
 from .machine import Machine
 from .net.sockets.server import serve
 

@@ -6,7 +6,7 @@ from itertools import accumulate
 from .core.checks import check_type
 from .core.errors import install_hint
 from .core.status import Status
-from .host.host import Host, health_of, totals_of
+from .host.host import Host, core_of
 from .host.scheduling.histogram import BOUNDS
 
 try:
@@ -31,7 +31,7 @@ class HostCollector(Collector):
         return value
 
     def collect(self) -> Iterator[Metric]:
-        totals, health = totals_of(self._host), health_of(self._host)
+        totals = (core := core_of(self._host)).totals()
         live = GaugeMetricFamily("asyncbef_programs", "Live programs.", labels=["status"])
         for status in Status:
             if not status.done:
@@ -52,13 +52,13 @@ class HostCollector(Collector):
         refusals = CounterMetricFamily(
             "asyncbef_refusals", "Programs and clients turned away.", labels=["cause"]
         )
-        for cause, count in health.refusals.items():
+        for cause, count in core.refusals.items():
             refusals.add_metric([cause], count)
         yield refusals
 
         yield HistogramMetricFamily(
             "asyncbef_scheduler_lateness_seconds",
             "How long the event loop kept the scheduler from work that was due.",
-            list(zip([*map(str, BOUNDS), "+Inf"], accumulate(health.lateness.counts), strict=True)),
-            health.lateness.total,
+            list(zip([*map(str, BOUNDS), "+Inf"], accumulate(core.lateness.counts), strict=True)),
+            core.lateness.total,
         )

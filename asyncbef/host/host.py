@@ -3,40 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
-from time import perf_counter
 from types import TracebackType
-from typing import NamedTuple, Self, cast, get_args
+from typing import Self, cast
 
 import anyio
 
 from ..core.calls import HostCall
 from ..core.checks import Data, check_int, check_type, check_weight, to_bytes, wrong_type
-from ..core.errors import HostFullError
-from ..core.program import Program, to_program
+from ..core.program import Program
 from ..core.quota import GroupQuota, Quota, to_quota
 from ..core.result import Result
 from ..engines.choice import Engine, check_engine
 from ..machine import Machine
 from . import saved, saving
-from .accounts.groups import NO_LIMITS, Groups, check_group
-from .accounts.stats import HostStats, RefusalCause, Totals
+from .accounts.groups import NO_LIMITS, check_group
 from .accounts.table import JobTable
+from .host_core import HostCore
 from .jobs.job import Job
 from .jobs.streams import Stdin, Stdout
-from .process import Process
+from .jobs.waiting import collect
+from .process import Process, job_of
 from .scheduling.backend import uninterruptible
-from .scheduling.histogram import Histogram
-from .scheduling.runqueue import FairOrder
+from .scheduling.runqueue import FairRunQueue
 from .scheduling.scheduler import Scheduler, shared_scheduler
 from .spawn import Defaults, check_yield_every, spawn
-from .ticks import TickOrder
-
-
-class Health(NamedTuple):
-    """What an operator wants to know beside the totals."""
-
-    refusals: dict[RefusalCause, int]
-    lateness: Histogram
+from .stats import HostStats
+from .ticks import TickRunQueue
 
 
 @uninterruptible
@@ -60,50 +52,48 @@ class Host:
         ceiling: Quota | None = None,
         group_quota: GroupQuota | None = None,
     ) -> None:
-        self._defaults = Defaults(
-            to_quota(quota),
-            check_engine(engine),
-            check_yield_every(yield_every),
-            None if ceiling is None else check_type("ceiling", ceiling, Quota),
+        defaults = Defaults(
+            quota=to_quota(quota),
+            engine=check_engine(engine),
+            yield_every=check_yield_every(yield_every),
+            ceiling=None if ceiling is None else check_type("ceiling", ceiling, Quota),
         )
-        self._groups = Groups(
-            NO_LIMITS if group_quota is None else check_type("group_quota", group_quota, GroupQuota)
+        self._core = HostCore(
+            defaults,
+            NO_LIMITS if group_quota is None else check_type("group_quota", group_quota, GroupQuota),
+            None if max_programs is None else check_int("max_programs", max_programs),
         )
-        self._max_programs = None if max_programs is None else check_int("max_programs", max_programs)
         self._ticked = check_type("ticked", ticked, bool)
-        self._table: JobTable | None = None  # None while it is closed
-        self._totals = Totals()
-        self._health = Health(dict.fromkeys(get_args(RefusalCause), 0), Histogram())
-        self._spawned = 0
 
     def _new_scheduler(self) -> Scheduler:
-        order = TickOrder() if self._ticked else FairOrder(self._defaults.yield_every is None)
-        return Scheduler(order, self._health.lateness)
+        queue = TickRunQueue() if self._ticked else FairRunQueue(self._core.defaults.yield_every is None)
+        return Scheduler(queue, self._core.lateness)
 
     async def __aenter__(self) -> Self:
-        if self._table is not None:
+        core = self._core
+        if core.table is not None:
             raise RuntimeError("this Host is already open; share it, or make another")
         scheduler = self._new_scheduler()
         tasks = await anyio.create_task_group().__aenter__()
-        self._table = JobTable(scheduler, self._totals, tasks, self._groups)
-        self._groups.attach(scheduler)
-        tasks.start_soon(self._table.drive, name="asyncbef scheduler")
+        core.table = JobTable(scheduler, core.ended, tasks, core.groups)
+        core.groups.attach(scheduler)
+        tasks.start_soon(core.table.drive, name="asyncbef scheduler")
         return self
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        table = self._check_open()
+        table = self._core.open_table()
         try:
-            if error is None and isinstance(table.scheduler.queue, TickOrder):
+            if error is None and isinstance(table.scheduler.queue, TickRunQueue):
                 await table.scheduler.queue.wind_down()
             elif error is None:
                 await table.wait_until_empty()
         finally:
-            self._table = None
+            self._core.table = None
             table.stop()
-            # The group is not told of the error, which therefore comes out as itself. The shield
-            # keeps a cancellation from taking its place; every program has been cancelled already.
+            # Telling the task group of the error would wrap it in an exception group. The shield keeps a
+            # cancellation from replacing the error, and is safe as every program has been cancelled.
             table.tasks.cancel_scope.shield = True
             try:
                 await table.tasks.__aexit__(None, None, None)
@@ -112,18 +102,7 @@ class Host:
                     raise
                 raise group.exceptions[0] from None  # such as KeyboardInterrupt, raised in a turn
             finally:
-                self._groups.detach()
-
-    def _check_open(self) -> JobTable:
-        if self._table is None:
-            raise RuntimeError("this Host is not open; use it inside `async with Host() as host:`")
-        return self._table
-
-    def _check_usable(self) -> JobTable:
-        """For a method that changes the host."""
-        table = self._check_open()
-        table.scheduler.check_thread()
-        return table
+                self._core.groups.detach()
 
     def spawn(
         self,
@@ -144,52 +123,26 @@ class Host:
         `stdout` is `None` for a pipe, a send stream, or an async function of bytes.
         CPU time is divided between groups, and then by `weight` within each.
         """
-        return self._spawn(program, stdin, stdout, quota, seed, name, group, weight, calls)[1]
-
-    def _spawn(
-        self,
-        program: Program | Machine | Data,
-        stdin: object,
-        stdout: object,
-        quota: Quota | None,
-        seed: int | None,
-        name: str | None,
-        group: Hashable,
-        weight: float,
-        calls: Mapping[str, HostCall] | None,
-    ) -> tuple[Job, Process]:
-        table = self._check_usable()
+        core = self._core
+        table = core.table_to_change()
         check_weight(weight)
-        name = f"program-{self._spawned + 1}" if name is None else check_type("name", name, str)
-        if group is not None:
-            try:
-                self._groups.check_room(group, self._groups.quota_of(check_group(group)))
-            except HostFullError:
-                self._health.refusals["client_limit"] += 1
-                raise
-        self._check_room(table, 1)
-        if group is not None and isinstance(program, Data):
-            started = perf_counter()
-            try:
-                program = to_program(program)
-            finally:
-                self._groups.charge(group, perf_counter() - started)
-        spawned = spawn(
-            table, self._defaults, program, stdin, stdout, quota, seed, name, group, weight, calls
+        name = f"program-{core.spawned + 1}" if name is None else check_type("name", name, str)
+        core.admit(1, {} if group is None else {check_group(group): (1, core.groups.quota_of(group))})
+        process = spawn(
+            table,
+            core.defaults,
+            program,
+            stdin=stdin,
+            stdout=stdout,
+            quota=quota,
+            seed=seed,
+            name=name,
+            group=group,
+            weight=weight,
+            calls=calls,
         )
-        self._spawned += 1
-        return spawned
-
-    def _has_room(self, table: JobTable, count: int) -> bool:
-        return self._max_programs is None or len(table.live) + count <= self._max_programs
-
-    def _check_room(self, table: JobTable, count: int) -> None:
-        if not self._has_room(table, count):
-            self._health.refusals["busy"] += 1
-            raise HostFullError(
-                f"the host is full, with max_programs={self._max_programs}; "
-                "wait for a program to end, or raise the limit"
-            )
+        core.spawned += 1
+        return process
 
     async def run(
         self,
@@ -207,9 +160,21 @@ class Host:
 
         The output is limited to 64 MiB where the quota sets no limit.
         """
-        job, _ = self._spawn(program, to_bytes("input", input), None, quota, seed, name, group, weight, calls)
+        stdin = to_bytes("input", input)
+        job = job_of(
+            self.spawn(
+                program,
+                stdin=stdin,
+                quota=quota,
+                seed=seed,
+                name=name,
+                group=group,
+                weight=weight,
+                calls=calls,
+            )
+        )
         try:
-            return await job.collect()
+            return await collect(job)
         finally:
             job.cancel()
 
@@ -224,44 +189,52 @@ class Host:
             return check_int(f"the steps for {job.name}", steps(cast(Process, job.process)))
 
         budgets = budget if callable(steps) else check_int("steps", steps)
-        scheduler = self._check_usable().scheduler
-        if not isinstance(scheduler.queue, TickOrder):
+        scheduler = self._core.table_to_change().scheduler
+        if not isinstance(scheduler.queue, TickRunQueue):
             raise RuntimeError("tick() needs a host made with Host(ticked=True)")
         await scheduler.queue.tick(budgets, scheduler)
 
     @property
     def processes(self) -> tuple[Process, ...]:
         """The live programs, in spawn order."""
-        return tuple(cast(Process, job.process) for job in (self._table.live if self._table else ()))
+        return tuple(
+            cast(Process, job.process) for job in (self._core.table.live if self._core.table else ())
+        )
 
     def cancel(self) -> None:
         """Cancel every live program. The host stays open."""
-        if self._table is not None:
-            self._check_usable().cancel()
+        if self._core.table is not None:
+            self._core.table_to_change().cancel()
 
     def stats(self, group: Hashable = None) -> HostStats:
         """The totals of the host, or of one group."""
-        if group is not None:
-            return self._groups.report(check_group(group))
-        return self._totals.report(self._table.uncounted if self._table else ())
+        core = self._core
+        totals, left = (core.totals(), None) if group is None else core.groups.report(check_group(group))
+        return HostStats(
+            statuses=totals.statuses(),
+            steps=totals.steps,
+            turns=totals.turns,
+            cpu_time=totals.cpu_time,
+            cpu_left=left,
+        )
 
     def set_group_quota(self, group: Hashable, quota: GroupQuota | None) -> None:
         """Change one group's limits from now on; `None` gives it the default again. Its use still counts."""
-        if self._table is not None:
-            self._check_usable()
+        if self._core.table is not None:
+            self._core.table_to_change()
         if check_group(group) is None:
             raise ValueError("group cannot be None: programs with no group have no limits in common")
-        self._groups.set_quota(group, None if quota is None else check_type("quota", quota, GroupQuota))
+        self._core.groups.set_quota(group, None if quota is None else check_type("quota", quota, GroupQuota))
 
     def snapshot(self) -> bytes:
         """Every live program and every group, for `restore`. They run on.
 
         Raises `TypeError` for a group that is not a `str`, an `int` or `None`, and `RuntimeError` in a tick.
         """
-        table = self._check_open()
-        if isinstance(table.scheduler.queue, TickOrder) and table.scheduler.queue.is_ticking:
+        table = self._core.open_table()
+        if isinstance(table.scheduler.queue, TickRunQueue) and table.scheduler.queue.is_ticking:
             raise RuntimeError("a host cannot be saved in the middle of a tick; await the tick first")
-        return saved.dump(saving.gather(table.live, self._groups, self._spawned))
+        return saved.dump(saving.gather(self._core))
 
     def restore(
         self, data: bytes | bytearray | memoryview, *, calls: saving.CallsByName = None
@@ -271,56 +244,19 @@ class Host:
         `calls` is a mapping, or a function from a program's name to one. Raises `SnapshotError` if the data
         is damaged or too new, and `HostFullError` if the programs do not fit.
         """
-        table = self._check_usable()
+        self._core.table_to_change()
         if not isinstance(data, bytes | bytearray | memoryview):
             raise wrong_type("data", "the bytes of a saved host", data)
-        host = saved.load(bytes(data))
-        bound = saving.bind(host, calls)
-        self._check_room(table, len(host.programs))
-        processes = saving.carry_on(host, bound, table, self._defaults)
-        self._spawned = max(self._spawned + len(processes), host.spawned)
-        return processes
-
-
-# What follows is the interface for the package's other layers.
+        return saving.restore(self._core, saved.load(bytes(data)), calls)
 
 
 class BriefHost(Host):
     """A host for one request. All such hosts on an event loop share a scheduler."""
 
     def _new_scheduler(self) -> Scheduler:
-        return shared_scheduler(timed=self._defaults.yield_every is None)
+        return shared_scheduler(timed=self._core.defaults.yield_every is None)
 
 
-def default_quota(host: Host) -> Quota:
-    return host._defaults.quota
-
-
-def table_of(host: Host) -> JobTable | None:
-    """`None` while it is closed."""
-    return host._table
-
-
-def has_room(host: Host) -> bool:
-    return host._table is not None and host._has_room(host._table, 1)
-
-
-def scheduler_of(host: Host) -> Scheduler:
-    """Raises `RuntimeError` if the host is not open."""
-    return host._check_open().scheduler
-
-
-def group_quota_of(host: Host, group: Hashable) -> GroupQuota:
-    return host._groups.quota_of(group)
-
-
-def health_of(host: Host) -> Health:
-    return host._health
-
-
-def totals_of(host: Host) -> Totals:
-    """With the live programs. Asked from another thread, it may miss one that is just ending."""
-    totals, table = host._totals.copy(), host._table
-    for job in table.uncounted if table else ():
-        totals.add(job)
-    return totals
+def core_of(host: Host) -> HostCore:
+    """For the package's other layers."""
+    return host._core

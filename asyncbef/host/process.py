@@ -14,7 +14,8 @@ from ..core.result import Result
 from ..core.status import Status
 from .jobs.job import Job
 from .jobs.phases import ENDED
-from .jobs.pipes import PipeLock, StdinPipe, StdoutPipe, converse, finish_input
+from .jobs.pipes import PipeLock, StdinPipe, StdoutPipe, finish_input
+from .jobs.waiting import collect, converse, until_ended
 
 
 class Process:
@@ -29,7 +30,8 @@ class Process:
         self._stdout: StdoutPipe | None = None
         self._askers: PipeLock | None = None
 
-    # As in typeshed, `Any` stands for a `None` that the caller knows of already, and need not assert against.
+    # These may be `None`. They are typed with `Any` instead, as typeshed types `Popen.stdin`, so that a
+    # caller who has asked for a pipe needs no assert.
 
     @property
     def stdin(self) -> StdinPipe | Any:
@@ -116,7 +118,8 @@ class Process:
     async def wait(self) -> Result:
         """Wait for the end. Output stays in the pipe, and a program whose pipe is full does not end."""
         self._job.check_thread()
-        return await self._job.wait()
+        await until_ended(self._job)
+        return self._job.make_result()
 
     async def communicate(self, input: Data = b"") -> Result:
         """Send `input`, end the input, and wait. The result holds all output not read before.
@@ -131,7 +134,7 @@ class Process:
             finish_input(job, data)
         elif data:
             raise ValueError("input cannot be sent: this process was spawned with a stdin of its own")
-        return await (job.collect() if self._stdout_piped else job.wait())
+        return await (collect(job) if self._stdout_piped else self.wait())
 
     async def ask(self, text: Data = "") -> str:
         """Send `text` as it is, wait until the program wants more or has ended, and return its unread output.

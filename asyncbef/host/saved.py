@@ -15,14 +15,25 @@ from ..core.framing import HOST, cut
 from ..core.program import Program
 from ..core.quota import GroupQuota, Quota
 from ..core.state import State
-from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT
-from .jobs.job import Progress
+from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, Status
 from .jobs.timers import Elapsed
 
 _WAITS = {None: None, "needs_input": NEEDS_INPUT, "needs_output": NEEDS_OUTPUT}
 
 
+class Progress(NamedTuple):
+    """What a job has used, and what it is waiting for."""
+
+    cpu_time: float
+    elapsed: Elapsed
+    paused: bool
+    waiting: Status | None
+    reader_gone: bool
+
+
 class SavedProgram(NamedTuple):
+    """One program of a saved host."""
+
     state: State
     name: str
     group: Hashable
@@ -32,6 +43,8 @@ class SavedProgram(NamedTuple):
 
 
 class SavedGroup(NamedTuple):
+    """One group of a saved host, with the seconds that it has used of its allowance."""
+
     key: Hashable
     quota: GroupQuota | None
     """`None` for the host's default."""
@@ -39,6 +52,8 @@ class SavedGroup(NamedTuple):
 
 
 class SavedHost(NamedTuple):
+    """All that the bytes of a saved host hold."""
+
     programs: Sequence[SavedProgram]
     groups: Sequence[SavedGroup]
     group_quota: GroupQuota
@@ -58,7 +73,7 @@ def dump(host: SavedHost) -> bytes:
     known: dict[int, int] = {}  # the same by identity, since comparing two programs reads both
     records = []
     for state, name, key, weight, quota, progress in host.programs:
-        # A crowd that shares a playfield in memory shares it here too.
+        # Programs that have not written to their playfield share one saved copy of it.
         source = None
         if not state.writable and (source := known.get(id(state.program))) is None:
             source = known[id(state.program)] = sources.setdefault(state.program, len(sources))
@@ -114,17 +129,17 @@ def _load_program(record: Any, part: memoryview, sources: list[Program], quotas:
     cpu_time, wall, idle, rest = map(_seconds, record["seconds"])
     source = None if record["source"] is None else sources[check_int("source", record["source"])]
     return SavedProgram(
-        snapshot.load(part, source),
-        check_type("name", record["name"], str),
-        None if record["group"] is None else _key(record["group"]),
-        check_weight(record["weight"]),
-        quotas[check_int("quota", record["quota"])],
-        Progress(
-            cpu_time,
-            Elapsed(wall, idle, rest),
-            check_type("paused", record["paused"], bool),
-            _WAITS[record["waiting"]],
-            check_type("stdout_closed", record["stdout_closed"], bool),
+        state=snapshot.load(part, source),
+        name=check_type("name", record["name"], str),
+        group=None if record["group"] is None else _key(record["group"]),
+        weight=check_weight(record["weight"]),
+        quota=quotas[check_int("quota", record["quota"])],
+        progress=Progress(
+            cpu_time=cpu_time,
+            elapsed=Elapsed(wall, idle, rest),
+            paused=check_type("paused", record["paused"], bool),
+            waiting=_WAITS[record["waiting"]],
+            reader_gone=check_type("stdout_closed", record["stdout_closed"], bool),
         ),
     )
 

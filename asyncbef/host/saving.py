@@ -3,34 +3,56 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 
 from ..core.calls import HostCall
 from ..core.checks import wrong_type
+from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT
+from ..engines.reference.transfers import must_wait
 from ..machine import new_driver
-from .accounts.groups import NO_LIMITS, Groups
-from .accounts.table import JobTable
+from .accounts.groups import NO_LIMITS
+from .host_core import HostCore
 from .jobs.job import Job
+from .jobs.timers import Elapsed
 from .process import Process
-from .saved import SavedGroup, SavedHost, SavedProgram
+from .saved import Progress, SavedGroup, SavedHost, SavedProgram
 from .scheduling.backend import uninterruptible
-from .spawn import Defaults, channel_for, to_functions
+from .spawn import channel_for, to_functions
 
 HostCalls = Mapping[str, HostCall]
 CallsByName = HostCalls | Callable[[str], HostCalls | None] | None
 
 
-def gather(jobs: Iterable[Job], groups: Groups, spawned: int) -> SavedHost:
+def gather(core: HostCore) -> SavedHost:
+    groups = core.groups
     programs = [
-        SavedProgram(job.state, job.name, job.group_key, job.weight, job.state.quota, job.progress())
-        for job in jobs
+        SavedProgram(
+            state=job.state,
+            name=job.name,
+            group=job.group_key,
+            weight=job.weight,
+            quota=job.state.quota,
+            progress=_progress_of(job),
+        )
+        for job in core.open_table().live
     ]
     uses = dict.fromkeys(groups.quotas, 0.0) | dict(groups.uses())
     saved = [SavedGroup(key, groups.quotas.get(key), used) for key, used in uses.items()]
-    return SavedHost(programs, saved, groups.default, spawned)
+    return SavedHost(programs, saved, groups.default, core.spawned)
 
 
-def bind(saved: SavedHost, calls: CallsByName) -> list[HostCalls | None]:
+def _progress_of(job: Job) -> Progress:
+    status = job.state.status
+    return Progress(
+        cpu_time=job.cpu_time,
+        elapsed=Elapsed() if job.timers is None else job.timers.elapsed(),
+        paused=job.paused,
+        waiting=status if status is NEEDS_INPUT or status is NEEDS_OUTPUT else None,
+        reader_gone=job.channel.reader_gone,
+    )
+
+
+def _bind(saved: SavedHost, calls: CallsByName) -> list[HostCalls | None]:
     """For each program, the calls that it was saved with. Any others would change what it does."""
     if not (calls is None or isinstance(calls, Mapping) or callable(calls)):
         raise wrong_type("calls", "a mapping, or a function from a program's name to one", calls)
@@ -50,20 +72,20 @@ def bind(saved: SavedHost, calls: CallsByName) -> list[HostCalls | None]:
 
 
 @uninterruptible
-def carry_on(
-    saved: SavedHost, bound: list[HostCalls | None], table: JobTable, defaults: Defaults
-) -> tuple[Process, ...]:
+def restore(core: HostCore, saved: SavedHost, calls: CallsByName) -> tuple[Process, ...]:
     """All that can fail comes before anything changes."""
-    groups = table.groups
-    # What the restoring host has been told wins. Where it has been told nothing, no limit is lost.
+    table, groups, defaults, bound = core.open_table(), core.groups, core.defaults, _bind(saved, calls)
+    # The restoring host's own group quotas win. Where it has none, the saved ones apply.
     default = saved.group_quota if groups.default == NO_LIMITS else groups.default
     quotas = {key: quota for key, quota, _ in saved.groups if quota and key not in groups.quotas}
     before = {key: quota or saved.group_quota for key, quota, _ in saved.groups}
+    joining = {}
     for key, count in Counter(program.group for program in saved.programs).items():
         quota = quotas.get(key) or groups.quotas.get(key, default)
-        # A group may have been over its cap when it was saved, if that had just been lowered.
+        # A group can be over its limit when it is saved, if that has just been lowered. It may stay so.
         if key is not None and (groups.live(key) or quota != before.get(key)):
-            groups.check_room(key, quota, count)
+            joining[key] = count, quota
+    core.admit(len(saved.programs), joining)
 
     groups.set_default(default)
     for key, quota in quotas.items():
@@ -71,10 +93,34 @@ def carry_on(
     for key, _, used in saved.groups:
         groups.recall_use(key, used)
     processes, pipes = [], channel_for(table.scheduler, None, None)
-    for (state, name, key, weight, own, progress), calls in zip(saved.programs, bound, strict=True):
-        driver = new_driver(state, defaults.limit(own), defaults.engine, calls)
-        job = Job(driver, table, name, weight, defaults.yield_every, to_functions(calls), pipes, False)
+    for program, own_calls in zip(saved.programs, bound, strict=True):
+        driver = new_driver(program.state, defaults.limit(program.quota), defaults.engine, own_calls)
+        job = Job(
+            driver,
+            table,
+            name=program.name,
+            weight=program.weight,
+            turn_steps=defaults.yield_every,
+            functions=to_functions(own_calls),
+            open_channel=pipes,
+        )
         processes.append(Process(job, stdin_piped=True, stdout_piped=True))
-        table.add(job, processes[-1], key)
-        job.restore(progress)
+        table.add(job, processes[-1], program.group)
+        _resume(job, program.progress)
+    core.spawned = max(core.spawned + len(processes), saved.spawned)
     return tuple(processes)
+
+
+def _resume(job: Job, progress: Progress) -> None:
+    """Put a job that has just been started where it was when it was saved."""
+    if job.ending is None:
+        job.cpu_time = job.first_cpu_time = progress.cpu_time
+        job.paused = progress.paused
+        if progress.reader_gone:
+            job.channel.close_pipe()
+        # Saved data may be wrong, and a program that waited for nothing would never be woken.
+        if progress.waiting is not None and must_wait(job.state, progress.waiting):
+            job.state.stop(progress.waiting)
+        job.update_phase(False)
+    if job.ending is None and job.timers is not None:
+        job.timers.backdate(progress.elapsed)

@@ -11,9 +11,10 @@ from ..core.quota import DEFAULT_QUOTA, Quota
 from ..core.result import Result
 from ..engines.choice import Engine, check_engine
 from .accounts.groups import NO_LIMITS, Groups
-from .accounts.stats import Totals
 from .accounts.table import JobTable
+from .accounts.totals import Totals
 from .host import BriefHost
+from .process import job_of
 from .scheduling.backend import uninterruptible
 from .scheduling.scheduler import shared_scheduler
 from .spawn import Defaults, check_yield_every, spawn
@@ -41,8 +42,9 @@ async def run(
             return await host.run(program, input=input, quota=quota, seed=seed, name="program", calls=calls)
     defaults = Defaults(DEFAULT_QUOTA, check_engine(engine), check_yield_every(yield_every))
     table = JobTable(shared_scheduler(timed=yield_every is None), Totals(), None, _NO_GROUPS)
-    job, _ = spawn(
-        table, defaults, program, to_bytes("input", input), None, quota, seed, "program", None, 1, calls
+    stdin = to_bytes("input", input)
+    job = job_of(
+        spawn(table, defaults, program, stdin=stdin, quota=quota, seed=seed, name="program", calls=calls)
     )
     job.channel.collect()
     try:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import partial
+from time import perf_counter
 from typing import NamedTuple, cast
 
 from ..core.calls import HostCall, to_signatures
 from ..core.checks import Data, check_int, to_bytes, wrong_type
-from ..core.program import Program
+from ..core.program import Program, to_program
 from ..core.quota import Quota, stricter, to_quota
 from ..engines.driver import Driver
 from ..machine import Calls, Machine, new_driver, new_state, reconfigure, unwrap
@@ -22,10 +23,12 @@ from .process import Process
 from .scheduling.backend import uninterruptible
 from .scheduling.scheduler import Scheduler
 from .tick_channel import TickChannel
-from .ticks import TickOrder
+from .ticks import TickRunQueue
 
 
 class Defaults(NamedTuple):
+    """A host's settings for every program."""
+
     quota: Quota
     engine: str
     yield_every: int | None
@@ -38,7 +41,7 @@ class Defaults(NamedTuple):
 
 
 class Connection(ABC):
-    """What another layer gives to `spawn` as both `stdin` and `stdout`, to supply a channel of its own."""
+    """A source of channels. The socket server passes one to `spawn` as both `stdin` and `stdout`."""
 
     @abstractmethod
     def open(self, job: Job) -> Channel: ...
@@ -53,15 +56,22 @@ def spawn(
     table: JobTable,
     defaults: Defaults,
     program: Program | Machine | Data,
+    *,
     stdin: object,
-    stdout: object,
+    stdout: object = None,
     quota: Quota | None,
     seed: int | None,
     name: str,
-    group: Hashable,
-    weight: float,
+    group: Hashable = None,
+    weight: float = 1,
     calls: Calls | None,
-) -> tuple[Job, Process]:
+) -> Process:
+    if group is not None and isinstance(program, Data):
+        started = perf_counter()
+        try:
+            program = to_program(program)
+        finally:
+            table.groups.charge(group, perf_counter() - started)
     data = None if stdin is None or not isinstance(stdin, Data) else to_bytes("stdin", stdin)
     streams_in = stdin is not None and data is None
     open_channel = channel_for(table.scheduler, stdin if streams_in else None, stdout)
@@ -74,10 +84,19 @@ def spawn(
         driver.state.input.feed(data)
         driver.state.input.close()
 
-    job = Job(driver, table, name, weight, defaults.yield_every, functions, open_channel, borrowed)
+    job = Job(
+        driver,
+        table,
+        name=name,
+        weight=weight,
+        turn_steps=defaults.yield_every,
+        functions=functions,
+        open_channel=open_channel,
+        borrowed=borrowed,
+    )
     process = Process(job, stdin_piped=stdin is None, stdout_piped=stdout is None)
     table.add(job, process, group)
-    return job, process
+    return process
 
 
 def channel_for(scheduler: Scheduler, stdin: object, stdout: object) -> Callable[[Job], Channel] | None:
@@ -86,7 +105,7 @@ def channel_for(scheduler: Scheduler, stdin: object, stdout: object) -> Callable
         return stdin.open
     source, sink = None if stdin is None else to_source(stdin), None if stdout is None else to_sink(stdout)
     if scheduler.queue.ticked:
-        return partial(TickChannel, cast(TickOrder, scheduler.queue).pipes, scheduler, source, sink)
+        return partial(TickChannel, cast(TickRunQueue, scheduler.queue).pipes, scheduler, source, sink)
     return None if source is None and sink is None else partial(StreamChannel, source, sink)
 
 
@@ -98,6 +117,7 @@ def _carry_on(
     calls: Calls | None,
     has_input: bool,
 ) -> tuple[Driver, Functions | None]:
+    """Make a `Machine` ready to run on in a host."""
     driver, own_quota, own_calls = unwrap(machine)
     if seed is not None:
         raise ValueError("seed cannot be given with a Machine, which has its own")

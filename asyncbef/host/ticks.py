@@ -16,7 +16,7 @@ from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 from .jobs.job import Job
 from .jobs.phases import CALL, READY
 from .scheduling.backend import uninterruptible
-from .scheduling.runqueue import RunQueue, Task
+from .scheduling.runqueue import RunQueue, Schedulable
 from .scheduling.scheduler import SETTLING_PASSES, Scheduler
 from .scheduling.wakeup import Wakeup
 from .tick_channel import TickChannel, TickPipes
@@ -32,7 +32,7 @@ LINGER = 1.0
 
 
 @uninterruptible
-class TickOrder(RunQueue):
+class TickRunQueue(RunQueue):
     ticked = True
 
     def __init__(self) -> None:
@@ -122,7 +122,7 @@ class TickOrder(RunQueue):
                     yield job
                     quiet_passes = 0
                     is_over = job.runnable and (job.yielded or state.steps >= goal)
-                    if is_over and not state.output and not channel.workers:
+                    if is_over and not state.output and not channel.tasks:
                         break
                     continue
                 if job.phase is CALL:
@@ -164,18 +164,18 @@ class TickOrder(RunQueue):
     def has_work(self) -> bool:
         return self._turns is not None and not self._in_call
 
-    def pick(self) -> Task | None:
+    def pick(self) -> Schedulable | None:
         return None if self._turns is None else next(self._turns, None)
 
-    def enrol(self, task: Task, group: Hashable) -> None:
+    def enrol(self, task: Schedulable, group: Hashable) -> None:
         self._jobs[cast(Job, task)] = None
 
-    def retire(self, task: Task) -> None:
+    def retire(self, task: Schedulable) -> None:
         del self._jobs[cast(Job, task)]
         if not self._jobs and self._turns is not None:
             self._finish()  # the scheduler may be stopping
 
-    def reschedule(self, task: Task, woken: bool) -> None:
+    def reschedule(self, task: Schedulable, woken: bool) -> None:
         if (job := self._job) is task:
             self._in_call = False
             # Its streams are about to be woken, and may run before `_play` does.

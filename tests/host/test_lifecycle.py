@@ -11,7 +11,7 @@ import pytest
 
 import asyncbef
 from asyncbef import Host, HostFullError, Quota
-from asyncbef.host.host import scheduler_of
+from asyncbef.host.host import core_of
 from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
 
 pytestmark = pytest.mark.anyio
@@ -221,7 +221,7 @@ async def test_the_host_keeps_nothing_of_an_ended_program():
         await passes(3)
         gc.collect()
         assert reference() is None
-        assert scheduler_of(host).queue._queue.groups["user"].members == 0
+        assert core_of(host).open_table().scheduler.queue._queue.groups["user"].members == 0
 
 
 async def test_stats():

@@ -19,7 +19,7 @@ from uvicorn.server import ServerState
 from websockets.frames import Frame, Opcode
 
 from ...core.errors import install_hint
-from ...host.host import Host, health_of
+from ...host.host import Host, core_of
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED
 from .acceptor import MOST_REFUSED, Acceptor
 from .descriptors import Room, make_room
@@ -136,7 +136,7 @@ def serve_app(
     """Serve until a signal comes, and return the exit status."""
 
     def count_refusal() -> None:
-        health_of(programs).refusals["busy"] += 1
+        core_of(programs).count_refusal("busy")
 
     connections = Connections(max_connections, 2 * max_programs, proxies, count_refusal)
     server, received = _Server(_configure(app, max_body, proxies), programs, listening, connections), []

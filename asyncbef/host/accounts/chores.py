@@ -9,14 +9,14 @@ from typing import Generic, TypeVar
 import anyio
 
 from ..scheduling.backend import uninterruptible
-from ..scheduling.runqueue import Task
+from ..scheduling.runqueue import Schedulable
 from .groups import Account
 from .table import JobTable
 
 T = TypeVar("T")
 
 
-class _Chore(Task, Generic[T]):
+class _Chore(Schedulable, Generic[T]):
     __slots__ = ("_account", "_function", "done", "errors", "values")
 
     def __init__(self, function: Callable[[], T], account: Account) -> None:

@@ -8,7 +8,6 @@ from collections.abc import Hashable, Iterator
 from functools import partial
 
 from ...core.checks import wrong_type
-from ...core.errors import HostFullError
 from ...core.lazy import Charge
 from ...core.quota import GroupQuota
 from ..jobs.job import Job
@@ -16,7 +15,7 @@ from ..scheduling.backend import Clock, uninterruptible
 from ..scheduling.heap import Entry
 from ..scheduling.runqueue import TURN
 from ..scheduling.scheduler import Scheduler
-from .stats import HostStats, Totals
+from .totals import Totals
 
 NO_LIMITS = GroupQuota()
 # So many groups that have nothing left to remember are kept all the same, for `stats`.
@@ -104,7 +103,7 @@ class Groups:
     def __init__(self, default: GroupQuota) -> None:
         self.default = default
         self.quotas: dict[Hashable, GroupQuota] = {}  # those set for one group
-        self.now: Clock = float
+        self.now: Clock = lambda: 0.0
         self._accounts: dict[Hashable, Account] = {}
         self._idle: OrderedDict[Hashable, None] = OrderedDict()
         self._scheduler: Scheduler | None = None
@@ -144,13 +143,6 @@ class Groups:
 
     def live(self, key: Hashable) -> int:
         return account.live if (account := self._accounts.get(key)) is not None else 0
-
-    def check_room(self, key: Hashable, quota: GroupQuota, count: int = 1) -> None:
-        if quota.programs is not None and self.live(key) + count > quota.programs:
-            raise HostFullError(
-                f"group {key!r} is full, with programs={quota.programs}; "
-                "wait for one of its programs to end, or raise its GroupQuota"
-            )
 
     def open(self, key: Hashable) -> Account:
         """`join` or `review` must follow, or the account would never be forgotten."""
@@ -221,7 +213,8 @@ class Groups:
             (key, account.used) for key, account in self._accounts.items() if account.drain() or account.live
         )
 
-    def report(self, key: Hashable) -> HostStats:
+    def report(self, key: Hashable) -> tuple[Totals, float | None]:
+        """A group's totals with its live programs, and the seconds left of its allowance, if it has one."""
         account = self._accounts.get(key) or Account(key, self.quota_of(key), self)
         left = None if account.quota.cpu_time is None else max(account.allowance - account.drain(), 0.0)
-        return account.totals.report(account.jobs, left)
+        return account.totals.plus(account.jobs), left

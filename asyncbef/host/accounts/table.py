@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import cast
 
 import anyio
@@ -13,11 +13,13 @@ from ..scheduling.backend import uninterruptible
 from ..scheduling.scheduler import Scheduler
 from ..scheduling.wakeup import Wakeup
 from .groups import Account, Groups
-from .stats import Totals
+from .totals import Totals
 
 
 @uninterruptible
 class JobTable:
+    """The jobs of an open host, and the task that drives the scheduler for as long as there are any."""
+
     __slots__ = (
         "_changed",
         "_closing",
@@ -44,10 +46,9 @@ class JobTable:
         assert self._tasks is not None
         return self._tasks
 
-    @property
-    def uncounted(self) -> set[Job]:
-        """The jobs that are not in the totals yet. Another thread may ask."""
-        return {*self.live, *self._closing}
+    def uncounted(self) -> Iterator[Job]:
+        """The jobs that are not in the totals yet, as of the first `next`. Another thread may ask."""
+        yield from {*self.live, *self._closing}
 
     def add(self, job: Job, process: object, group: Hashable) -> None:
         self.live[job] = None

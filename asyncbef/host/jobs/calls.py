@@ -6,41 +6,47 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextvars import Context, ContextVar
 from inspect import CORO_CREATED, getcoroutinestate, isawaitable, iscoroutine
 from time import perf_counter
-from typing import Any
+from typing import Any, Protocol
 
 from ...core.status import NEEDS_CALL, RUNNING, Status
 from ...engines.driver import Driver
-from ..scheduling.backend import interruptible, is_failure
-from ..scheduling.runqueue import Task
+from ..scheduling.backend import interruptible, is_failure, uninterruptible
+from .tasks import JobTask, Work
 
 Functions = Mapping[int, Callable[..., Any]]  # by cell value
-# While a turn unwinds, the machine's status after a call that was its last step.
+# The machine's status after a call that must end the turn. It stops the engine, and `advance` clears it.
 _TURN_OVER = Status.PAUSED
 _PLAIN_ANSWERS = frozenset({type(None), int, tuple})
 # Tasks inherit this from the host call that starts them. Each async call has a value of its own.
 _call_mark: ContextVar[object] = ContextVar("asyncbef_call")
 
 
+class CallingJob(Protocol):
+    """What a caller needs of its job."""
+
+    context: Context
+    process: object
+    runnable: bool
+    yielded: bool
+
+    def add_task(self, actor: object, work: Work, charge: Callable[[float], None]) -> JobTask: ...
+
+    def charge_call(self, seconds: float) -> None: ...
+
+    def call_finished(self) -> None: ...
+
+
 class Caller:
-    __slots__ = ("_deadline", "_driver", "_functions", "_mark", "_process", "_state", "_task", "pending")
-    _task: Task
-    _process: object
+    """Makes one job's host calls: a sync one inside the turn, and an async one in a task."""
 
-    def __init__(self, driver: Driver, functions: Functions) -> None:
-        self._driver, self._state, self._functions = driver, driver.state, functions
+    __slots__ = ("_deadline", "_driver", "_functions", "_job", "_mark", "_pending", "_state", "_task")
+
+    def __init__(self, job: CallingJob, driver: Driver, functions: Functions) -> None:
+        self._job, self._driver, self._state, self._functions = job, driver, driver.state, functions
         self._deadline = 0.0
-        self.pending: Awaitable[object] | None = None  # what an async call gave, until it has answered
-
-    def attach(self, task: Task, process: object, context: Context) -> None:
-        self._task, self._process = task, process
-        self._renew_mark(context)
-
-    def _renew_mark(self, context: Context) -> None:
-        self._mark = object()
-        context.run(_call_mark.set, self._mark)
-
-    def has_started_this_task(self) -> bool:
-        return _call_mark.get(None) is self._mark
+        self._pending: Awaitable[object] | None = None  # what an async call gave, until it has answered
+        self._task: JobTask | None = None
+        self._renew_mark()
 
     @interruptible
     def advance(self, steps: int, deadline: float) -> None:
@@ -52,15 +58,15 @@ class Caller:
 
     def _call(self, op: int) -> bool:
         """See `OnCall`."""
-        state = self._state
+        state, job = self._state, self._job
         signature = state.calls[op]
         try:
             if signature.pops:
-                answer = self._functions[op](self._process, *signature.arguments(state.stack, state.dialect))
+                answer = self._functions[op](job.process, *signature.arguments(state.stack, state.dialect))
             else:
-                answer = self._functions[op](self._process)
+                answer = self._functions[op](job.process)
             if type(answer) not in _PLAIN_ANSWERS and isawaitable(answer):
-                self.pending = answer
+                self._pending = answer
                 return False
             if state.status is not NEEDS_CALL:  # the function has cancelled its caller
                 return False
@@ -71,34 +77,49 @@ class Caller:
             self._fail(error)
             return False
         if signature.ends_turn:
-            self._task.yielded, state.status = True, _TURN_OVER
+            job.yielded, state.status = True, _TURN_OVER
         else:
-            state.status = RUNNING if self._task.runnable and perf_counter() < self._deadline else _TURN_OVER
+            state.status = RUNNING if job.runnable and perf_counter() < self._deadline else _TURN_OVER
         return True
 
-    async def finish(
-        self, supervise: Callable[[Awaitable[object]], Awaitable[object]], context: Context
-    ) -> None:
-        """Await the pending call, if it is still wanted."""
-        if iscoroutine(self.pending):  # a future has started its tasks already, under the mark that there was
-            self._renew_mark(context)
+    def start_waiting(self) -> None:
+        """Have the async call that ended the turn awaited."""
+        if self._task is None:
+            self._task = self._job.add_task(self._job, self._finish, self._job.charge_call)
+        self._task.wake()
+
+    @uninterruptible
+    async def _finish(self, task: JobTask) -> None:
+        if iscoroutine(self._pending):  # a future has started its tasks already, under the present mark
+            self._renew_mark()
         try:
-            if self.pending is not None:
-                answer = await supervise(self.pending)
-                if self.pending is not None:
+            if self._pending is not None:
+                answer = await task.supervise(self._pending)
+                if self._pending is not None:
                     self._driver.answer(answer)
-                    self._task.yielded |= self._state.calls[self._state.call].ends_turn
+                    self._job.yielded |= self._state.calls[self._state.call].ends_turn
         except BaseException as error:
-            if self.pending is not None or not is_failure(error):
+            if self._pending is not None or not is_failure(error):
                 self._fail(error)
-        self.pending = None
-        self._renew_mark(context)
+        self._pending = None
+        self._renew_mark()
+        self._job.call_finished()
 
     def abandon(self) -> None:
         """Take no answer from the pending call."""
-        if iscoroutine(self.pending) and getcoroutinestate(self.pending) == CORO_CREATED:
-            self.pending.close()
-        self.pending = None
+        if iscoroutine(self._pending) and getcoroutinestate(self._pending) == CORO_CREATED:
+            self._pending.close()
+        self._pending = None
+
+    def detach(self) -> None:
+        self._task = None  # it refers back to this
+
+    def has_started_this_task(self) -> bool:
+        return _call_mark.get(None) is self._mark
+
+    def _renew_mark(self) -> None:
+        self._mark = object()
+        self._job.context.run(_call_mark.set, self._mark)
 
     def _fail(self, error: BaseException) -> None:
         if not is_failure(error):

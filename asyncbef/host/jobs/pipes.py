@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -16,7 +15,6 @@ from ..scheduling.backend import uninterruptible
 from ..scheduling.wakeup import Wakeup
 from .channel import Channel
 from .job import Job
-from .phases import ENDED, INPUT
 
 
 @uninterruptible
@@ -170,22 +168,3 @@ class StdoutPipe(ByteReceiveStream):
     def _answers_now(self) -> bool:
         job = self._job
         return job.channel.readable() > 0 or job.ending is not None or job.channel.reader_gone
-
-
-@uninterruptible
-async def converse(job: Job, stdin: StdinPipe | None, data: bytes) -> str:
-    """See `Process.ask`."""
-    channel = job.channel
-    if data:
-        channel.check_may_wait()  # before anything is sent
-    channel.collect()
-    try:
-        if stdin is not None and data:
-            await stdin.send_whole(data)
-        while job.phase is not ENDED and not (job.phase is INPUT and channel.is_up_to_date()):
-            await channel.wait()
-    finally:
-        channel.stop_collecting()
-    text, size = codecs.utf_8_decode(job.state.output, "replace", job.phase is ENDED)
-    channel.read_pipe(size)
-    return text

@@ -17,7 +17,7 @@ from .channel import Channel
 from .job import Job
 from .phases import INPUT
 from .pipes import StdinPipe
-from .tasks import Worker
+from .tasks import JobTask
 
 
 class _AnyioSender(Protocol):
@@ -52,47 +52,47 @@ class StreamChannel(Channel):
     program going while a read is under way, and then a second task takes over the sending.
     """
 
-    __slots__ = ("_job", "_receiving", "_sink", "_source", "sends", "workers")
+    __slots__ = ("_job", "_receiving", "_sink", "_source", "sends", "tasks")
 
     def __init__(self, source: Source | None, sink: Sink | None, job: Job) -> None:
         super().__init__(job, job.state)
         self._job: Job | None = job
         self._source, self._sink, self.sends = source, sink, sink is not None
-        self.workers: tuple[Worker, ...] = ()  # the first receives, and the last sends
+        self.tasks: tuple[JobTask, ...] = ()  # the first receives, and the last sends
         self._receiving = False
 
     @property
     def busy(self) -> bool:
         """Whether a send or a receive is under way."""
-        return any(worker.busy for worker in self.workers)
+        return any(task.busy for task in self.tasks)
 
     def request_input(self) -> None:
         super().request_input()
         if self._source is not None:
-            self._wake_worker(0)
+            self._wake_task(0)
 
     def _send(self) -> None:
-        self._wake_worker(1 if self._receiving or len(self.workers) > 1 else 0)
+        self._wake_task(1 if self._receiving or len(self.tasks) > 1 else 0)
 
     def detach(self) -> None:
         super().detach()
         self._job = self._source = self._sink = None
-        self.workers = ()
+        self.tasks = ()
 
-    def _wake_worker(self, index: int) -> None:
+    def _wake_task(self, index: int) -> None:
         if (job := self._job) is not None:
-            if index == len(self.workers):
-                self.workers += (job.add_worker(self, partial(self._transfer, job), job.add_overhead),)
-            self.workers[index].wake()
+            if index == len(self.tasks):
+                self.tasks += (job.add_task(self, partial(self._transfer, job), job.add_overhead),)
+            self.tasks[index].wake()
             self._charge_io()
 
-    async def _transfer(self, job: Job, worker: Worker) -> None:
+    async def _transfer(self, job: Job, task: JobTask) -> None:
         try:
-            if self._sink and self._flushed > self.state.output_taken and worker is self.workers[-1]:
-                await self._send_flushed(worker, self._sink)
-            elif self._source and job.phase is INPUT and worker is self.workers[0]:
+            if self._sink and self._flushed > self.state.output_taken and task is self.tasks[-1]:
+                await self._send_flushed(task, self._sink)
+            elif self._source and job.phase is INPUT and task is self.tasks[0]:
                 self._receiving = True
-                chunk = await worker.supervise(self._source())
+                chunk = await task.supervise(self._source())
                 self._receiving = False
                 self.feed(chunk)
             elif not self.state.output:  # a machine's last job has just sent it
@@ -103,10 +103,10 @@ class StreamChannel(Channel):
             self._sink = None  # it is not to be offered the same bytes again
             self._fail(error)
 
-    async def _send_flushed(self, worker: Worker, sink: Sink) -> None:
+    async def _send_flushed(self, task: JobTask, sink: Sink) -> None:
         first = self.state.output_taken
         data = bytes(self.state.output[: self._flushed - first])
-        await worker.supervise(sink(data, lambda count: self.output_taken(first + count)))
+        await task.supervise(sink(data, lambda count: self.output_taken(first + count)))
         self.output_taken(first + len(data))
 
 

@@ -1,4 +1,4 @@
-"""The event-loop task that a program has for what it must await: its streams, or its async host calls."""
+"""The event-loop tasks that a job has for what it must await: its streams, and its async host calls."""
 
 from __future__ import annotations
 
@@ -16,46 +16,63 @@ from ..scheduling.scheduler import Scheduler
 from ..scheduling.wakeup import Wakeup
 
 T = TypeVar("T")
-Work = Callable[["Worker"], Awaitable[None]]
+Work = Callable[["JobTask"], Awaitable[None]]
 
 
 @uninterruptible
-class Worker:
-    """Does its `work` once after each `wake`, until `stop`. `charge` is told the seconds that it computes."""
+class JobTasks:
+    """All the tasks of one job. `on_exit` is called whenever one of them has gone."""
 
-    __slots__ = (
-        "_actor",
-        "_begun",
-        "_charge",
-        "_context",
-        "_due",
-        "_on_exit",
-        "_scheduler",
-        "_scope",
-        "_woken",
-        "_work",
-    )
+    __slots__ = ("_group", "_name", "_on_exit", "context", "running", "scheduler")
 
     def __init__(
         self,
-        actor: object,
         scheduler: Scheduler,
+        group: TaskGroup,
+        *,
+        name: str,
         context: Context,
-        work: Work,
-        charge: Callable[[float], None],
-        on_exit: Callable[[Worker], None],
+        on_exit: Callable[[], None],
     ) -> None:
-        self._actor, self._scheduler, self._context = actor, scheduler, context
-        self._charge, self._on_exit = charge, on_exit
+        self.scheduler, self.context = scheduler, context
+        self._group, self._name, self._on_exit = group, name, on_exit
+        self.running: tuple[JobTask, ...] = ()
+
+    def add(self, actor: object, work: Work, charge: Callable[[float], None]) -> JobTask:
+        task = JobTask(self, actor, work, charge)
+        self.running += (task,)
+        # Starting a task needs a current task, which the caller may not have.
+        self.scheduler.defer(lambda: task.start(self._group, self._name))
+        return task
+
+    def stop(self) -> None:
+        for task in self.running:
+            task.stop()
+
+    def remove(self, task: JobTask) -> None:
+        self.running = tuple(other for other in self.running if other is not task)
+        self._on_exit()
+
+
+@uninterruptible
+class JobTask:
+    """A task that does its `work` once after each `wake`, until `stop`.
+
+    The application's code that it awaits runs on behalf of `actor`, and `charge` is told its CPU time.
+    """
+
+    __slots__ = ("_actor", "_begun", "_charge", "_due", "_scope", "_tasks", "_woken", "_work")
+
+    def __init__(self, tasks: JobTasks, actor: object, work: Work, charge: Callable[[float], None]) -> None:
+        self._tasks, self._actor, self._charge = tasks, actor, charge
         self._work: Work | None = work  # None once it has been stopped
         self._woken = Wakeup()
         self._scope: anyio.CancelScope | None = None  # set while it works
         self._due = self._begun = False
 
-    def start(self, tasks: TaskGroup, name: str) -> None:
-        """This needs a current task."""
+    def start(self, group: TaskGroup, name: str) -> None:
         if self._work is not None:
-            self._context.copy().run(lambda: tasks.start_soon(self._main, name=name))
+            self._tasks.context.copy().run(lambda: group.start_soon(self._main, name=name))
 
     @property
     def busy(self) -> bool:
@@ -63,20 +80,20 @@ class Worker:
 
     def wake(self) -> None:
         self._due = True
-        self._scheduler.call_paced(self._woken.notify)
+        self._tasks.scheduler.call_paced(self._woken.notify)
 
     def stop(self) -> None:
         self._work = None
-        self._woken.notify()  # far cheaper than a cancellation
+        self._woken.notify()  # an idle task ends this way, which is far cheaper than a cancellation
         if self._scope is not None:
             self._scope.cancel()
-        elif not self._begun:  # and asyncio may have cancelled it, so that it never will
-            self._on_exit(self)
+        elif not self._begun:  # it may never run at all, if asyncio has cancelled it already
+            self._tasks.remove(self)
 
     async def _main(self) -> None:
         self._begun = True
         try:
-            # When the host is cancelled, a stream that is ready still gets the last bytes.
+            # The shield lets a stream that is ready get the last bytes when the host is cancelled.
             with anyio.CancelScope(shield=True) as scope:
                 while self._work is not None:
                     if self._due:
@@ -86,29 +103,30 @@ class Worker:
                     else:
                         await self._woken.next().wait()
         except anyio.get_cancelled_exc_class():
-            # An asyncio task can be cancelled on its own, and its group would answer by cancelling
+            # An asyncio task can be cancelled on its own. If that got out, the task group would cancel
             # every other program.
             pass
         finally:
             self._work = self._scope = None
-            self._on_exit(self)
+            self._tasks.remove(self)
 
     @types.coroutine
     def supervise(self, awaitable: Awaitable[T]) -> Generator[Any, Any, T]:
-        """Await the application's code in its program's context, and time it while it runs."""
+        """Await the application's code in its program's context, and time it between its waits."""
+        scheduler, context = self._tasks.scheduler, self._tasks.context
         steps = awaitable if isinstance(awaitable, types.GeneratorType) else awaitable.__await__()
         resume: Any = steps.send
         value: Any = None
         while True:
-            started, previous = perf_counter(), self._scheduler.switch(self._actor)
+            started, previous = perf_counter(), scheduler.switch(self._actor)
             try:
-                request = self._context.run(resume, value)
+                request = context.run(resume, value)
             except StopIteration as end:
                 outcome: T = end.value
                 return outcome
             finally:
                 value = None  # an exception here would keep this frame alive through its traceback
-                self._scheduler.switch(previous)
+                scheduler.switch(previous)
                 self._charge(perf_counter() - started)
             try:
                 resume, value = steps.send, (yield request)

@@ -65,7 +65,7 @@ class Competitor:
 C = TypeVar("C", bound=Competitor)
 
 
-class Lane(Generic[C]):
+class ShareQueue(Generic[C]):
     """Competitors in order of virtual time."""
 
     __slots__ = ("_front", "_weight", "clock", "heap")
@@ -106,12 +106,12 @@ class Lane(Generic[C]):
 
 
 class Group(Competitor):
-    __slots__ = ("expiry", "key", "lane", "members", "overhead", "paid_until", "suspended", "unbilled")
+    __slots__ = ("expiry", "key", "members", "overhead", "paid_until", "queue", "suspended", "unbilled")
 
     def __init__(self, key: Hashable) -> None:
         super().__init__(1.0)
         self.key = key
-        self.lane: Lane[Any] = Lane()
+        self.queue: ShareQueue[Any] = ShareQueue()
         self.members = 0
         self.suspended = False  # its members queue in its own lane, but it is not in the root one
         self.expiry: Entry | None = None  # its place among the groups that have no members
@@ -153,7 +153,7 @@ class FairQueue(Generic[M]):
         """A woken member goes ahead of the others for `head_start` turns."""
         self._head_start = head_start
         self.groups: dict[Hashable, Group] = {}
-        self._root: Lane[Group | M] = Lane()
+        self._root: ShareQueue[Group | M] = ShareQueue()
         # Woken members, who are in the lanes as well. Their groups take it in turns.
         self._express: OrderedDict[Group | M, OrderedDict[M, None]] = OrderedDict()
         self._express_credit = _EXPRESS_SAVINGS
@@ -221,7 +221,7 @@ class FairQueue(Generic[M]):
             group.weight, group.suspended = weight, suspended
             if suspended:
                 self._express.pop(group, None)
-            elif group.lane.heap.size:
+            elif group.queue.heap.size:
                 self._root.push(group)
 
     def add(self, member: M, *, woken: bool) -> None:
@@ -229,7 +229,7 @@ class FairQueue(Generic[M]):
         top = group or member
         if group is not None:
             if member.entry is None:
-                group.lane.push(member)
+                group.queue.push(member)
             if group.suspended:
                 return
         if top.entry is None:
@@ -251,8 +251,8 @@ class FairQueue(Generic[M]):
         group = member.group
         top = group or member
         if group is not None:
-            group.lane.remove(member)
-        if group is None or not group.lane.heap.size:
+            group.queue.remove(member)
+        if group is None or not group.queue.heap.size:
             self._root.remove(top)
         if self._express and (woken := self._express.get(top)) is not None:
             woken.pop(member, None)
@@ -267,7 +267,7 @@ class FairQueue(Generic[M]):
         if not self._root.heap.size:
             return None
         top = self._root.heap.first()
-        member: M = top.lane.heap.first() if isinstance(top, Group) else top
+        member: M = top.queue.heap.first() if isinstance(top, Group) else top
         self._in_express_turn = False
         if self._express and self._express_credit > 0:
             top, woken = next(iter(self._express.items()))
@@ -305,13 +305,13 @@ class FairQueue(Generic[M]):
             self._express.pop(group or member, None)
 
     def _charge_group(self, group: Group, member: M, cost: float) -> None:
-        group.lane.charge(member, cost)
+        group.queue.charge(member, cost)
         # A group keeps its place until its members' turns add up to a whole one.
         group.unbilled += cost + group.overhead
         group.overhead = 0.0
-        if group.unbilled >= 1.0 or not group.lane.heap.size:
+        if group.unbilled >= 1.0 or not group.queue.heap.size:
             self._root.remove(group)
             self._root.charge(group, group.unbilled)
             group.unbilled = 0.0
-            if group.lane.heap.size and not group.suspended:
+            if group.queue.heap.size and not group.suspended:
                 self._root.push(group)

@@ -1,4 +1,4 @@
-"""What the scheduler needs of a task and of an order of turns; and the order outside ticks."""
+"""What the scheduler needs of a item and of an order of turns; and the order outside ticks."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _PATIENCE = 3
 _CALL_COST = 50e-6
 
 
-class Task(Member, ABC):
+class Schedulable(Member, ABC):
     __slots__ = ("runnable", "yielded")
     runnable: bool
     yielded: bool
@@ -37,7 +37,7 @@ class RunQueue(ABC):
 
     steps = HIGHEST
     seconds = TURN
-    """The limits on the turn of the task that `pick` has just given."""
+    """The limits on the turn of the item that `pick` has just given."""
     burst = TURN * 0.8
     """Turns follow one another for this many seconds, as a pass of the loop for each would cost more."""
     ticked = False
@@ -47,16 +47,16 @@ class RunQueue(ABC):
         """Whether `pick` should be called in the next pass."""
 
     @abstractmethod
-    def pick(self) -> Task | None:
-        """The task whose turn it is. `None` gives the event loop a pass."""
+    def pick(self) -> Schedulable | None:
+        """The item whose turn it is. `None` gives the event loop a pass."""
 
-    def end_turn(self, task: Task, seconds: float) -> None:
+    def end_turn(self, item: Schedulable, seconds: float) -> None:
         return
 
-    def enrol(self, task: Task, group: Hashable) -> None:
+    def enrol(self, item: Schedulable, group: Hashable) -> None:
         return
 
-    def retire(self, task: Task) -> None:
+    def retire(self, item: Schedulable) -> None:
         return
 
     def adjust_group(self, group: Hashable, weight: float, suspended: bool) -> None:
@@ -66,23 +66,23 @@ class RunQueue(ABC):
         """Count work that was done outside any turn against a group's share."""
         return
 
-    def reschedule(self, task: Task, woken: bool) -> None:
-        """The task's phase may have changed. It is `woken` if what it waited for has just come."""
+    def reschedule(self, item: Schedulable, woken: bool) -> None:
+        """The item's phase may have changed. It is `woken` if what it waited for has just come."""
         return
 
-    def expect(self, task: Task) -> None:
-        """The task has gone to await a host call, which may well answer at once."""
+    def expect(self, item: Schedulable) -> None:
+        """The item has gone to await a host call, which may well answer at once."""
         return
 
 
-class FairOrder(RunQueue):
+class FairRunQueue(RunQueue):
     """Shares out time; or, with `yield_every`, turns of that many steps, in a repeatable order."""
 
     def __init__(self, timed: bool) -> None:
         self._timed = timed
-        self._queue: FairQueue[Task] = FairQueue(_HEAD_START if timed else 1)
-        self._running: Task | None = None  # it is out of the queue for the length of its turn
-        self._expected: Task | None = None
+        self._queue: FairQueue[Schedulable] = FairQueue(_HEAD_START if timed else 1)
+        self._running: Schedulable | None = None  # it is out of the queue for the length of its turn
+        self._expected: Schedulable | None = None
         self._patience = 0
         if not timed:
             self.seconds, self.burst = math.inf, 0.0
@@ -90,29 +90,29 @@ class FairOrder(RunQueue):
     def has_work(self) -> bool:
         return self._queue.has_members()
 
-    def pick(self) -> Task | None:
+    def pick(self) -> Schedulable | None:
         if self._expected is not None:
             self._patience -= 1
             if self._patience >= 0:
                 return None
             self._expected = None
-        self._running = task = self._queue.start_turn()
-        return task
+        self._running = item = self._queue.start_turn()
+        return item
 
-    def end_turn(self, task: Task, seconds: float) -> None:
+    def end_turn(self, item: Schedulable, seconds: float) -> None:
         self._running = None
-        seconds += task.take_overhead()
-        self._queue.end_turn(task, seconds / TURN if self._timed else 1.0)
-        if task.runnable:
-            self._queue.add(task, woken=False)
+        seconds += item.take_overhead()
+        self._queue.end_turn(item, seconds / TURN if self._timed else 1.0)
+        if item.runnable:
+            self._queue.add(item, woken=False)
 
-    def enrol(self, task: Task, group: Hashable) -> None:
-        self._queue.enrol(task, group)
+    def enrol(self, item: Schedulable, group: Hashable) -> None:
+        self._queue.enrol(item, group)
 
-    def retire(self, task: Task) -> None:
-        if task.group is not None:
-            self.charge_group(task.group.key, task.take_overhead())
-        self._queue.retire(task)
+    def retire(self, item: Schedulable) -> None:
+        if item.group is not None:
+            self.charge_group(item.group.key, item.take_overhead())
+        self._queue.retire(item)
 
     def charge_group(self, group: Hashable, seconds: float) -> None:
         if self._timed:
@@ -121,16 +121,16 @@ class FairOrder(RunQueue):
     def adjust_group(self, group: Hashable, weight: float, suspended: bool) -> None:
         self._queue.adjust(group, weight, suspended)
 
-    def expect(self, task: Task) -> None:
-        self._expected, self._patience = task, _PATIENCE
-        task.add_overhead(_CALL_COST)
+    def expect(self, item: Schedulable) -> None:
+        self._expected, self._patience = item, _PATIENCE
+        item.add_overhead(_CALL_COST)
 
-    def reschedule(self, task: Task, woken: bool) -> None:
-        if task is self._expected:
+    def reschedule(self, item: Schedulable, woken: bool) -> None:
+        if item is self._expected:
             self._expected, woken = None, False
-        if task is self._running:
+        if item is self._running:
             return
-        if task.runnable:
-            self._queue.add(task, woken=woken)
+        if item.runnable:
+            self._queue.add(item, woken=woken)
         else:
-            self._queue.remove(task)
+            self._queue.remove(item)

@@ -20,7 +20,7 @@ from anyio.lowlevel import RunVar, checkpoint
 from .backend import attach, loop_probe, uninterruptible
 from .heap import Entry, Heap
 from .histogram import Histogram
-from .runqueue import TURN, FairOrder, RunQueue, Task
+from .runqueue import TURN, FairRunQueue, RunQueue, Schedulable
 from .wakeup import Wakeup
 
 Callback = Callable[[], object]
@@ -66,7 +66,7 @@ class Scheduler:
     def wake(self) -> None:
         self._work.notify()
 
-    def reschedule(self, task: Task, woken: bool) -> None:
+    def reschedule(self, task: Schedulable, woken: bool) -> None:
         self.queue.reschedule(task, woken)
         self._work.notify()
 
@@ -176,7 +176,7 @@ class Scheduler:
                     break
                 started = ended
         except BaseException:  # such as Ctrl-C. Those who share this scheduler must be able to go on
-            if isinstance(self.current, Task):
+            if isinstance(self.current, Schedulable):
                 end_turn(self.current, 0.0)
             raise
         finally:
@@ -192,5 +192,7 @@ def shared_scheduler(timed: bool) -> Scheduler:
     Turns counted in steps cannot be weighed against timed ones, so each kind has its own.
     """
     if (schedulers := _shared.get(None)) is None:
-        _shared.set(schedulers := {kind: Scheduler(FairOrder(kind), Histogram()) for kind in (True, False)})
+        _shared.set(
+            schedulers := {kind: Scheduler(FairRunQueue(kind), Histogram()) for kind in (True, False)}
+        )
     return schedulers[timed]

@@ -14,7 +14,7 @@ from ...core.checks import Data, check_int, check_type
 from ...core.errors import HostFullError
 from ...core.program import Program, to_program
 from ...core.quota import Quota, stricter, to_quota
-from ...host.host import Host, default_quota, group_quota_of, health_of, scheduler_of
+from ...host.host import Host, core_of
 from ...host.process import job_of
 from ..places import Places
 from ..policy import SOCKET_QUOTA, client_group, log_ending, logger
@@ -47,14 +47,16 @@ async def serve(
     if seed is not None:
         check_int("seed", seed, least=None)
     if host is not None:
-        scheduler_of(check_type("host", host, Host))
+        core_of(check_type("host", host, Host)).open_table()
     program = to_program(program)
-    quota = to_quota(quota, SOCKET_QUOTA if host is None else stricter(SOCKET_QUOTA, default_quota(host)))
+    quota = to_quota(
+        quota, SOCKET_QUOTA if host is None else stricter(SOCKET_QUOTA, core_of(host).defaults.quota)
+    )
 
     async with AsyncExitStack() as stack:
         host = host or await stack.enter_async_context(Host())
         server = _Server(host, program, quota, max_connections, seed)
-        poller = await stack.enter_async_context(open_poller(scheduler_of(host)))
+        poller = await stack.enter_async_context(open_poller(core_of(host).open_table().scheduler))
         tasks = await stack.enter_async_context(anyio.create_task_group())
         for plain, tls in take_apart(listener):
             owned = poller is not None and is_anyios_own(plain)
@@ -94,7 +96,7 @@ class _Server:
 
     def _has_room(self, group: str, name: str) -> bool:
         """A handshake has no program yet, but counts as one."""
-        most, refusals = group_quota_of(self._host, group).programs, health_of(self._host).refusals
+        most, refusals = core_of(self._host).groups.quota_of(group).programs, core_of(self._host).refusals
         if most is not None and self._places.held_by(group) >= most:
             logger.info("%s: refused, with %d connections of its own open", name, self._places.held_by(group))
             refusals["client_limit"] += 1

@@ -18,7 +18,7 @@ from ...core.checks import check_int, check_type
 from ...core.dialect import Dialect, DialectName, to_dialect
 from ...core.quota import Quota, stricter, to_quota
 from ...engines.choice import Engine, check_engine
-from ...host.host import Host, default_quota
+from ...host.host import Host, core_of
 from ...host.spawn import check_yield_every
 from ..policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from .http import answer_run
@@ -52,7 +52,9 @@ def create_app(
     With `page`, it serves the playground at `/`.
     """
     default = (
-        WEB_QUOTA if host is None else stricter(WEB_QUOTA, default_quota(check_type("host", host, Host)))
+        WEB_QUOTA
+        if host is None
+        else stricter(WEB_QUOTA, core_of(check_type("host", host, Host)).defaults.quota)
     )
     rules = Rules(
         quota=to_quota(quota, default),

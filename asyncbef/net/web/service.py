@@ -14,10 +14,11 @@ from ...core.errors import HostFullError
 from ...core.result import Result
 from ...engines.choice import Engine
 from ...host.accounts.chores import do_chore
-from ...host.accounts.stats import RefusalCause
-from ...host.host import BriefHost, Host, group_quota_of, has_room, health_of, table_of
+from ...host.host import BriefHost, Host, core_of
+from ...host.host_core import RefusalCause
 from ...host.jobs.job import Job
 from ...host.jobs.streams import Stdin, Stdout
+from ...host.jobs.waiting import until_ended
 from ...host.process import job_of
 from ..places import Places
 from ..policy import WEB_MAX_STUCK, WEB_MAX_STUCK_EACH, client_group, log_ending, logger
@@ -51,7 +52,7 @@ class Service:
 
     @property
     def has_room(self) -> bool:
-        return not self._is_full and (self._host is None or has_room(self._host))
+        return not self._is_full and (self._host is None or core_of(self._host).has_room())
 
     @property
     def _is_full(self) -> bool:
@@ -60,7 +61,7 @@ class Service:
     def count(self, refusal: Refusal) -> None:
         """A host counts the programs that it has refused itself."""
         if self._host is not None and not isinstance(refusal.__cause__, HostFullError):
-            health_of(self._host).refusals[_CAUSES[refusal.status]] += 1
+            core_of(self._host).count_refusal(_CAUSES[refusal.status])
 
     async def answer(self, handler: Handler, scope: Scope, receive: Receive, send: Send) -> None:
         """Give `handler` a `send` that can be cancelled, and count the connection if it is left stuck."""
@@ -92,7 +93,7 @@ class Service:
         """
         address = _address_of(connection)
         group, host = client_group(address), self._host
-        most = None if host is None else group_quota_of(host, group).programs
+        most = None if host is None else core_of(host).groups.quota_of(group).programs
         if most is not None and self._places.held_by(group) >= most:
             raise Refusal(429, f"you have reached your limit of programs, {most:,}; wait for one to end")
         if self._stuck.held_by(group) >= WEB_MAX_STUCK_EACH:
@@ -105,7 +106,7 @@ class Service:
                 host = BriefHost(engine=self._engine, yield_every=self._yield_every)
                 await stack.enter_async_context(host)
             visit = Visit(self.rules, host, group, address or "client")
-            if (table := table_of(host)) is not None:
+            if (table := core_of(host).table) is not None:
                 self._budget.add(visit, table.scheduler)
                 stack.callback(self._budget.remove, visit)
             yield visit
@@ -145,13 +146,13 @@ class Visit:
         return made.pop() if made else function()
 
     async def _in_turn(self, function: Callable[[], T]) -> T:
-        table = table_of(self._host)
+        table = core_of(self._host).table
         return function() if table is None else await do_chore(table, self._group, function)
 
     @contextmanager
     def run(self, order: Order, stdin: Stdin, stdout: Stdout) -> Iterator[Job]:
         """Spawn the program, and cancel it on leaving. An eviction leaves the block with a `Refusal`."""
-        if table_of(self._host) is None:
+        if core_of(self._host).table is None:
             raise Refusal(503, "the server's Host is not open; it is starting or stopping")
         try:
             process = self._host.spawn(
@@ -179,7 +180,7 @@ class Visit:
             )
 
     async def result(self, job: Job) -> Result:
-        await job.until_ended()
+        await until_ended(job)
         is_quick = len(job.state.stack) + len(job.state.output) <= QUICK_SIZE
         return job.take_result() if is_quick else await self.write(job.take_result)
 

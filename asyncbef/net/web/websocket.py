@@ -12,6 +12,7 @@ from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from ...host.jobs.job import Job
+from ...host.jobs.waiting import until_ended
 from .backlog import Backlog
 from .origins import check_origin
 from .request import (
@@ -93,7 +94,7 @@ class _Conversation:
                     self._watcher = Watcher(job, visit, self._socket.send_text, controls)
                 async with anyio.create_task_group() as tasks:
                     tasks.start_soon(self._listen)
-                    await (job.until_ended() if self._watcher is None else self._watch(self._watcher, job))
+                    await (until_ended(job) if self._watcher is None else self._watch(self._watcher, job))
                     tasks.cancel_scope.cancel()
                 if self._interruptions:
                     raise self._interruptions.pop()
@@ -105,7 +106,7 @@ class _Conversation:
 
     async def _watch(self, watcher: Watcher, job: Job) -> None:
         async def set_deadline() -> None:
-            await job.until_ended()
+            await until_ended(job)
             watcher.wake()
             scope.deadline = anyio.current_time() + self._visit.rules.client_time
 

@@ -3,7 +3,7 @@ import pytest
 
 import asyncbef
 from asyncbef import Host, HostCall, Process, Quota
-from asyncbef.host.host import scheduler_of
+from asyncbef.host.host import core_of
 from tests.support import HELLO, until
 
 pytestmark = pytest.mark.anyio
@@ -116,5 +116,5 @@ async def test_the_application_does_not_run_on_behalf_of_a_waiting_call():
     async with Host() as host:
         process = host.spawn("W", calls={"W": HostCall(wait)})
         await started.wait()
-        assert scheduler_of(host).current is None
+        assert core_of(host).open_table().scheduler.current is None
         process.cancel()

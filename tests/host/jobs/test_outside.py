@@ -10,8 +10,8 @@ import trio
 
 from asyncbef import GroupQuota, Host, HostCall, Quota
 from asyncbef.core import lazy
-from asyncbef.host import host as host_module
-from asyncbef.host.jobs import job
+from asyncbef.host import spawn
+from asyncbef.host.jobs import ending
 from tests.support import FLOOD, HELLO, ROOT, SPIN, until
 
 pytestmark = pytest.mark.anyio
@@ -163,7 +163,7 @@ def test_a_loop_may_move_to_another_thread():
         loop.close()
 
 
-@pytest.mark.parametrize("module", [host_module, job, lazy], ids=["loading", "result", "hints"])
+@pytest.mark.parametrize("module", [spawn, ending, lazy], ids=["loading", "result", "hints"])
 async def test_work_outside_turns_is_charged_to_the_group(monkeypatch, module):
     """Each reading of the clock in one module takes a second."""
     program = (ROOT / "tests/fixtures/dear_hints.bf").read_text()

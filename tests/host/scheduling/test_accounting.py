@@ -10,10 +10,10 @@ from anyio.lowlevel import checkpoint
 
 from asyncbef import GroupQuota, Host, HostCall, Quota
 from asyncbef.host.accounts.chores import do_chore
-from asyncbef.host.host import table_of
+from asyncbef.host.host import core_of
 from asyncbef.host.scheduling import scheduler as scheduler_module
 from asyncbef.host.scheduling.histogram import Histogram
-from asyncbef.host.scheduling.runqueue import TURN, FairOrder, Task
+from asyncbef.host.scheduling.runqueue import TURN, FairRunQueue, Schedulable
 from asyncbef.host.scheduling.scheduler import Scheduler
 from asyncbef.host.scheduling.wakeup import Wakeup
 from tests.support import ECHO, SPIN, passes, until
@@ -21,7 +21,7 @@ from tests.support import ECHO, SPIN, passes, until
 pytestmark = pytest.mark.anyio
 
 
-class Busy(Task):
+class Busy(Schedulable):
     """Each of its turns takes so many seconds."""
 
     def __init__(self, stopwatch, seconds):
@@ -92,7 +92,7 @@ async def test_an_async_call_is_a_step_of_the_rate(clock, stopwatch):
 
 @pytest.mark.parametrize("group", [None, "a"])
 def test_a_task_pays_once_for_its_overhead(stopwatch, group):
-    order, turns = FairOrder(timed=True), Counter()
+    order, turns = FairRunQueue(timed=True), Counter()
     dear, plain = Busy(stopwatch, TURN), Busy(stopwatch, TURN)
     order.enrol(dear, group)
     for task in dear, plain:
@@ -107,14 +107,14 @@ def test_a_task_pays_once_for_its_overhead(stopwatch, group):
 
 @pytest.mark.parametrize(("timed", "length", "expected"), [(True, 0.9, 2), (True, 3, 3), (False, 3, 1)])
 async def test_a_long_pass_is_followed_by_spare_ones(stopwatch, checkpoints, timed, length, expected):
-    scheduler = Scheduler(FairOrder(timed), Histogram())
+    scheduler = Scheduler(FairRunQueue(timed), Histogram())
     scheduler.reschedule(task := Busy(stopwatch, length * TURN), False)
     await drive(scheduler, lambda: task.turns == 11)
     assert len(checkpoints) == 1 + 10 * expected
 
 
 async def test_a_crowd_of_due_deadlines_is_spread_over_passes(clock, stopwatch, checkpoints):
-    scheduler, handled = Scheduler(FairOrder(timed=True), Histogram()), Counter()
+    scheduler, handled = Scheduler(FairRunQueue(timed=True), Histogram()), Counter()
 
     def handle():
         stopwatch.spend(TURN / 9)
@@ -129,7 +129,7 @@ async def test_a_crowd_of_due_deadlines_is_spread_over_passes(clock, stopwatch, 
 
 @pytest.mark.parametrize("method", ["defer", "call_paced"])
 async def test_a_crowd_of_callbacks_is_spread_over_passes_in_order(stopwatch, checkpoints, method):
-    scheduler, handled = Scheduler(FairOrder(timed=True), Histogram()), []
+    scheduler, handled = Scheduler(FairRunQueue(timed=True), Histogram()), []
     for number in range(480):
         getattr(scheduler, method)(partial(lambda n: handled.append((n, len(checkpoints))), number))
     await drive(scheduler, lambda: len(handled) == 480)
@@ -140,14 +140,14 @@ async def test_a_crowd_of_callbacks_is_spread_over_passes_in_order(stopwatch, ch
 
 
 async def test_short_turns_share_a_pass(stopwatch, checkpoints):
-    scheduler = Scheduler(FairOrder(timed=True), Histogram())
+    scheduler = Scheduler(FairRunQueue(timed=True), Histogram())
     scheduler.reschedule(task := Busy(stopwatch, TURN / 7), False)
     await drive(scheduler, lambda: task.turns)
     assert task.turns == 6
 
 
 async def test_each_pass_makes_a_few_paced_calls_at_once(stopwatch):
-    scheduler, made = Scheduler(FairOrder(timed=True), Histogram()), []
+    scheduler, made = Scheduler(FairRunQueue(timed=True), Histogram()), []
     for _ in range(100):
         scheduler.call_paced(partial(made.append, "crowd"))
     await drive(scheduler, lambda: len(made) == 100)
@@ -156,7 +156,7 @@ async def test_each_pass_makes_a_few_paced_calls_at_once(stopwatch):
 
 
 async def test_a_turn_is_not_charged_for_the_one_before_it(stopwatch):
-    scheduler = Scheduler(FairOrder(timed=True), Histogram())
+    scheduler = Scheduler(FairRunQueue(timed=True), Histogram())
     tasks = [Busy(stopwatch, TURN / 100), Busy(stopwatch, TURN / 10)]
     for task in tasks:
         scheduler.reschedule(task, False)
@@ -172,7 +172,7 @@ async def test_a_task_whose_turn_is_interrupted_runs_on_for_the_next_driver(stop
                 raise KeyboardInterrupt
             return ended
 
-    scheduler = Scheduler(FairOrder(timed=True), Histogram())
+    scheduler = Scheduler(FairRunQueue(timed=True), Histogram())
     scheduler.reschedule(task := Interrupted(stopwatch, TURN), False)
     with pytest.raises(KeyboardInterrupt):
         await drive(scheduler, lambda: False)
@@ -182,13 +182,13 @@ async def test_a_task_whose_turn_is_interrupted_runs_on_for_the_next_driver(stop
 def test_waiting_on_an_async_call_is_overhead(stopwatch):
     task = Busy(stopwatch, TURN)
     task.take_overhead()
-    FairOrder(timed=True).expect(task)
+    FairRunQueue(timed=True).expect(task)
     assert task.take_overhead() > 0
 
 
 @pytest.mark.parametrize(("timed", "turns"), [(True, 4), (False, 1)])
 def test_a_woken_task_goes_first_for_a_few_timed_turns_or_one_counted(stopwatch, timed, turns):
-    order, picked = FairOrder(timed), []
+    order, picked = FairRunQueue(timed), []
     for _ in range(10):
         order.reschedule(Busy(stopwatch, TURN), False)
     order.reschedule(woken := Busy(stopwatch, TURN), True)
@@ -199,7 +199,7 @@ def test_a_woken_task_goes_first_for_a_few_timed_turns_or_one_counted(stopwatch,
 
 
 async def test_a_collector_of_results_is_asked_for_a_pass_once_in_a_turn(stopwatch):
-    scheduler, due = Scheduler(FairOrder(timed=True), Histogram()), []
+    scheduler, due = Scheduler(FairRunQueue(timed=True), Histogram()), []
     for _ in range(30):
         stopwatch.spend(0.4 * TURN)
         due.append(scheduler.is_pass_due())
@@ -226,7 +226,7 @@ async def test_a_turn_ends_at_the_wall_time(clock, stopwatch):
 
 async def test_a_chore_is_charged_to_its_group(clock, stopwatch):
     async with open_host(group_quota=GroupQuota(cpu_time=10)) as host:
-        await do_chore(table_of(host), "a", partial(stopwatch.spend, 3))
+        await do_chore(core_of(host).table, "a", partial(stopwatch.spend, 3))
         assert host.stats("a").cpu_left == 7
 
 
@@ -234,7 +234,7 @@ async def test_a_cancelled_chore_is_not_done(clock, stopwatch):
     done = []
     async with open_host(group_quota=GroupQuota(cpu_time=0)) as host:
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(do_chore, table_of(host), "a", partial(done.append, "done"))
+            tasks.start_soon(do_chore, core_of(host).table, "a", partial(done.append, "done"))
             await passes(5)
             tasks.cancel_scope.cancel()
         host.set_group_quota("a", GroupQuota())
@@ -342,7 +342,7 @@ async def test_a_closing_host_releases_a_waiting_chore():
     done = []
     async with anyio.create_task_group() as tasks:
         async with Host(group_quota=GroupQuota(cpu_time=0)) as host:
-            tasks.start_soon(do_chore, table_of(host), "a", partial(done.append, "done"))
+            tasks.start_soon(do_chore, core_of(host).table, "a", partial(done.append, "done"))
             await passes(5)
         await passes(20)
         tasks.cancel_scope.cancel()

@@ -15,7 +15,7 @@ from anyio.abc import SocketAttribute, SocketStream
 from anyio.streams.buffered import BufferedByteReceiveStream
 
 from asyncbef import Host, Quota, serve
-from asyncbef.host.host import scheduler_of
+from asyncbef.host.host import core_of
 from asyncbef.net.sockets import connection, linger, listeners, poller
 from tests.net.sockets.support import LOOPS, echoes, meets_back_pressure, read_all, reset, serving
 from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
@@ -252,7 +252,7 @@ async def test_a_message_that_came_while_the_loop_was_held_up_is_in_time(monkeyp
             for client in reversed(clients):
                 client.send(b"x")
             # As if they had all begun to wait long ago.
-            scheduler = scheduler_of(host)
+            scheduler = core_of(host).open_table().scheduler
             with monkeypatch.context() as earlier:
                 earlier.setattr(scheduler, "now", lambda: anyio.current_time() - 601)
                 for process in host.processes:

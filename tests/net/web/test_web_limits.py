@@ -14,7 +14,7 @@ from asyncbef import GroupQuota, Host, Quota
 from asyncbef.asgi import create_app
 from asyncbef.core.state import State
 from asyncbef.host.accounts.chores import do_chore
-from asyncbef.host.host import table_of
+from asyncbef.host.host import core_of
 from asyncbef.net.places import Places
 from asyncbef.net.policy import client_group
 from asyncbef.net.web import app as app_module
@@ -63,7 +63,7 @@ async def test_a_chore_that_a_closing_host_leaves_is_still_done():
 
     done = []
     async with anyio.create_task_group() as tasks, Host(group_quota=GroupQuota(cpu_time=0)) as host:
-        table = table_of(host)
+        table = core_of(host).table
         tasks.start_soon(wait)
         await passes(20)
         assert done == []
