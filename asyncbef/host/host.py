@@ -33,7 +33,7 @@ from .ticks import TickRunQueue
 
 @uninterruptible
 class Host:
-    """Runs programs as tasks, a turn at a time. Use it with `async with`, like a task group.
+    """The runtime for many programs. It runs them a turn at a time, inside `async with`.
 
     Leaving the block waits for the programs; an exception or a cancellation cancels them first.
     A turn is `yield_every` steps, or about half a millisecond. `quota` is the default for programs,

@@ -1,7 +1,9 @@
-"""The order of turns in a ticked host: each program in spawn order, and only inside `tick`.
+"""The run queue of a ticked host: each program in spawn order, and only inside `tick`.
 
-A program's *part* is all its turns in one tick, with the host calls and the stream transfers between them.
-`tick_channel` has the rule for pipes.
+`tick` starts a generator, `_play`, and waits. The scheduler's own task then advances that generator through
+`pick`, and takes each turn that it yields. A program's *part* of the tick is all its turns, its host calls, and
+the wait for its streams. The next part begins only when that is over, so that a match can be replayed.
+`tick_channel` has the rule for what others see of a program's pipes meanwhile.
 """
 
 from __future__ import annotations
@@ -21,18 +23,20 @@ from .scheduling.scheduler import SETTLING_PASSES, Scheduler
 from .scheduling.wakeup import Wakeup
 from .tick_channel import TickChannel, TickPipes
 
-# The chunks that a program may take from its stream for one step. `&` could skip blanks for ever.
+# A part ends once this many chunks of input have not completed a step, as `&` could skip blanks for ever.
 _MOST_CHUNKS = 64
 # The passes after a tick in which other tasks may go on filling and emptying pipes.
 _MOST_PASSES_AFTER = 1024
 # A host call that takes this many seconds may be waiting for a task that is waiting on a pipe.
 _SLOW_CALL = 1.0
 # The seconds that streams get to take their last output, when the host's block is left.
-LINGER = 1.0
+LAST_OUTPUT_TIME = 1.0
 
 
 @uninterruptible
 class TickRunQueue(RunQueue):
+    """The run queue that gives every program a budget of steps in each tick."""
+
     ticked = True
 
     def __init__(self) -> None:
@@ -40,7 +44,7 @@ class TickRunQueue(RunQueue):
         self._jobs: dict[Job, None] = {}
         self._turns: Iterator[Job | None] | None = None  # those of the tick under way
         self._job: Job | None = None  # whose part it is
-        self._in_call = False
+        self._in_call = False  # it awaits a host call, so the scheduler may sleep
         self._finished = Wakeup()
 
     async def tick(self, steps: int | Callable[[Job], int], scheduler: Scheduler) -> None:
@@ -61,7 +65,7 @@ class TickRunQueue(RunQueue):
         await self._let_pipes_settle()
 
     async def _supervise(self, turns: Iterator[Job | None]) -> None:
-        """Wait for the end of a tick. If one host call holds it up, let other tasks see the pipes."""
+        """Wait for the end of a tick. Break any deadlock if one host call holds it up for long."""
         stalled_at = None
         while self._turns is turns:
             with anyio.move_on_after(_SLOW_CALL / 2):
@@ -86,7 +90,8 @@ class TickRunQueue(RunQueue):
             pipes.in_use = in_use
             for _ in range(SETTLING_PASSES):
                 await checkpoint()
-            # Only one that has never paused counts, so that a crowd of clients cannot keep this going.
+            # Drop each pipe that has gone unused in these passes, and add no new ones. Otherwise a server
+            # with many clients would always have some pipe in use.
             busy &= in_use
         if not self.is_ticking:
             pipes.in_use = None
@@ -99,18 +104,24 @@ class TickRunQueue(RunQueue):
         """Wait for the tick under way, and then for the output that is on its way to streams."""
         while self._turns is not None:
             await self._finished.next().wait()
-        with anyio.move_on_after(LINGER):
+        with anyio.move_on_after(LAST_OUTPUT_TIME):
             for job in list(self._jobs):
                 while job.ending is None and job.channel.has_unsent:
                     job.channel.flush()
                     await job.channel.wait_for_room()
 
     def _play(self, parts: Iterable[tuple[Job, int]]) -> Iterator[Job | None]:
-        """Each turn of a tick. `None` is a pass of the event loop."""
+        """Yield each job that is to take a turn, or `None` to give the event loop a pass.
+
+        A part loops over three things until the job cannot go on: take a turn, await an async host call, or
+        give its streams some passes, which may bring it input or room.
+        """
+        # `quiet_passes` counts the passes since any turn. It is shared by all the parts, so that a thousand
+        # idle streams cost a tick no more passes than one does.
         pipes, quiet_passes = self.pipes, 0
         for job, steps in parts:
             if pipes.closing:
-                yield from self._see_off_ended()
+                yield from self._wait_for_closing()
             self._job, state = job, job.state
             channel: TickChannel = job.channel  # type: ignore[assignment]
             channel.freeze()
@@ -122,7 +133,7 @@ class TickRunQueue(RunQueue):
                     yield job
                     quiet_passes = 0
                     is_over = job.runnable and (job.yielded or state.steps >= goal)
-                    if is_over and not state.output and not channel.tasks:
+                    if is_over and not state.output and not channel.tasks:  # it has nothing to transfer
                         break
                     continue
                 if job.phase is CALL:
@@ -134,7 +145,7 @@ class TickRunQueue(RunQueue):
                 if job.ending is not None:
                     break
                 channel.flush()
-                if pipes.admit(channel):
+                if pipes.admit(channel):  # a stream that was waiting on a pipe can now go on
                     quiet_passes = 0
                 chunks, last_read = chunks + 1 if state.steps == last_read else 0, state.steps
                 while channel.busy and job.ending is None and quiet_passes < SETTLING_PASSES:
@@ -142,11 +153,11 @@ class TickRunQueue(RunQueue):
                     yield None
                 if not job.runnable or job.yielded or state.steps >= goal or chunks >= _MOST_CHUNKS:
                     break
-        yield from self._see_off_ended()
+        yield from self._wait_for_closing()
         self._finish()
 
-    def _see_off_ended(self) -> Iterator[None]:
-        """Wait while cancelled programs send their last output, so that it comes at a fixed point."""
+    def _wait_for_closing(self) -> Iterator[None]:
+        """Wait while cancelled programs send their last output, so that its timing cannot vary."""
         self._job = self.pipes.actor = None
         for _ in range(3 * SETTLING_PASSES):
             if not self.pipes.closing:
@@ -157,7 +168,7 @@ class TickRunQueue(RunQueue):
     def _finish(self) -> None:
         job, self._turns, self._job, self._in_call = self._job, None, None, False
         if job is not None and job.ending is None:
-            job.channel.flush()  # if the tick was cancelled
+            job.channel.flush()  # the tick was cancelled in the middle of its part
         self.pipes.end()
         self._finished.notify()
 
@@ -167,17 +178,18 @@ class TickRunQueue(RunQueue):
     def pick(self) -> Schedulable | None:
         return None if self._turns is None else next(self._turns, None)
 
-    def enrol(self, task: Schedulable, group: Hashable) -> None:
-        self._jobs[cast(Job, task)] = None
+    def enrol(self, item: Schedulable, group: Hashable) -> None:
+        self._jobs[cast(Job, item)] = None
 
-    def retire(self, task: Schedulable) -> None:
-        del self._jobs[cast(Job, task)]
+    def retire(self, item: Schedulable) -> None:
+        del self._jobs[cast(Job, item)]
         if not self._jobs and self._turns is not None:
-            self._finish()  # the scheduler may be stopping
+            self._finish()  # with no jobs left the scheduler may stop, and would never finish the tick
 
-    def reschedule(self, task: Schedulable, woken: bool) -> None:
-        if (job := self._job) is task:
+    def reschedule(self, item: Schedulable, woken: bool) -> None:
+        if (job := self._job) is item:
             self._in_call = False
-            # Its streams are about to be woken, and may run before `_play` does.
+            # It has had to stop, which wakes its streams. They may run before `_play` next does, and must
+            # already count as part of the tick then.
             if job.phase is not READY and job.phase is not CALL:
                 self.pipes.actor = cast(TickChannel, job.channel)

@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 
 class _Chore(Schedulable, Generic[T]):
+    """One call of a function, queued like a program. Its value or its error ends up in a list."""
+
     __slots__ = ("_account", "_function", "done", "errors", "values")
 
     def __init__(self, function: Callable[[], T], account: Account) -> None:

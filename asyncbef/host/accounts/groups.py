@@ -18,9 +18,9 @@ from ..scheduling.scheduler import Scheduler
 from .totals import Totals
 
 NO_LIMITS = GroupQuota()
-# So many groups that have nothing left to remember are kept all the same, for `stats`.
+# A group with no programs and a full allowance could be forgotten. So many are kept for `Host.stats`.
 _KEPT_IDLE = 1000
-# A wait shorter than this is over. Rounding could otherwise keep it from ever ending.
+# A wait of fewer seconds than this counts as over, or rounding could keep it from ever ending.
 _INSTANT = 1e-6
 # Every run costs up to this many seconds outside its turns. Such work counts against the share alone, so
 # that an ordinary program takes just its own `cpu_time` from the allowance.
@@ -36,7 +36,11 @@ def check_group(group: Hashable) -> Hashable:
 
 
 class Account:
-    """One group. Its allowance is a leaky bucket: `used` drains steadily, and may overflow into debt."""
+    """What one group has used. Its allowance is a leaky bucket.
+
+    CPU time adds to `used`, which drains at a steady rate. While `used` has reached the allowance the group is
+    `dry`, and its programs get no turns.
+    """
 
     __slots__ = (
         "_groups",
@@ -57,9 +61,9 @@ class Account:
         self.used, self._stamp = 0.0, groups.now()
         self.dry = False
         self.timer: Entry | None = None
-        self.members = 0  # its tasks in the run queue
-        self.jobs: set[Job] = set()  # those of them that are programs
-        self.live = 0  # those programs that have no result yet
+        self.members = 0  # its jobs and chores in the run queue
+        self.jobs: set[Job] = set()  # with those that are closing
+        self.live = 0  # the jobs that have no outcome yet
         self.totals = Totals()
 
     @property
@@ -98,7 +102,7 @@ class Account:
 
 @uninterruptible
 class Groups:
-    """An account lasts while it has members, or use that has not worn off. It has at most one timer."""
+    """The accounts of a host's groups. One is kept while it has members, or use that has not drained."""
 
     def __init__(self, default: GroupQuota) -> None:
         self.default = default
@@ -145,13 +149,13 @@ class Groups:
         return account.live if (account := self._accounts.get(key)) is not None else 0
 
     def open(self, key: Hashable) -> Account:
-        """`join` or `review` must follow, or the account would never be forgotten."""
+        """Find or make an account. `join` or `review` must follow, or it would never be forgotten."""
         if (account := self._accounts.get(key)) is None:
             account = self._accounts[key] = Account(key, self.quota_of(key), self)
         return account
 
     def recall_use(self, key: Hashable, seconds: float) -> None:
-        """A saved use may be the very one that the account still holds, so the larger counts."""
+        """Restore a saved use. It is not added, since it may have been saved from this very account."""
         account = self.open(key)
         account.spend(max(seconds - account.drain(), 0.0))
         self.review(account)
@@ -170,7 +174,7 @@ class Groups:
                 self.review(account)
 
     def join(self, account: Account) -> None:
-        """A task has been enrolled in the run queue."""
+        """A job or a chore has been enrolled in the run queue."""
         account.members += 1
         if account.members == 1:
             self.review(account)
@@ -181,7 +185,7 @@ class Groups:
             self.review(account)
 
     def review(self, account: Account) -> None:
-        """Tell the run queue whether the group may run, and come back when that changes by itself."""
+        """Tell the run queue whether the group may run, and set a timer for when that will change."""
         if (scheduler := self._scheduler) is None:
             return
         if account.timer is not None:
@@ -190,7 +194,7 @@ class Groups:
         self._idle.pop(account.key, None)
         used, allowance = account.drain(), account.allowance
         if account.members:
-            # It waits for a turn's worth, or each short reply would need a timer.
+            # A dry group waits until it has a whole turn's time, or each short reply would need a timer.
             wait = account.time_until(allowance - min(TURN, allowance / 2)) if allowance else math.inf
             account.dry = bool(wait) and (account.dry or used >= allowance)
             scheduler.queue.adjust_group(account.key, account.quota.weight, account.dry)

@@ -99,7 +99,7 @@ class JobTable:
         await self.scheduler.drive(self._is_empty, self._changed)
 
     async def drive(self) -> None:
-        """The body of a host's task."""
+        """The body of a host's task: run the scheduler until `stop`, and then until every job has ended."""
         try:
             await self.scheduler.drive(lambda: self.stopped and self._is_empty(), self._changed)
         finally:

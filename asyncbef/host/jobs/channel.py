@@ -16,8 +16,8 @@ from ...snapshot import dump
 from ..scheduling.backend import uninterruptible
 from ..scheduling.wakeup import Wakeup
 
-# About what the event loop spends round one send or receive, in seconds. Were it free, a crowd of
-# talkers would take far more than its share.
+# About what the event loop spends on one send or receive, in seconds. It is charged to the program, or
+# programs that exchange many short messages would take far more than their share.
 _IO_COST = 25e-6
 
 
@@ -35,10 +35,10 @@ class Listener(Protocol):
 
 @uninterruptible
 class Channel:
-    """A pair of pipes, which the application feeds and reads.
+    """A job's input and output, as a pair of pipes that the application feeds and reads.
 
-    A subclass does that on the application's behalf, in `_send` and `request_input`.
-    Neither may raise or wait.
+    A subclass moves the bytes itself, to and from a stream or a socket. It starts that in `_send` and
+    `request_input`, which must not raise or wait.
     """
 
     __slots__ = (
@@ -55,7 +55,7 @@ class Channel:
     sends = False
     """Whether it delivers the output, so that the job waits for that before it reads, calls or ends."""
     batches = False
-    """Whether the output of a job that can go on is left for somebody else to flush."""
+    """Whether output waits for the end of the program's part of a tick, and not of each turn."""
 
     def __init__(self, listener: Listener, state: State) -> None:
         self._listener: Listener | None = listener  # None once the job has ended

@@ -10,6 +10,8 @@ from ...core.status import Status
 
 
 class Phase(StrEnum):
+    """Where a job is in its life."""
+
     READY = auto()
     """It is waiting for a turn, or taking one."""
     INPUT = auto()

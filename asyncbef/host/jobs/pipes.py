@@ -47,6 +47,8 @@ class PipeLock:
 
 @uninterruptible
 class StdinPipe(ByteSendStream):
+    """The stream that is `Process.stdin`."""
+
     def __init__(self, job: Job) -> None:
         self._job = job
         self._senders: PipeLock | None = None  # made when a send first has to wait
@@ -72,7 +74,7 @@ class StdinPipe(ByteSendStream):
             job.channel.write_pipe(data)
 
     async def send_counting(self, item: bytes, on_taken: Callable[[int], object]) -> None:
-        """As `send`, but report each part that goes, in case the rest never does."""
+        """As `send`, but a send that goes in pieces reports each, in case it is cancelled half way."""
         data, channel = memoryview(item), self._job.channel
         self._job.check_thread()
         await channel.checkpoint()
@@ -94,7 +96,7 @@ class StdinPipe(ByteSendStream):
                     await channel.wait_for_room()
 
     async def send_whole(self, data: bytes) -> None:
-        """All at once, when the pipe has any room and no earlier send waits. An ended program gets none."""
+        """Wait for any room, and then add all of `data`, however long. An ended program gets none."""
         job, channel = self._job, self._job.channel
         async with self._lock() if not self._fits(b".") else nullcontext():
             while channel.room() <= 0 and job.ending is None and not channel.is_input_closed():
@@ -141,6 +143,8 @@ def check_input_open(job: Job) -> None:
 
 @uninterruptible
 class StdoutPipe(ByteReceiveStream):
+    """The stream that is `Process.stdout`."""
+
     def __init__(self, job: Job) -> None:
         self._job = job
 

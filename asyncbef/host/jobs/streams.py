@@ -46,7 +46,7 @@ Sink = Callable[[bytes, Callable[[int], object]], Awaitable[object]]
 
 @uninterruptible
 class StreamChannel(Channel):
-    """Either direction may be a pipe.
+    """A channel with a stream as its input, its output, or both. The other direction is a pipe.
 
     One task serves both as a rule, since output is sent before input is awaited. But `set_cell` can set a
     program going while a read is under way, and then a second task takes over the sending.
@@ -95,7 +95,7 @@ class StreamChannel(Channel):
                 chunk = await task.supervise(self._source())
                 self._receiving = False
                 self.feed(chunk)
-            elif not self.state.output:  # a machine's last job has just sent it
+            elif not self.state.output:  # the same `Machine`'s previous job has sent it meanwhile
                 job.output_left()
         except BaseException as error:
             if not is_failure(error):

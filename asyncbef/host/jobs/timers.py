@@ -28,6 +28,8 @@ class Elapsed(NamedTuple):
 
 
 class Timers:
+    """The deadlines of one job's quotas on time."""
+
     __slots__ = (
         "_entry",
         "_idle_end",
@@ -70,7 +72,7 @@ class Timers:
         return True
 
     def drop_savings(self) -> None:
-        """A paced program must not follow a long wait of its own with a burst."""
+        """Forget most of the steps that its `rate` has earned, so that no burst follows a pause."""
         if self._pacer is not None:
             self._pacer.available(self._scheduler.now())
 
@@ -114,7 +116,8 @@ class Timers:
             self._on_due("rate")
         idle_end = self._idle_end
         if now >= idle_end:
-            # If the event loop was held up, a message that came in time may still be on its way.
+            # If the event loop was held up, a message that came in time may not have been read yet. So look
+            # again in a few passes.
             self._scheduler.call_when_settled(
                 lambda: self._idle_end == idle_end and self._on_due("idle_time")
             )

@@ -1,6 +1,12 @@
-"""Whose turn is next: the group that has had least, then its member that has had least.
+"""Weighted fair queueing of turns, in two levels: between groups, and between the members of each.
 
-Each competitor has a virtual time: the cost of its turns, divided by its weight. Costs are in turns.
+Costs are measured in turns: 1.0 is one turn of the usual length. Every competitor has a *virtual time*, which
+is the cost of its turns so far divided by its weight, and the lowest goes next. A member with no group
+competes directly with the groups. Two things are added to that:
+
+- A member that has just been woken, as by input, takes *express* turns ahead of the queue, to answer quickly.
+- A cost that is not added to the virtual time at once is a *debt*. Express turns and the excess of a very long
+  turn become debt, which later turns pay off.
 
 Every message to a program passes through here, so comparisons stand in for the slower `min` and `max`.
 """
@@ -14,19 +20,18 @@ from typing import Any, Generic, TypeVar
 
 from .heap import Entry, Heap
 
-# Programs woken by input go first, on credit that ordinary turns earn. So however often they
-# wake, they take at most a fifth of the time from the queue.
+# Express turns spend credit, of which each ordinary turn earns this share of its cost. So they take at most a
+# fifth of all the time. No more than `_EXPRESS_SAVINGS` of credit is saved up, or overdrawn.
 _EXPRESS_EARNING = 0.25
 _EXPRESS_SAVINGS = 4.0
-# Express turns are paid back later, but only this many: an hour of small talk beside a crowd must
-# not cost a program its next day.
+# Cap the debt from express turns, so that an interactive program is not starved when it later computes.
 _EXPRESS_DEBT = 4.0
-# What a turn costs beyond this is paid back later too. It may be a garbage collection or a stall of
-# the machine, and paid at once it would bench the program that it fell on for hundreds of rounds.
+# What one turn costs beyond this becomes debt. The cause may be a garbage collection or a stall of the machine,
+# and a program that paid for that at once would get no turn while the others each had hundreds.
 _LONG_TURN = 4.0
-# How much of a debt is added to each ordinary turn. A debtor keeps its place, and runs at half speed.
+# The debt that is paid with each ordinary turn. That doubles the turn's cost, so a debtor runs at half speed.
 _INSTALMENT = 1.0
-# A group with this much overhead takes no express turn, which would forgive most of it.
+# A group with this much unpaid overhead takes no express turn, since the cap on debt would forgive most of it.
 _EXPRESS_OVERHEAD = 2.0
 # The most groups with no members whose debts are remembered. Beside a heavy competitor, or on an idle
 # host, a debt may never be paid, so payment alone would not bound their number.
@@ -38,6 +43,8 @@ _serial = count()
 
 
 class Competitor:
+    """Whatever has a share of the time: a group, or a member."""
+
     __slots__ = ("debt", "entry", "is_new", "order", "rested_at", "virtual_time", "weight")
 
     def __init__(self, weight: float) -> None:
@@ -46,16 +53,22 @@ class Competitor:
         self.is_new = True
         self.virtual_time = 0.0
         self.debt = 0.0  # cost that is not in its virtual time yet
-        self.rested_at = 0.0  # it takes no express turn until the queue has done this much work
-        self.entry: Entry | None = None  # its place in a lane, while it is queued
+        self.rested_at = 0.0  # it takes no express turn until the queue's total work has reached this
+        self.entry: Entry | None = None  # its entry in a `ShareQueue`, while it is queued
 
     def borrow(self, cost: float) -> None:
-        """Account for an express turn. No place changes, so a talker cannot hold its own group back."""
+        """Record an express turn as debt.
+
+        The virtual time stays, or a member that is often woken would keep its group from ordinary turns.
+        """
         if self.debt < _EXPRESS_DEBT:
             self.debt = min(self.debt + cost, _EXPRESS_DEBT)
 
-    def settle(self, cost: float) -> float:
-        """What to charge now for an ordinary turn. Only one long turn at a time is put off."""
+    def amount_due(self, cost: float) -> float:
+        """What to pay now for an ordinary turn: its cost less any excess, plus an instalment of the debt.
+
+        A long turn pays off all earlier debt, so that a program cannot put off one long turn after another.
+        """
         overrun = cost - _LONG_TURN if cost > _LONG_TURN else 0.0
         repaid = self.debt if overrun or self.debt < _INSTALMENT else _INSTALMENT
         self.debt += overrun - repaid
@@ -66,7 +79,7 @@ C = TypeVar("C", bound=Competitor)
 
 
 class ShareQueue(Generic[C]):
-    """Competitors in order of virtual time."""
+    """The competitors of one level that are ready to run, in order of virtual time."""
 
     __slots__ = ("_front", "_weight", "clock", "heap")
 
@@ -74,11 +87,11 @@ class ShareQueue(Generic[C]):
         self.heap: Heap[C] = Heap()
         self._weight = 0.0
         self._front = 0.0  # the virtual time at which the last ordinary turn began
-        self.clock = 0.0  # the virtual time of one that had had its exact share all along
+        self.clock = 0.0  # the virtual time of an ideal competitor that has always had exactly its share
 
     def push(self, competitor: C) -> None:
-        # Time away earns no credit, but a short absence costs no place. Newcomers start further
-        # back, or a stream of them would always be ahead.
+        # One that returns is moved up to the front at most, so that time away earns it no extra turns.
+        # A newcomer starts at the clock, which is later, or a stream of newcomers would starve the rest.
         earliest = self.clock if competitor.is_new else self._front
         competitor.is_new = False
         if competitor.virtual_time < earliest:
@@ -93,12 +106,13 @@ class ShareQueue(Generic[C]):
             self._weight = self._weight - competitor.weight if self.heap.size else 0.0
 
     def charge(self, competitor: C, cost: float) -> None:
-        """Account for an ordinary turn of one that is not queued."""
+        """Advance the virtual time of a competitor that has been taken out for an ordinary turn."""
         if competitor.debt or cost > _LONG_TURN:
-            cost = competitor.settle(cost)
+            cost = competitor.amount_due(cost)
         self._front = front = competitor.virtual_time
         competitor.virtual_time += cost / competitor.weight
-        # Those who leave have moved the clock too, so it must be kept within a round of the front.
+        # The turns of competitors that then leave advance the clock too, so it would drift ahead. Keep it
+        # between the front and where the front will be when everybody has had one more turn.
         weight = self._weight + competitor.weight
         clock = self.clock + cost / weight
         latest = front + (cost if cost > 1.0 else 1.0) * (self.heap.size + 1) / weight
@@ -106,6 +120,8 @@ class ShareQueue(Generic[C]):
 
 
 class Group(Competitor):
+    """Members that have one share together, and divide it in a queue of their own."""
+
     __slots__ = ("expiry", "key", "members", "overhead", "paid_until", "queue", "suspended", "unbilled")
 
     def __init__(self, key: Hashable) -> None:
@@ -113,14 +129,14 @@ class Group(Competitor):
         self.key = key
         self.queue: ShareQueue[Any] = ShareQueue()
         self.members = 0
-        self.suspended = False  # its members queue in its own lane, but it is not in the root one
-        self.expiry: Entry | None = None  # its place among the groups that have no members
+        self.suspended = False  # it has no allowance left, so it is kept out of the root queue
+        self.expiry: Entry | None = None  # its entry among the remembered groups, while it has no members
         self.unbilled = 0.0  # the cost of short turns that do not add up to a whole one yet
         self.overhead = 0.0  # the cost of work outside its turns, which is paid for with the next
-        self.paid_until = 0.0  # the root clock's reading from which an absence pays its debts
+        self.paid_until = 0.0  # once the root clock is past this, its absence pays off its debts
 
     def pay_for_absence(self, clock: float) -> None:
-        """The share that it has left to the others comes off what it owes."""
+        """Reduce what it owes by the share that it did not use while it had no members."""
         if (unused := (clock - self.paid_until) * self.weight) > 0:
             paid = min(unused, self.overhead)
             self.overhead -= paid
@@ -128,6 +144,8 @@ class Group(Competitor):
 
 
 class Member(Competitor):
+    """Whatever takes turns: a program, or a chore."""
+
     __slots__ = ("_overhead", "group", "head_start")
 
     def __init__(self, weight: float) -> None:
@@ -149,12 +167,19 @@ M = TypeVar("M", bound=Member)
 
 
 class FairQueue(Generic[M]):
+    """The whole queue.
+
+    A member is in it from `enrol` to `retire`, and ready to run from `add` to `remove`. `start_turn` takes
+    the next one out, and `end_turn` charges it. Below, `top` is what stands for a member in the root queue:
+    its group, or else itself.
+    """
+
     def __init__(self, head_start: int = 1) -> None:
         """A woken member goes ahead of the others for `head_start` turns."""
         self._head_start = head_start
         self.groups: dict[Hashable, Group] = {}
         self._root: ShareQueue[Group | M] = ShareQueue()
-        # Woken members, who are in the lanes as well. Their groups take it in turns.
+        # The members that may take an express turn, by `top`, in rotation. They are also queued as usual.
         self._express: OrderedDict[Group | M, OrderedDict[M, None]] = OrderedDict()
         self._express_credit = _EXPRESS_SAVINGS
         self._in_express_turn = False
@@ -188,7 +213,7 @@ class FairQueue(Generic[M]):
             self._keep(group)
 
     def _open(self, key: Hashable) -> Group:
-        """The caller must give the group a member, or `_keep` it."""
+        """Find or make a group. The caller must then give it a member, or `_keep` it."""
         if (group := self.groups.get(key)) is None:
             group = self.groups[key] = Group(key)
         elif group.expiry is not None:
@@ -201,8 +226,8 @@ class FairQueue(Generic[M]):
     def _keep(self, group: Group) -> None:
         """Remember a group that has no members, in place of the one that matters least.
 
-        They are ranked by the work done when they left plus what they owed then, in turns whatever their
-        weights. So a crowd of small debts cannot push out a large one, nor old debts keep out new ones.
+        A group's rank is the queue's total work when it left, plus what it owed then, and the lowest is
+        forgotten. So many small debts cannot push out a large one, and old debts give way to new ones.
         """
         empty, clock = self._empty_groups, self._root.clock
         if group.expiry is not None:
@@ -214,7 +239,7 @@ class FairQueue(Generic[M]):
         group.expiry = empty.push(max(self._work + owed, group.rested_at), group)
 
     def adjust(self, key: Hashable, weight: float, suspended: bool) -> None:
-        """It takes the same time for a group of any size."""
+        """Change a group's weight, or suspend it. Only its own entry moves, however many members it has."""
         group = self.groups.get(key)
         if group is not None and (group.weight != weight or group.suspended != suspended):
             self._root.remove(group)
@@ -272,8 +297,8 @@ class FairQueue(Generic[M]):
         if self._express and self._express_credit > 0:
             top, woken = next(iter(self._express.items()))
             self._express.move_to_end(top)
-            member, first_in_lanes = next(iter(woken)), member
-            self._in_express_turn = member is not first_in_lanes
+            member, due_anyway = next(iter(woken)), member
+            self._in_express_turn = member is not due_anyway
         self.remove(member)
         member.head_start -= 1
         return member
@@ -296,17 +321,20 @@ class FairQueue(Generic[M]):
     def _charge_express(self, group: Group | None, member: M, cost: float) -> None:
         member.borrow(cost)
         if group is not None:
-            if group.overhead < _EXPRESS_OVERHEAD:  # more may have been charged during the turn
+            if group.overhead < _EXPRESS_OVERHEAD:  # a larger one is left for an ordinary turn to pay
                 cost, group.overhead = cost + group.overhead, 0.0
             group.borrow(cost)
         self._express_credit = max(self._express_credit - cost, -_EXPRESS_SAVINGS)
-        if cost > _LONG_TURN:  # neither the credit nor the debt can hold this much
+        # The caps on credit and debt would forgive most of a long turn. So bar its taker from express turns
+        # until ordinary ones have earned that much.
+        if cost > _LONG_TURN:
             (group or member).rested_at = self._work + cost / _EXPRESS_EARNING
             self._express.pop(group or member, None)
 
     def _charge_group(self, group: Group, member: M, cost: float) -> None:
         group.queue.charge(member, cost)
-        # A group keeps its place until its members' turns add up to a whole one.
+        # A group stays at the front until its members' turns add up to a whole one. Otherwise each short reply
+        # would wait for a turn of every busy neighbour.
         group.unbilled += cost + group.overhead
         group.overhead = 0.0
         if group.unbilled >= 1.0 or not group.queue.heap.size:

@@ -12,7 +12,7 @@ _serial = count()
 
 
 class Heap(Generic[T]):
-    """Every operation is O(log n), amortised. Ties go to the lower `rank`, and then to the older entry."""
+    """A min-heap with O(log n) operations. Ties go to the lower `rank`, and then to the older entry."""
 
     __slots__ = ("_entries", "size")
 

@@ -7,6 +7,8 @@ BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
 
 
 class Histogram:
+    """The count in each bucket, and the sum of all the durations."""
+
     __slots__ = ("counts", "total")
 
     def __init__(self) -> None:

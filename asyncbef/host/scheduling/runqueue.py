@@ -1,4 +1,4 @@
-"""What the scheduler needs of a item and of an order of turns; and the order outside ticks."""
+"""The run queue, which tells the scheduler who runs next; and the one for a host that is not ticked."""
 
 from __future__ import annotations
 
@@ -15,17 +15,19 @@ TURN = 0.0006
 # garbage collection would wait behind the whole crowd.
 _HEAD_START = 4
 # The passes for which others wait on an async host call. Without that, a program that makes quick ones
-# could never have two turns running, whatever its share.
-_PATIENCE = 3
+# could never have two turns in a row, whatever its share.
+_CALL_PASSES = 3
 # About what the event loop spends on those passes, in seconds.
 _CALL_COST = 50e-6
 
 
 class Schedulable(Member, ABC):
+    """An item in a run queue: a job, or a chore."""
+
     __slots__ = ("runnable", "yielded")
     runnable: bool
     yielded: bool
-    """It wants no more of this tick, or may have no more."""
+    """Its part of this tick is over, after a call with `ends_turn` or because its group has run dry."""
 
     @abstractmethod
     def take_turn(self, steps: int, seconds: float, started: float) -> float:
@@ -33,7 +35,7 @@ class Schedulable(Member, ABC):
 
 
 class RunQueue(ABC):
-    """Whose turn is next, and how long it is. A method that does nothing here suits most orders."""
+    """Decides whose turn is next, and how long it is. A subclass overrides the notices that it needs."""
 
     steps = HIGHEST
     seconds = TURN
@@ -76,14 +78,14 @@ class RunQueue(ABC):
 
 
 class FairRunQueue(RunQueue):
-    """Shares out time; or, with `yield_every`, turns of that many steps, in a repeatable order."""
+    """The run queue outside ticks. It shares out time, or with `yield_every` turns in a repeatable order."""
 
     def __init__(self, timed: bool) -> None:
         self._timed = timed
         self._queue: FairQueue[Schedulable] = FairQueue(_HEAD_START if timed else 1)
         self._running: Schedulable | None = None  # it is out of the queue for the length of its turn
         self._expected: Schedulable | None = None
-        self._patience = 0
+        self._passes_left = 0
         if not timed:
             self.seconds, self.burst = math.inf, 0.0
 
@@ -92,8 +94,8 @@ class FairRunQueue(RunQueue):
 
     def pick(self) -> Schedulable | None:
         if self._expected is not None:
-            self._patience -= 1
-            if self._patience >= 0:
+            self._passes_left -= 1
+            if self._passes_left >= 0:
                 return None
             self._expected = None
         self._running = item = self._queue.start_turn()
@@ -122,7 +124,7 @@ class FairRunQueue(RunQueue):
         self._queue.adjust(group, weight, suspended)
 
     def expect(self, item: Schedulable) -> None:
-        self._expected, self._patience = item, _PATIENCE
+        self._expected, self._passes_left = item, _CALL_PASSES
         item.add_overhead(_CALL_COST)
 
     def reschedule(self, item: Schedulable, woken: bool) -> None:

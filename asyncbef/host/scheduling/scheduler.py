@@ -25,8 +25,8 @@ from .wakeup import Wakeup
 
 Callback = Callable[[], object]
 
-# The passes of the event loop in which a stream that is ready has answered, and in which a message
-# that came while the loop was held up has reached its program.
+# So many passes of the event loop are enough for a stream that is ready to answer, and for a message that
+# has already arrived to reach its program.
 SETTLING_PASSES = 8
 # The most callbacks in a pass. Each may wake a task, which costs the next pass some 20 microseconds.
 _CALLBACKS_PER_PASS = 48
@@ -34,20 +34,23 @@ _CALLBACKS_PER_PASS = 48
 
 @uninterruptible
 class Scheduler:
+    """Takes the turns that a run queue picks, and makes the calls that are due, once in each pass."""
+
     def __init__(self, queue: RunQueue, lateness: Histogram) -> None:
         self.queue = queue
         self._lateness = lateness  # how long the event loop has kept it from work that was due
         self.now = attach()
-        self.current: object = None  # the task whose turn or call is running, or the channel whose stream is
+        self.current: object = None  # the job whose turn or call is running, or the channel whose stream is
         self._thread, self._is_loop_here = get_ident(), loop_probe()
         self._deadlines: Heap[Callback] = Heap()
         self._deferred: deque[Callback] = deque()
         self._settling: deque[tuple[int, Callback]] = deque()
-        self._allowance = _CALLBACKS_PER_PASS
+        self._calls_left = _CALLBACKS_PER_PASS
         self._passes = self._spare_passes = 0
         self._last_pass_due = 0.0
         self._work = Wakeup()
-        self._drivers: OrderedDict[Wakeup, None] = OrderedDict()  # the first drives; the others stand by
+        # The tasks that are in `drive`. The first runs the loop, and the next takes over when it leaves.
+        self._drivers: OrderedDict[Wakeup, None] = OrderedDict()
 
     def is_on_own_thread(self) -> bool:
         if get_ident() != self._thread:
@@ -66,8 +69,8 @@ class Scheduler:
     def wake(self) -> None:
         self._work.notify()
 
-    def reschedule(self, task: Schedulable, woken: bool) -> None:
-        self.queue.reschedule(task, woken)
+    def reschedule(self, item: Schedulable, woken: bool) -> None:
+        self.queue.reschedule(item, woken)
         self._work.notify()
 
     def switch(self, actor: object) -> object:
@@ -88,15 +91,15 @@ class Scheduler:
         self._work.notify()
 
     def call_paced(self, callback: Callback) -> None:
-        """Call it now, unless this pass has had its share. A crowd's tasks must not all wake at once."""
-        if self._allowance > 0:
-            self._allowance -= 1
+        """Call it now, or defer it if this pass has made many such calls. They may each wake a task."""
+        if self._calls_left > 0:
+            self._calls_left -= 1
             callback()
         else:
             self.defer(callback)
 
     def call_when_settled(self, callback: Callback) -> None:
-        """Call it once what has been deferred so far has run, and has had its passes to take effect."""
+        """Call it `SETTLING_PASSES` passes after all that has been deferred so far has run."""
         self.defer(lambda: self._settling.append((self._passes + SETTLING_PASSES, callback)))
 
     def run_leftovers(self) -> None:
@@ -105,7 +108,7 @@ class Scheduler:
             self._deferred.popleft()()
 
     def is_pass_due(self) -> bool:
-        """For a caller that collects a crowd's results with no waiting: True once in a turn's time."""
+        """True about once in a turn's length, for callers that need not yield more often than that."""
         if (now := perf_counter()) - self._last_pass_due < TURN:
             return False
         self._last_pass_due = now
@@ -147,7 +150,7 @@ class Scheduler:
     def _run_pass(self) -> None:
         started = perf_counter()
         self._passes += 1
-        self._allowance = _CALLBACKS_PER_PASS
+        self._calls_left = _CALLBACKS_PER_PASS
         deadlines, settling, deferred = self._deadlines, self._settling, self._deferred
         if deadlines.size:
             now, end = self.now(), started + TURN / 2
@@ -158,7 +161,8 @@ class Scheduler:
         self._take_turns()
         for _ in range(min(len(deferred), _CALLBACKS_PER_PASS)):
             deferred.popleft()()
-        # A timer needs two or three passes to reach its task, and must not meet a long one in each.
+        # An application's timer needs two or three passes to wake its task. After a long pass, yield for
+        # some empty ones, so that the timer does not wait for a turn in each.
         spent = perf_counter() - started
         self._spare_passes = 0 if spent < TURN / 2 or not self.queue.burst else 1 if spent < 2 * TURN else 2
 
@@ -168,10 +172,10 @@ class Scheduler:
         started = perf_counter()
         end = started + queue.burst
         try:
-            while (task := pick()) is not None:
-                self.current = task
-                ended = task.take_turn(queue.steps, queue.seconds, started)
-                end_turn(task, ended - started)
+            while (item := pick()) is not None:
+                self.current = item
+                ended = item.take_turn(queue.steps, queue.seconds, started)
+                end_turn(item, ended - started)
                 if ended >= end:
                     break
                 started = ended

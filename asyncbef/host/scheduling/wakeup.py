@@ -4,7 +4,7 @@ import anyio
 
 
 class Wakeup:
-    """Waiters check their own condition in a loop. `notify` needs no current task."""
+    """A condition variable with no lock. Waiters test in a loop, and `notify` needs no current task."""
 
     __slots__ = ("_event",)
 

@@ -78,7 +78,7 @@ def test_output_of_the_last_tick_reaches_a_slow_sink(source):
 
 
 async def test_a_stalled_sink_cannot_hold_a_ticked_host_open(monkeypatch):
-    monkeypatch.setattr(ticks, "LINGER", 0.01)
+    monkeypatch.setattr(ticks, "LAST_OUTPUT_TIME", 0.01)
     async with Host(ticked=True) as host:
         process = host.spawn(HELLO, stdout=lambda data: anyio.sleep_forever())
         await host.tick(100)
