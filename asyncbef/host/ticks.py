@@ -1,8 +1,8 @@
 """The run queue of a ticked host: each program in spawn order, and only inside `tick`.
 
 `tick` starts a generator, `_play`, and waits. The scheduler's own task then advances that generator through
-`pick`, and takes each turn that it yields. A program's *part* of the tick is all its turns, its host calls, and
-the wait for its streams. The next part begins only when that is over, so that a match can be replayed.
+`pick`, and takes each turn that it yields. A program's *part* of the tick is all its turns, its host calls,
+and the wait for its streams. The next part begins only when that is over, so that a match can be replayed.
 `tick_channel` has the rule for what others see of a program's pipes meanwhile.
 """
 

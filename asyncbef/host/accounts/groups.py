@@ -38,8 +38,8 @@ def check_group(group: Hashable) -> Hashable:
 class Account:
     """What one group has used. Its allowance is a leaky bucket.
 
-    CPU time adds to `used`, which drains at a steady rate. While `used` has reached the allowance the group is
-    `dry`, and its programs get no turns.
+    CPU time adds to `used`, which drains at a steady rate. While `used` has reached the allowance the group
+    is `dry`, and its programs get no turns.
     """
 
     __slots__ = (

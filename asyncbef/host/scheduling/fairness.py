@@ -5,8 +5,8 @@ is the cost of its turns so far divided by its weight, and the lowest goes next.
 competes directly with the groups. Two things are added to that:
 
 - A member that has just been woken, as by input, takes *express* turns ahead of the queue, to answer quickly.
-- A cost that is not added to the virtual time at once is a *debt*. Express turns and the excess of a very long
-  turn become debt, which later turns pay off.
+- A cost that is not added to the virtual time at once is a *debt*. Express turns and the excess of a very
+  long turn become debt, which later turns pay off.
 
 Every message to a program passes through here, so comparisons stand in for the slower `min` and `max`.
 """
@@ -26,12 +26,13 @@ _EXPRESS_EARNING = 0.25
 _EXPRESS_SAVINGS = 4.0
 # Cap the debt from express turns, so that an interactive program is not starved when it later computes.
 _EXPRESS_DEBT = 4.0
-# What one turn costs beyond this becomes debt. The cause may be a garbage collection or a stall of the machine,
-# and a program that paid for that at once would get no turn while the others each had hundreds.
+# What one turn costs beyond this becomes debt. The cause may be a garbage collection or a stall of the
+# machine, and a program that paid for that at once would get no turn while the others each had hundreds.
 _LONG_TURN = 4.0
 # The debt that is paid with each ordinary turn. That doubles the turn's cost, so a debtor runs at half speed.
 _INSTALMENT = 1.0
-# A group with this much unpaid overhead takes no express turn, since the cap on debt would forgive most of it.
+# A group with this much unpaid overhead takes no express turn, since the cap on debt would forgive most of
+# it.
 _EXPRESS_OVERHEAD = 2.0
 # The most groups with no members whose debts are remembered. Beside a heavy competitor, or on an idle
 # host, a debt may never be paid, so payment alone would not bound their number.
@@ -333,8 +334,8 @@ class FairQueue(Generic[M]):
 
     def _charge_group(self, group: Group, member: M, cost: float) -> None:
         group.queue.charge(member, cost)
-        # A group stays at the front until its members' turns add up to a whole one. Otherwise each short reply
-        # would wait for a turn of every busy neighbour.
+        # A group stays at the front until its members' turns add up to a whole one. Otherwise each short
+        # reply would wait for a turn of every busy neighbour.
         group.unbilled += cost + group.overhead
         group.overhead = 0.0
         if group.unbilled >= 1.0 or not group.queue.heap.size:
