@@ -19,19 +19,22 @@ __all__ = ["HostCollector"]
 
 
 class HostCollector(Collector):
-    """Register it with a `prometheus_client` registry. Any thread may collect from it."""
+    """A collector of one host's figures, for a `prometheus_client` registry. Any thread may use it."""
 
     def __init__(self, host: Host) -> None:
-        self._host = check_type("host", host, Host)
+        self._core = core_of(check_type("host", host, Host))
         self._highest: dict[object, float] = {}
 
-    def _rising(self, key: object, value: float) -> float:
-        """A scrape can miss a program that is just ending, and a fall would look like a restart."""
+    def _never_falling(self, key: object, value: float) -> float:
+        """The highest value seen for this counter.
+
+        A scrape can miss a program that is just ending, and Prometheus takes a fall for a restart.
+        """
         self._highest[key] = value = max(value, self._highest.get(key, 0))
         return value
 
     def collect(self) -> Iterator[Metric]:
-        totals = (core := core_of(self._host)).totals()
+        totals = self._core.totals()
         live = GaugeMetricFamily("asyncbef_programs", "Live programs.", labels=["status"])
         for status in Status:
             if not status.done:
@@ -41,24 +44,28 @@ class HostCollector(Collector):
         ended = CounterMetricFamily("asyncbef_programs_ended", "Ended programs.", labels=["status", "reason"])
         for (status, reason), count in totals.outcomes.items():
             if status.done:
-                ended.add_metric([status, reason or ""], self._rising((status, reason), count))
+                ended.add_metric([status, reason or ""], self._never_falling((status, reason), count))
         yield ended
 
-        yield CounterMetricFamily("asyncbef_steps", "Steps executed.", self._rising("steps", totals.steps))
         yield CounterMetricFamily(
-            "asyncbef_cpu_seconds", "Time spent in programs' turns.", self._rising("cpu", totals.cpu_time)
+            "asyncbef_steps", "Steps executed.", self._never_falling("steps", totals.steps)
+        )
+        yield CounterMetricFamily(
+            "asyncbef_cpu_seconds",
+            "Time spent in programs' turns.",
+            self._never_falling("cpu", totals.cpu_time),
         )
 
         refusals = CounterMetricFamily(
             "asyncbef_refusals", "Programs and clients turned away.", labels=["cause"]
         )
-        for cause, count in core.refusals.items():
+        for cause, count in self._core.refusals.items():
             refusals.add_metric([cause], count)
         yield refusals
 
         yield HistogramMetricFamily(
             "asyncbef_scheduler_lateness_seconds",
             "How long the event loop kept the scheduler from work that was due.",
-            list(zip([*map(str, BOUNDS), "+Inf"], accumulate(core.lateness.counts), strict=True)),
-            core.lateness.total,
+            list(zip([*map(str, BOUNDS), "+Inf"], accumulate(self._core.lateness.counts), strict=True)),
+            self._core.lateness.total,
         )

@@ -9,9 +9,10 @@ from ..host.process import Process
 
 logger = logging.getLogger("asyncbef.net")
 
-# For the operator's program, driven by a stranger. `wall_time` bounds a client that drips bytes.
+# On a socket, the operator's program gets a stranger's input. `wall_time` ends a client that sends a byte now
+# and then to avoid `idle_time`.
 SOCKET_QUOTA = Quota(stack=65_536, cpu_time=10, idle_time=60, wall_time=3600)
-# For a stranger's program.
+# On the web, the program itself comes from a stranger.
 WEB_QUOTA = Quota(stack=65_536, output=2**20, input=2**20, cpu_time=2, idle_time=30, wall_time=300)
 WEB_MAX_PROGRAMS = 100
 WEB_MAX_BODY = 256 * 1024
@@ -24,7 +25,7 @@ WEB_MAX_STUCK, WEB_MAX_STUCK_EACH = 1000, 100
 
 @lru_cache(maxsize=1024)
 def client_group(address: str) -> str:
-    """The group of one client's programs. Whoever has an IPv6 address has all of its /64."""
+    """The group key for a client's programs. An IPv6 client is a whole /64, as one user can have it all."""
     try:
         full = IPv6Address(address)
     except ValueError:

@@ -37,7 +37,9 @@ _LONGEST_LINE = 64 * 1024
 
 
 class _Run:
-    def __init__(self, name: str, prefix: str, machine: Machine, trace: bool) -> None:
+    """One of the programs named on the command line, with its process once it has been spawned."""
+
+    def __init__(self, name: str, prefix: str, machine: Machine, *, trace: bool) -> None:
         driver = unwrap(machine)[0]
         self.name, self.prefix, self.machine, self.state = name, prefix, machine, driver.state
         self.process: Process | None = None
@@ -84,7 +86,7 @@ def run(
     inputs = name_inputs(files, sources)
     several = len(inputs) > 1
     runs = [
-        _Run(path, f"{name}: " * several, load_machine(path, data, settings), trace)
+        _Run(path, f"{name}: " * several, load_machine(path, data, settings), trace=trace)
         for (path, data), name in zip(inputs, _names([path for path, _ in inputs]), strict=True)
     ]
     for one in runs if not quiet else ():
@@ -136,7 +138,7 @@ async def _run_all(runs: list[_Run], settings: Settings, trace: bool, quiet: boo
     try:
         async with Host(quota=settings.quota, yield_every=settings.yield_every) as host:
             async with anyio.create_task_group() as background:
-                background.start_soon(status.keep_up, computing)
+                background.start_soon(status.keep_updated, computing)
                 if len(runs) == 1:
                     one = runs[0]
                     stdin = b"" if one.state.input.ended or one.name == STDIN else read_stdin(status.hide)

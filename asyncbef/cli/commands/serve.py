@@ -16,9 +16,9 @@ from anyio.streams.tls import TLSListener
 from ...host.host import Host
 from ...net.policy import SOCKET_QUOTA
 from ...net.sockets import server
-from ..servers.descriptors import make_room
+from ..servers.descriptors import fit_file_limit
 from ..servers.listening import GRACE
-from ..servers.operating import Operation, operate, operator_options
+from ..servers.operating import ServerOptions, run_server, server_options
 from ..servers.signals import on_stop_signal
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED
 from ..shared.loading import load_program
@@ -27,7 +27,7 @@ from ..shared.options import Settings, shared_options
 
 @click.command()
 @click.argument("file")
-@operator_options
+@server_options
 @click.option("--unix", metavar="PATH", help="Listen on a Unix socket instead.")
 @click.option("--cert", metavar="FILE", help="Serve TLS with this PEM certificate chain.")
 @click.option("--key", metavar="FILE", help="Its private key, unless the --cert file holds it.")
@@ -46,7 +46,7 @@ def serve(
     cert: str | None,
     key: str | None,
     max_connections: int,
-    operation: Operation,
+    options: ServerOptions,
     settings: Settings,
 ) -> int:
     """Put a program on a port.
@@ -55,7 +55,7 @@ def serve(
     'nc 127.0.0.1 9393'. SIGTERM, SIGHUP or Ctrl-C gives open connections two seconds to finish.
     """
     program, tls = load_program(file, settings), _tls_context(cert, key)
-    room = make_room(max_connections, each=2)  # as many again may be lingering
+    capacity = fit_file_limit(max_connections, each=2)  # as many again may be closing
 
     def serve_on(listening: socket.socket, host: Host, on_ready: Callable[[], None]) -> int:
         async def run(plain: SocketListener) -> None:
@@ -68,13 +68,13 @@ def serve(
                     program,
                     host=host,
                     quota=settings.quota,
-                    max_connections=room.connections,
+                    max_connections=capacity.connections,
                     seed=settings.seed,
                 )
 
         return anyio.run(_until_signalled, run, listening, on_ready)
 
-    return operate(serve_on, operation, settings, room, unix)
+    return run_server(serve_on, options, settings, capacity, unix)
 
 
 def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:

@@ -12,7 +12,7 @@ import click
 from ...core.errors import install_hint
 from ...host.host import Host
 from ...net.policy import WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
-from ..servers.operating import Operation, operate, operator_options
+from ..servers.operating import ServerOptions, run_server, server_options
 from ..shared.options import F, Settings, shared_options
 
 
@@ -32,7 +32,7 @@ def _check_proxies(
 
 
 @click.command()
-@operator_options
+@server_options
 @_bound("--max-programs", WEB_MAX_PROGRAMS, "N", "Answer 503 while this many are running.")
 @_bound("--max-body", WEB_MAX_BODY, "BYTES", "The largest request or message.")
 @_bound("--max-cells", WEB_MAX_CELLS, "N", "The largest playfield.")
@@ -58,7 +58,7 @@ def web(
     allow_origin: tuple[str, ...],
     trust_proxy: list[IPv4Network | IPv6Network],
     no_page: bool,
-    operation: Operation,
+    options: ServerOptions,
     settings: Settings,
 ) -> int:
     """Run the programs that clients send, over HTTP and WebSocket.
@@ -72,7 +72,7 @@ def web(
     from ...net.web.app import create_app
     from ..servers.webserver import prepare, serve_app
 
-    room = prepare(max_programs)
+    capacity = prepare(max_programs)
 
     def serve_on(listening: socket.socket, host: Host, on_ready: Callable[[], None]) -> int:
         app = create_app(
@@ -93,8 +93,8 @@ def web(
             on_ready,
             max_body=max_body,
             max_programs=max_programs,
-            max_connections=room.connections,
+            max_connections=capacity.connections,
             proxies=trust_proxy,
         )
 
-    return operate(serve_on, operation, settings, room)
+    return run_server(serve_on, options, settings, capacity)

@@ -18,7 +18,7 @@ from ...net.policy import logger
 from .guard import Connections, Guard
 
 # A refused socket stays open for a while, since closing it with its request unread could lose the answer.
-MOST_REFUSED, _REFUSED_TIME = 32, 1.0
+MAX_REFUSED, _REFUSED_SECONDS = 32, 1.0
 _ACCEPTS_PER_PASS = 16
 # The seconds before accepting is tried again, and between two lines of the log on one problem.
 _RETRY_DELAY, _LOG_INTERVAL = 0.1, 60
@@ -30,6 +30,8 @@ _BUSY = (
 
 
 class Acceptor:
+    """The accept loop of one listener. It gives each connection a guard, or answers 503 when full."""
+
     def __init__(
         self, listener: socket.socket, connections: Connections, new_guard: Callable[[], Guard]
     ) -> None:
@@ -40,7 +42,7 @@ class Acceptor:
         self._logged: dict[str, float] = {}
 
     async def run(self) -> None:
-        """Until it is cancelled, which closes the listener."""
+        """Accept until cancelled, and then close the listener."""
         self._listener.setblocking(False)
         try:
             while True:
@@ -60,7 +62,7 @@ class Acceptor:
 
     def _take(self, client: socket.socket) -> None:
         client.setblocking(False)
-        if len(self._connections.accepted) >= self._connections.most:
+        if len(self._connections.accepted) >= self._connections.limit:
             self._refuse(client)
             return
         self._connections.accepted.add(guard := self._new_guard())
@@ -76,13 +78,13 @@ class Acceptor:
 
     def _refuse(self, client: socket.socket) -> None:
         self._connections.on_refusal()
-        self._warn("answering newcomers with 503, as %d connections are open", self._connections.most)
+        self._warn("answering newcomers with 503, as %d connections are open", self._connections.limit)
         with suppress(OSError):
             client.send(_BUSY)
             client.shutdown(socket.SHUT_WR)
-        if len(self._refused) >= MOST_REFUSED:
+        if len(self._refused) >= MAX_REFUSED:
             self._close_oldest()
-        self._refused.append((client, self._loop.call_later(_REFUSED_TIME, self._close_oldest)))
+        self._refused.append((client, self._loop.call_later(_REFUSED_SECONDS, self._close_oldest)))
 
     def _close_oldest(self) -> None:
         client, timer = self._refused.popleft()

@@ -7,33 +7,37 @@ from typing import NamedTuple
 import click
 
 # The files that a server has open beside its connections.
-_SPARE = 24
+_SPARE_FILES = 24
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
+    """How many connections a server can have, with a note for the operator if a limit was changed."""
+
     connections: int
     note: str | None
-    """What the operator should be told."""
 
 
-def make_room(connections: int, *, each: int = 1, more: int = 0) -> Room:
-    """Raise the soft limit to hold `each` file for every connection, and `more`. Or else allow fewer."""
+def fit_file_limit(connections: int, *, each: int = 1, more: int = 0) -> Capacity:
+    """Raise the limit on open files to allow `each` for every connection, and `more` besides.
+
+    If it cannot be raised that far, return fewer connections.
+    """
     if sys.platform == "win32":
-        return Room(connections, None)
+        return Capacity(connections, None)
     import resource
 
-    needed = connections * each + more + _SPARE
+    needed = connections * each + more + _SPARE_FILES
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY or soft >= needed:
-        return Room(connections, None)
+        return Capacity(connections, None)
     with suppress(ValueError, OSError):  # macOS has a maximum that it does not report
         wanted = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
         resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     if limit >= needed:
-        return Room(connections, f"raised the limit on open files from {soft:,} to {limit:,}")
+        return Capacity(connections, f"raised the limit on open files from {soft:,} to {limit:,}")
     remedy = f"raise it to {needed:,} with 'ulimit -n' or systemd's LimitNOFILE"
-    if (fitting := (limit - more - _SPARE) // each) < 1:
+    if (fitting := (limit - more - _SPARE_FILES) // each) < 1:
         raise click.ClickException(f"the limit on open files, {limit:,}, is too low to serve; {remedy}")
     cause = f"as the limit on open files is {limit:,}"
-    return Room(fitting, f"taking {fitting:,} connections, not {connections:,}, {cause}; {remedy}")
+    return Capacity(fitting, f"taking {fitting:,} connections, not {connections:,}, {cause}; {remedy}")

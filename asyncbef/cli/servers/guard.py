@@ -1,7 +1,18 @@
 """Limits that uvicorn lacks, for HTTP and WebSocket connections alike.
 
-A `Guard` stands between one client's socket and uvicorn, so it sees every byte. `guarded` wraps the
-application, and tells the guard when each request begins and ends, and which client it comes from.
+uvicorn parses and buffers a client's bytes before the application sees them, so the application's limits come
+too late for that work. A `Guard` stands between each socket and uvicorn, and adds four:
+
+- Parsing time. The CPU time of each read is charged to the client, across all its connections. When a client
+  is over its share, the guard stops reading from it for a while, and delays its new requests.
+- Buffered messages. A WebSocket is dropped if its message has too many fragments, or if it becomes "heavy"
+  (it has sent enough that it may hold a large message) when too many others are.
+- Unsent output. The guard does not read from a client whose write buffer is full.
+- Stalls. A connection is dropped if its client sends no request, or takes no output, for too long.
+
+A guard sees only bytes. `guarded` wraps the application, and tells the guard when each request begins and
+ends, and which client sent it. That matters behind a trusted proxy, where one connection carries the requests
+of many clients.
 """
 
 from __future__ import annotations
@@ -18,90 +29,111 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from ...net import policy
 
-# A read is parsed in one piece, and this much of the smallest frames takes about ten milliseconds.
-_READ_SIZE = 8192
-# Parsing one client's bytes may take this share of the time, after a burst of so many seconds.
-_PARSING_SHARE, _PARSING_BURST = 0.25, 0.05
-# Cap the debt, so that a client is served again within this many seconds of calming down.
-_MOST_DEBT = 5.0
+# Reads are kept small, since parsing one blocks the event loop: this many bytes of the smallest WebSocket
+# frames take about ten milliseconds.
+_READ_BYTES = 8192
+# Parsing for one client may take this fraction of the elapsed time. A quiet client saves up at most this many
+# seconds of elapsed time, so that ordinary requests are never delayed.
+_PARSING_SHARE, _BURST_SECONDS = 0.25, 0.05
+# Cap the wait, so that a client is served again soon after it stops flooding.
+_MAX_WAIT_SECONDS = 5.0
 # Past this many clients, the one that has been quiet longest is forgotten.
-_MOST_CLIENTS = 4096
-# A WebSocket that has sent this much may have a large message in uvicorn's buffer.
-_HEAVY = 16 * 1024
-_MOST_FRAGMENTS = 4096
+_MAX_CLIENTS = 4096
+# A WebSocket that has sent this much in all is heavy until it closes: uvicorn may be holding a large,
+# unfinished message of it.
+_HEAVY_BYTES = 16 * 1024
+_MAX_FRAGMENTS = 4096
 _STATE_KEY = "asyncbef.guard"
 
 Network = IPv4Network | IPv6Network
 
 
 class Connections:
-    """What the connections of one server have in common."""
+    """The state that all guards of one server share: its connections, and each client's parsing time.
+
+    `limit` is the most connections, which the acceptor enforces, and `max_heavy` the most heavy WebSockets.
+    `on_refusal` is called for each connection that is refused or dropped for its size or for lack of room.
+    """
 
     def __init__(
-        self, most: int, most_heavy: int, proxies: Sequence[Network], on_refusal: Callable[[], None]
+        self, *, limit: int, max_heavy: int, proxies: Sequence[Network], on_refusal: Callable[[], None]
     ) -> None:
-        self.most, self.most_heavy, self.on_refusal = most, most_heavy, on_refusal
-        self.accepted: set[Guard] = set()
-        self.open: set[Guard] = set()  # those of them that have their transports
+        self.limit, self.max_heavy, self.on_refusal = limit, max_heavy, on_refusal
+        self.accepted: set[Guard] = set()  # every connection, from the moment that it is accepted
+        self.open: set[Guard] = set()  # those for which `connection_made` has been called
         self.heavy: set[Guard] = set()  # the WebSockets that may be holding a large message
-        self.buffer = memoryview(bytearray(_READ_SIZE))
-        self.is_parsing = False
+        self.buffer = memoryview(bytearray(_READ_BYTES))  # shared, as each read is parsed at once
+        self.is_parsing = False  # while it is true, the server discards what uvicorn logs
         self.is_proxy = lru_cache(256)(lambda address: any(ip_address(address) in net for net in proxies))
-        self._paid_until: dict[str, float] = {}  # by client, in the order last charged
+        self._resume_at: dict[str, float] = {}  # see `_postpone`; least recently charged client first
 
     def charge(self, client: str, seconds: float) -> float:
-        """Count parsing against a client, and return how long it must now wait."""
+        """Charge a client for `seconds` of parsing. Return the seconds it must wait, if positive."""
         now = monotonic()
-        self._paid_until[client] = paid_until = _charge(self._paid_until.pop(client, 0.0), seconds, now)
-        if len(self._paid_until) > _MOST_CLIENTS:
-            del self._paid_until[next(iter(self._paid_until))]
-        return paid_until - now
+        self._resume_at[client] = resume_at = _postpone(self._resume_at.pop(client, 0.0), seconds, now)
+        if len(self._resume_at) > _MAX_CLIENTS:
+            del self._resume_at[next(iter(self._resume_at))]
+        return resume_at - now
 
 
-def _charge(paid_until: float, seconds: float, now: float) -> float:
-    """The time until which a client must wait, once this much more parsing has been done for it."""
-    return min(max(paid_until, now - _PARSING_BURST) + seconds / _PARSING_SHARE, now + _MOST_DEBT)
+def _postpone(resume_at: float, seconds: float, now: float) -> float:
+    """Return the time at which a client may be read again, after `seconds` more of parsing.
+
+    This is a token bucket kept as one number. Each second of parsing moves the time `1 / _PARSING_SHARE`
+    seconds later. A time in the past is saved-up credit, and means no wait.
+    """
+    return min(max(resume_at, now - _BURST_SECONDS) + seconds / _PARSING_SHARE, now + _MAX_WAIT_SECONDS)
 
 
 class Guard(asyncio.BufferedProtocol):
-    """One connection. To the event loop it is the protocol, and to uvicorn's protocol it is the transport."""
+    """The go-between that enforces the limits on one connection.
+
+    To the event loop it is the protocol, and passes what it reads to uvicorn's protocol. To uvicorn's
+    protocol it is the transport, and passes calls on to the real one. `arguments` are for uvicorn's protocol.
+    """
 
     def __init__(self, connections: Connections, **arguments: Any) -> None:
         self._connections, self._loop = connections, asyncio.get_running_loop()
         self._http = H11Protocol(app_state={_STATE_KEY: self}, **arguments)
         self._protocol: asyncio.Protocol = self._http  # until an upgrade to WebSocket
-        self._pauses: set[str] = set()  # the reasons not to read
+        self._pause_reasons: set[str] = set()  # reading resumes only when none is left
         self._written = self._received = 0
         self._requests_begun = self._requests_open = 0
         self._lost = asyncio.Event()
-        # Who pays for parsing. A proxy's connection has a client only while a request names one. Until then
-        # the cost is put aside for that client, and slows this connection alone.
+        # The client that is charged for parsing. On a proxy's connection it is `None` between requests, since
+        # the next client is known only once its headers are parsed. That time adds up in `_uncharged_seconds`
+        # until `begin_request` charges it. Meanwhile `_resume_at` throttles this one connection, so that the
+        # proxy's other clients do not suffer.
         self._client: str | None = None
         self._is_from_proxy = False
-        self._unclaimed = self._paid_until = 0.0
+        self._uncharged_seconds = self._resume_at = 0.0
 
-    # For the application's wrapper
+    # Called by `guarded`
 
     def begin_request(self, address: str) -> float:
-        """Return how long the request must wait, for its client to pay for earlier parsing."""
+        """Note a request from `address`. Return the seconds to delay it, if its client is over its share."""
         self._requests_begun += 1
         self._requests_open += 1
         self._client = policy.client_group(address[:64])
-        cost, self._unclaimed = self._unclaimed, 0.0
+        cost, self._uncharged_seconds = self._uncharged_seconds, 0.0
         return self._connections.charge(self._client, cost)
 
     def end_request(self) -> None:
         self._requests_open -= 1
         if self._is_from_proxy and not self._requests_open:  # the proxy may use it for another client next
             self._client = None
-            self._resume("share")
+            self._resume("throttled")
 
     async def wait_if_closing(self) -> None:
-        """uvicorn fails on an answer that comes after its own 400, unless the connection is gone."""
+        """If the connection is closing, wait until uvicorn has been told that it is lost.
+
+        After bad bytes, uvicorn sends a 400 itself and closes. If the application answered just then, uvicorn
+        would raise an error. Once the connection is lost, it ignores the answer.
+        """
         if self._transport.is_closing():
             await self._lost.wait()
 
-    # For the server
+    # Called by the server as it shuts down
 
     def take_no_more_requests(self) -> None:
         if not self._transport.is_closing() and self._protocol is self._http:
@@ -110,7 +142,7 @@ class Guard(asyncio.BufferedProtocol):
     def drop(self) -> None:
         self._transport.abort()
 
-    # As a protocol
+    # Called by the event loop, as its protocol
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -143,29 +175,34 @@ class Guard(asyncio.BufferedProtocol):
             self._transport.close()
         finally:
             connections.is_parsing = False
-        if self._protocol is not self._http:
+        if self._protocol is not self._http:  # it is a WebSocket
             self._limit_buffering(size)
-        self._pay(thread_time() - started)
+        self._throttle(thread_time() - started)
 
-    def _pay(self, seconds: float) -> None:
+    def _throttle(self, seconds: float) -> None:
+        """Charge for `seconds` of parsing, and pause reading if that exceeds the share."""
         if self._client is not None:
             wait = self._connections.charge(self._client, seconds)
         else:
-            self._unclaimed += seconds
-            self._paid_until = _charge(self._paid_until, seconds, now := monotonic())
-            wait = self._paid_until - now
+            self._uncharged_seconds += seconds
+            self._resume_at = _postpone(self._resume_at, seconds, now := monotonic())
+            wait = self._resume_at - now
         if wait > 0:
-            self._pause("share")
-            self._loop.call_later(wait, self._resume, "share")
+            self._pause("throttled")
+            self._loop.call_later(wait, self._resume, "throttled")
 
     def _limit_buffering(self, size: int) -> None:
-        """uvicorn keeps a message whole, and each of its fragments, before the application can refuse it."""
+        """Drop this WebSocket if it is one heavy connection too many, or has too many fragments.
+
+        uvicorn buffers every fragment of a message until the last, and the application sees none before then.
+        Empty fragments take memory too, though they never reach the limit on a message's size.
+        """
         connections = self._connections
         self._received += size
-        if self._received > _HEAVY:
+        if self._received > _HEAVY_BYTES:
             connections.heavy.add(self)
         fragments = cast(Any, self._protocol).frames  # `webserver` checks at start that uvicorn has this
-        if len(connections.heavy) > connections.most_heavy or len(fragments) > _MOST_FRAGMENTS:
+        if len(connections.heavy) > connections.max_heavy or len(fragments) > _MAX_FRAGMENTS:
             connections.heavy.discard(self)
             connections.on_refusal()
             self._transport.abort()
@@ -174,7 +211,8 @@ class Guard(asyncio.BufferedProtocol):
         return self._protocol.eof_received()
 
     def pause_writing(self) -> None:
-        self._pause("unsent")  # or a client could have its pings answered without end
+        # Stop reading too. uvicorn answers each ping, so a client that never reads could fill the memory.
+        self._pause("unsent")
         self._protocol.pause_writing()
 
     def resume_writing(self) -> None:
@@ -182,17 +220,21 @@ class Guard(asyncio.BufferedProtocol):
         self._protocol.resume_writing()
 
     def _pause(self, reason: str) -> None:
-        if not self._pauses and not self._transport.is_closing():
+        if not self._pause_reasons and not self._transport.is_closing():
             self._transport.pause_reading()
-        self._pauses.add(reason)
+        self._pause_reasons.add(reason)
 
     def _resume(self, reason: str) -> None:
-        if self._pauses == {reason} and not self._transport.is_closing():
+        if self._pause_reasons == {reason} and not self._transport.is_closing():
             self._transport.resume_reading()
-        self._pauses.discard(reason)
+        self._pause_reasons.discard(reason)
 
     def _progress(self) -> tuple[object, ...] | None:
-        """While the server waits for the client: a value that changes when the client does its part."""
+        """A value to compare between two checks: if it is unchanged, the client has stalled.
+
+        It is `None` while a request or WebSocket is open with nothing to send, since the application's own
+        time limits apply then.
+        """
         if self._transport.is_closing():
             return ("closing",)
         if unsent := self._transport.get_write_buffer_size():
@@ -200,13 +242,16 @@ class Guard(asyncio.BufferedProtocol):
         return None if self._requests_open else ("idle", self._requests_begun)
 
     def _abort_if_stalled(self, before: tuple[object, ...] | None) -> None:
-        """uvicorn would wait for ever on a client that sends no request, or takes nothing."""
+        """Drop the connection if it has made no progress since the last check, or else check again later.
+
+        uvicorn would wait for ever on a client that sends no request, or reads no output.
+        """
         if (progress := self._progress()) is not None and progress == before:
             self._transport.abort()
         else:
             self._timer = self._loop.call_later(policy.WEB_CLIENT_TIME, self._abort_if_stalled, progress)
 
-    # As a transport
+    # Called by uvicorn, as its transport
 
     def write(self, data: bytes) -> None:
         if not self._transport.is_closing():
@@ -214,10 +259,10 @@ class Guard(asyncio.BufferedProtocol):
             self._transport.write(data)
 
     def pause_reading(self) -> None:
-        self._pause("asked")
+        self._pause("uvicorn")
 
     def resume_reading(self) -> None:
-        self._resume("asked")
+        self._resume("uvicorn")
 
     def get_protocol(self) -> asyncio.Protocol:
         return self._protocol
@@ -232,7 +277,10 @@ class Guard(asyncio.BufferedProtocol):
 
 
 def guarded(app: ASGIApp) -> ASGIApp:
-    """ASGI middleware. It runs after uvicorn has read `X-Forwarded-For`, and so knows the real client."""
+    """Wrap `app` so that it reports each request to its guard, and waits if the client is throttled.
+
+    The wrapper runs after uvicorn has read `X-Forwarded-For`, and so knows the real client.
+    """
 
     async def serve(scope: Scope, receive: Receive, send: Send) -> None:
         guard: Guard = scope["state"][_STATE_KEY]

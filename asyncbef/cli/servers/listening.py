@@ -29,8 +29,9 @@ def tcp_sockets(host: str, port: int, count: int) -> Iterator[tuple[list[socket.
     with ExitStack() as stack:
         sockets = [stack.enter_context(tcp_socket(host, port, "--port"))] * count
         host, port = sockets[0].getsockname()[:2]
-        # Linux deals connections out evenly between sockets that share a port, whereas the first worker to
-        # wake takes all that wait on one socket. The plain one has shown that no other server has the port.
+        # Give each worker its own socket, with SO_REUSEPORT, so that Linux spreads connections evenly. On one
+        # shared socket, the first worker to wake takes all that wait. Binding without that option first has
+        # shown that no other server has the port.
         if count > 1 and sys.platform == "linux":
             sockets[0].close()
             sockets = [stack.enter_context(tcp_socket(host, port, "--port", shared=True)) for _ in sockets]
@@ -63,7 +64,7 @@ def unix_sockets(path: str, count: int) -> Iterator[tuple[list[socket.socket], s
         raise click.UsageError("This system has no Unix sockets; use --port.")
     with socket.socket(socket.AF_UNIX) as listener:
         try:
-            _clear(path)
+            _remove_stale_socket(path)
             listener.bind(path)
             listener.listen(_BACKLOG)
         except OSError as error:
@@ -78,7 +79,7 @@ def unix_sockets(path: str, count: int) -> Iterator[tuple[list[socket.socket], s
                 os.unlink(path)
 
 
-def _clear(path: str) -> None:
+def _remove_stale_socket(path: str) -> None:
     """Remove a socket that a dead server has left."""
     if not os.path.exists(path):
         return
@@ -92,12 +93,17 @@ def _clear(path: str) -> None:
 
 
 class _Formatter(logging.Formatter):
+    """A log formatter that names dialect settings by their command-line options."""
+
     def format(self, record: logging.LogRecord) -> str:
         return with_options(super().format(record))
 
 
 def _unbuffer_stderr() -> None:
-    """Drop what a closed terminal or pipe refuses. In a buffer it would fail later forks and the exit."""
+    """Make standard error unbuffered, so that text which a closed terminal or pipe refuses is dropped.
+
+    Left in a buffer, it would make every later flush fail, including those at a fork and at exit.
+    """
     if sys.stderr is not None:
         raw = io.FileIO(sys.stderr.fileno(), "w", closefd=False)
         sys.stderr = io.TextIOWrapper(raw, sys.stderr.encoding, sys.stderr.errors, line_buffering=True)

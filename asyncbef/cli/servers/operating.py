@@ -18,7 +18,7 @@ from ...net.policy import logger
 from ...net.sockets.connection import join_address
 from ..shared.console import report
 from ..shared.options import Settings
-from .descriptors import Room
+from .descriptors import Capacity
 from .listening import log_connections, tcp_socket, tcp_sockets, unix_sockets
 from .workers import Supervisor
 
@@ -31,7 +31,9 @@ _PORT, _COUNT = click.IntRange(0, _LAST_PORT), click.IntRange(min=1)
 
 
 @dataclass(frozen=True)
-class Operation:
+class ServerOptions:
+    """The values of the options that `serve` and `web` share."""
+
     host: str
     port: int
     workers: int
@@ -77,42 +79,41 @@ _OPTIONS = [
 ]
 
 
-def operator_options(command: Callable[..., int]) -> Callable[..., int]:
-    """The command gets them as `operation`."""
+def server_options(command: Callable[..., int]) -> Callable[..., int]:
+    """Add the options that both servers have. The command gets them as `options`."""
 
     @wraps(command)
-    def with_operation(**given: Any) -> int:
-        operation = Operation(*(given.pop(field.name) for field in fields(Operation)))
-        return command(operation=operation, **given)
+    def with_options(**given: Any) -> int:
+        options = ServerOptions(**{field.name: given.pop(field.name) for field in fields(ServerOptions)})
+        return command(options=options, **given)
 
-    decorated: Callable[..., int] = with_operation
+    decorated: Callable[..., int] = with_options
     for option in reversed(_OPTIONS):
         decorated = option(decorated)
     return decorated
 
 
-def operate(
-    server: Server, operation: Operation, settings: Settings, room: Room, unix: str | None = None
+def run_server(
+    server: Server, options: ServerOptions, settings: Settings, capacity: Capacity, unix: str | None = None
 ) -> int:
-    count = operation.workers
-    listening = (
-        tcp_sockets(operation.host, operation.port, count) if unix is None else unix_sockets(unix, count)
-    )
+    """Listen, and run `server` in this process or in each worker. Return the exit status."""
+    count = options.workers
+    listening = tcp_sockets(options.host, options.port, count) if unix is None else unix_sockets(unix, count)
     with listening as (sockets, address):
-        metrics_ports = _free_metrics_ports(operation)
+        metrics_ports = _free_metrics_ports(options)
 
         def announce() -> None:
             report(f"listening on {address}")
             for port in metrics_ports:
-                report(f"metrics on {join_address(operation.host, port)}")
-            if room.note is not None:
-                logger.warning("%s", room.note)
+                report(f"metrics on {join_address(options.host, port)}")
+            if capacity.note is not None:
+                logger.warning("%s", capacity.note)
 
         def work(on_ready: Callable[[], None], index: int, listener: socket.socket) -> int:
-            limits = GroupQuota(cpu_time=operation.client_cpu, programs=operation.max_per_client)
+            limits = GroupQuota(cpu_time=options.client_cpu, programs=options.max_per_client)
             host = Host(engine=settings.engine, yield_every=settings.yield_every, group_quota=limits)
             if metrics_ports:
-                _serve_metrics(host, operation.host, metrics_ports[index])
+                _serve_metrics(host, options.host, metrics_ports[index])
             return server(listener, host, on_ready)
 
         log_connections()
@@ -121,17 +122,17 @@ def operate(
         return Supervisor(partial(work, lambda: None), sockets).run(announce)
 
 
-def _free_metrics_ports(operation: Operation) -> list[int]:
-    """Trying them here makes a port in use one error, and not a worker that keeps dying."""
-    if (first := operation.metrics_port) is None:
+def _free_metrics_ports(options: ServerOptions) -> list[int]:
+    """A metrics port for each worker. Each is tried now, or one in use would crash its worker for ever."""
+    if (first := options.metrics_port) is None:
         return []
     if not find_spec("prometheus_client"):
         raise click.ClickException(install_hint("--metrics-port", "metrics"))
-    if first + operation.workers - 1 > _LAST_PORT:
+    if first + options.workers - 1 > _LAST_PORT:
         raise click.UsageError("--metrics-port needs a port for each worker; pick a lower one.")
     probes = [
-        tcp_socket(operation.host, first and first + index, "--metrics-port")
-        for index in range(operation.workers)
+        tcp_socket(options.host, first and first + index, "--metrics-port")
+        for index in range(options.workers)
     ]
     ports = [probe.getsockname()[1] for probe in probes]
     for probe in probes:

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 
 
 def stop_signals() -> tuple[signal.Signals, ...]:
-    """Windows has no SIGHUP, and under `nohup` it must stay ignored."""
+    """SIGINT, SIGTERM and SIGHUP. The last is left out on Windows, and where `nohup` ignores it."""
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         return signal.SIGINT, signal.SIGTERM, signal.SIGHUP
     return signal.SIGINT, signal.SIGTERM
@@ -21,7 +21,7 @@ def stop_signals() -> tuple[signal.Signals, ...]:
 
 @contextmanager
 def on_stop_signal(handler: Callable[[int], None]) -> Iterator[None]:
-    """Afterwards they are ignored, so that a late one cannot kill a server that is cleaning up to exit."""
+    """Call `handler` for each stop signal. After the block, ignore them, so that cleanup can finish."""
     numbers = stop_signals()
     for number in numbers:
         signal.signal(number, lambda received, _: handler(received))

@@ -21,32 +21,34 @@ from websockets.frames import Frame, Opcode
 from ...core.errors import install_hint
 from ...host.host import Host, core_of
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED
-from .acceptor import MOST_REFUSED, Acceptor
-from .descriptors import Room, make_room
+from .acceptor import MAX_REFUSED, Acceptor
+from .descriptors import Capacity, fit_file_limit
 from .guard import Connections, Guard, Network, guarded
 from .listening import GRACE
 from .signals import on_stop_signal
 
 _LEAST_CONNECTIONS = 1000
 # The seconds for clients to take their last answers, once the programs have ended.
-_FAREWELL = 0.25
+_LAST_ANSWER_SECONDS = 0.25
 # The seconds between two pings of a WebSocket, and for its answer.
-_PING = 20.0
+_PING_SECONDS = 20.0
 # Earlier versions do not ping, or keep no list of a message's fragments.
 _LEAST_UVICORN = (0, 53)
 
 
 class _Server(uvicorn.Server):
+    """A uvicorn server that opens the host, accepts through an `Acceptor`, and stops with a grace period."""
+
     def __init__(
-        self, config: uvicorn.Config, programs: Host, listener: socket.socket, connections: Connections
+        self, config: uvicorn.Config, host: Host, *, listener: socket.socket, connections: Connections
     ) -> None:
         super().__init__(config)
-        self._programs, self._listener, self._connections = programs, listener, connections
+        self._host, self._listener, self._connections = host, listener, connections
 
     async def serve(self, sockets: list[socket.socket] | None = None) -> None:
-        async with self._programs:
+        async with self._host:
             await super().serve([])
-            self._programs.cancel()
+            self._host.cancel()
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
@@ -63,10 +65,10 @@ class _Server(uvicorn.Server):
             guard.take_no_more_requests()
         now = asyncio.get_running_loop().time
         end = now() + GRACE
-        while self._programs.processes and now() < end and not self.force_exit:
+        while self._host.processes and now() < end and not self.force_exit:
             await asyncio.sleep(0.05)
-        self._programs.cancel()
-        await asyncio.sleep(_FAREWELL)
+        self._host.cancel()
+        await asyncio.sleep(_LAST_ANSWER_SECONDS)
         # uvicorn's own shutdown fails on a WebSocket that is half closed, so it must find no connection.
         while self._connections.accepted:
             for guard in list(guards):
@@ -76,7 +78,7 @@ class _Server(uvicorn.Server):
 
 
 def _configure(app: ASGIApp, max_body: int, proxies: Sequence[Network]) -> uvicorn.Config:
-    """Whatever is left out here, uvicorn takes from the environment or from defaults that can change."""
+    """Set every option that matters, so that neither the environment nor a new default can change it."""
     return uvicorn.Config(
         guarded(app),
         interface="asgi3",
@@ -84,9 +86,9 @@ def _configure(app: ASGIApp, max_body: int, proxies: Sequence[Network]) -> uvico
         http="h11",
         ws="websockets-sansio",
         ws_max_size=max_body,
-        ws_per_message_deflate=False,  # a small write could stand for a thousand large messages
-        ws_ping_interval=_PING,
-        ws_ping_timeout=_PING,
+        ws_per_message_deflate=False,  # a few compressed bytes could expand to many large messages
+        ws_ping_interval=_PING_SECONDS,
+        ws_ping_timeout=_PING_SECONDS,
         proxy_headers=True,
         forwarded_allow_ips=list(map(str, proxies)),
         lifespan="off",
@@ -97,15 +99,15 @@ def _configure(app: ASGIApp, max_body: int, proxies: Sequence[Network]) -> uvico
     )
 
 
-def prepare(max_programs: int) -> Room:
-    """Check that the server can keep its promises here, and return the connections that it has room for."""
+def prepare(max_programs: int) -> Capacity:
+    """Check that this uvicorn works with the guard, and return how many connections the system allows."""
     version = tuple(int(part) for part in uvicorn.__version__.split(".")[:2])
     if version < _LEAST_UVICORN or not asyncio.run(_shows_fragments(_configure(Response(), 1, ()))):
         raise click.ClickException(
             f"uvicorn {uvicorn.__version__} cannot be held to this server's limits; "
             f"{install_hint('the web command', 'web')}, which installs one that can"
         )
-    return make_room(max(_LEAST_CONNECTIONS, 2 * max_programs), more=MOST_REFUSED + 1)
+    return fit_file_limit(max(_LEAST_CONNECTIONS, 2 * max_programs), more=MAX_REFUSED + 1)
 
 
 async def _shows_fragments(config: uvicorn.Config) -> bool:
@@ -124,7 +126,7 @@ async def _shows_fragments(config: uvicorn.Config) -> bool:
 
 def serve_app(
     app: ASGIApp,
-    programs: Host,
+    host: Host,
     listening: socket.socket,
     on_ready: Callable[[], None],
     *,
@@ -134,12 +136,14 @@ def serve_app(
     proxies: Sequence[Network],
 ) -> int:
     """Serve until a signal comes, and return the exit status."""
-
-    def count_refusal() -> None:
-        core_of(programs).count_refusal("busy")
-
-    connections = Connections(max_connections, 2 * max_programs, proxies, count_refusal)
-    server, received = _Server(_configure(app, max_body, proxies), programs, listening, connections), []
+    connections = Connections(
+        limit=max_connections,
+        max_heavy=2 * max_programs,
+        proxies=proxies,
+        on_refusal=partial(core_of(host).count_refusal, "busy"),
+    )
+    server = _Server(_configure(app, max_body, proxies), host, listener=listening, connections=connections)
+    received = []
     # What uvicorn logs while it parses is a client's mistake, and no client should be able to fill the log.
     logging.getLogger("uvicorn.error").addFilter(lambda record: not connections.is_parsing)
 

@@ -28,11 +28,14 @@ from .signals import on_stop_signal, stop_signals
 Work = Callable[[int, socket.socket], int]
 
 # A worker is started at most this often, in seconds, and is killed if it takes this long to stop.
-_RESTART, _PATIENCE = 1.0, GRACE + 5
+_RESTART_SECONDS, _STOP_SECONDS = 1.0, GRACE + 5
 
 
 class Supervisor:
-    """It keeps every socket open, so clients wait for a dead worker's replacement and are not refused."""
+    """The parent process, which starts the workers, replaces any that dies, and stops them.
+
+    It keeps every socket open, so clients wait for a dead worker's replacement and are not refused.
+    """
 
     def __init__(self, work: Work, sockets: list[socket.socket]) -> None:
         if not hasattr(os, "fork"):
@@ -42,7 +45,7 @@ class Supervisor:
         self._started: dict[int, float] = {}
         self._signals: list[int] = []
         # Only this process keeps the writing end, so the workers see it close however this process dies.
-        self._lifeline = os.pipe()
+        self._stop_pipe = os.pipe()
 
     def run(self, on_ready: Callable[[], None]) -> int:
         with on_stop_signal(self._signals.append):
@@ -60,10 +63,10 @@ class Supervisor:
         return bool(running)
 
     def _stop_all(self) -> None:
-        os.close(self._lifeline[1])
+        os.close(self._stop_pipe[1])
         for listener in self._sockets:
             listener.close()
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _STOP_SECONDS
         while time.monotonic() < deadline and signal.SIGINT not in self._signals[1:]:
             if not self._wait():
                 break
@@ -82,16 +85,16 @@ class Supervisor:
                 del self._workers[index]
             if (
                 index not in self._workers
-                and time.monotonic() >= self._started.get(index, -_RESTART) + _RESTART
+                and time.monotonic() >= self._started.get(index, -_RESTART_SECONDS) + _RESTART_SECONDS
             ):
-                worker = multiprocessing.get_context("fork").Process(target=self._be_worker, args=(index,))
+                worker = multiprocessing.get_context("fork").Process(target=self._run_worker, args=(index,))
                 worker.start()
                 self._workers[index], self._started[index] = worker, time.monotonic()
                 logger.info("worker %d is process %s", index + 1, worker.pid)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, stop_signals())
 
-    def _be_worker(self, index: int) -> None:
-        os.close(self._lifeline[1])
+    def _run_worker(self, index: int) -> None:
+        os.close(self._stop_pipe[1])
         for other in set(self._sockets) - {self._sockets[index]}:
             other.close()
         threading.Thread(target=self._stop_when_pipe_closes, daemon=True).start()
@@ -106,7 +109,7 @@ class Supervisor:
             sys.exit(EXIT_USAGE)
 
     def _stop_when_pipe_closes(self) -> None:
-        os.read(self._lifeline[0], 1)
+        os.read(self._stop_pipe[0], 1)
         os.kill(os.getpid(), signal.SIGTERM)
-        time.sleep(_PATIENCE)
+        time.sleep(_STOP_SECONDS)
         os.kill(os.getpid(), signal.SIGKILL)

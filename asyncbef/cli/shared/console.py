@@ -46,7 +46,7 @@ async def read_stdin(on_wait: Callable[[], None]) -> AsyncIterator[bytes]:
         if sys.platform == "win32":  # where only sockets can be waited on
             chunk = await anyio.to_thread.run_sync(os.read, _STDIN, _READ_SIZE, abandon_on_cancel=True)
         else:
-            # Asking first keeps regular files, which are always ready, away from the loop's poller.
+            # Wait only if it is not ready. A regular file is always ready, and epoll would refuse it.
             if not select.select([_STDIN], [], [], 0)[0]:
                 await anyio.wait_readable(_STDIN)
             chunk = os.read(_STDIN, _READ_SIZE)
@@ -56,6 +56,8 @@ async def read_stdin(on_wait: Callable[[], None]) -> AsyncIterator[bytes]:
 
 
 class Stdout:
+    """Standard output as an async sink, which several programs can share."""
+
     def __init__(self, on_write: Callable[[], None]) -> None:
         self._on_write = on_write
         self._lock = anyio.Lock(fast_acquire=True)

@@ -18,6 +18,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class Settings:
+    """The values of the options that every command has."""
+
     dialect: Dialect
     dialect_given: bool
     engine: Engine

@@ -17,10 +17,11 @@ from ...core.state import State
 from .console import report
 from .messages import with_options
 
-SILENCE, _REFRESH = 2.0, 0.25
+SILENT_SECONDS, _REFRESH_SECONDS = 2.0, 0.25
 _STDERR = 2
 _SHOWN_VALUES = 8
-# Make sure that there is a line below, draw there, and come back: the cursor stays the program's.
+# Terminal codes that draw on the line below the cursor, scrolling if need be, and then move the cursor back,
+# so that the program's output continues where it was.
 _DRAW_BELOW = "\x1bD\x1b[A\x1b7\x1b[B\r{}\x1b[K\x1b8"
 _ERASE_BELOW = "\x1b7\x1b[B\r\x1b[K\x1b8"
 
@@ -40,20 +41,20 @@ class StatusLine:
             self._shown = False
             _write(_ERASE_BELOW)
 
-    async def keep_up(self, running: Callable[[], tuple[str, State] | None]) -> None:
-        """`running` gives a program that is computing, with what to put before its status."""
+    async def keep_updated(self, running: Callable[[], tuple[str, State] | None]) -> None:
+        """Redraw until cancelled. `running` gives a computing program's prefix and state, or `None`."""
         if not os.isatty(_STDERR) or os.environ.get("TERM") == "dumb":
             return
         last: State | None = None
         steps, time = 0, 0.0
         try:
             while True:
-                await anyio.sleep(_REFRESH)
+                await anyio.sleep(_REFRESH_SECONDS)
                 if (current := running()) is None or not _in_foreground():
                     self.hide()
                     continue
                 (prefix, state), now = current, anyio.current_time()
-                if state is last and now - self._silent_since >= SILENCE:
+                if state is last and now - self._silent_since >= SILENT_SECONDS:
                     self._show(prefix, state, (state.steps - steps) / (now - time))
                 last, steps, time = state, state.steps, now
         finally:
@@ -63,7 +64,7 @@ class StatusLine:
         text = f"{prefix}{_short(state.steps)} steps, {_short(speed)}/s, at {state.position}"
         if self._with_hints and (hints := hints_of(state, cut_short=True)):
             text += f"; hint: {with_options(hints[0].message)}"
-        # Any character may be wide but these, and a line that wrapped could not be erased.
+        # Keep to ASCII, whose width is known, since a line that wrapped could not be erased.
         text = text.encode("ascii", "replace").decode()
         room = (os.get_terminal_size(_STDERR).columns or 80) - 1
         self._shown = True
@@ -89,7 +90,7 @@ def _short(count: float) -> str:
 
 
 def tracer(prefix: str, state: State) -> Callable[[], None]:
-    """Each line shows a step, and the stack that it starts with."""
+    """A callback that prints one line for each step, with the stack before that step."""
     traced = -1
 
     def trace() -> None:

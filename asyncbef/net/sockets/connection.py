@@ -1,4 +1,4 @@
-"""The care that one connection needs at its start."""
+"""Setting up a new connection: its address, its socket options and its TLS handshake."""
 
 from __future__ import annotations
 
@@ -36,9 +36,10 @@ def join_address(host: str, port: int) -> str:
 
 
 def limit_unsent_output(raw: socket.socket | None) -> None:
-    """Left alone, the system takes megabytes for a slow client, and asks for more only after a third.
+    """Keep the kernel's send buffer small.
 
-    That is memory for every client that never reads, and makes one that reads slowly look idle.
+    By default it takes megabytes, and reports room again only once a third has been sent. That wastes memory
+    on a client that never reads, and makes one that reads slowly look idle.
     """
     with suppress(OSError, AttributeError):  # it is not TCP, the system lacks this, or the client has gone
         if raw is not None:

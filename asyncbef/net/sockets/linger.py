@@ -22,16 +22,16 @@ LINGER = 5.0
 
 
 class Linger:
-    """A connection that is closing takes no newcomer's place, so these have a bound of their own."""
+    """The connections that are closing. They hold no slot, so they have a limit of their own."""
 
-    def __init__(self, most: int) -> None:
-        self._most = most
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
         self._addresses: dict[anyio.CancelScope, str] = {}
         self._discarding = anyio.Lock(fast_acquire=True)
 
     async def close(self, stream: ByteStream, address: str) -> None:
         transport = stream.transport_stream if isinstance(stream, TLSStream) else stream
-        if len(self._addresses) >= self._most:
+        if len(self._addresses) >= self._limit:
             self._cut_one_short()
         # A stream may have no `send_eof`, and uvloop refuses it after a reset. Both are `RuntimeError`s.
         with anyio.move_on_after(LINGER) as scope, suppress(*STREAM_ERRORS, RuntimeError):
@@ -41,13 +41,13 @@ class Linger:
                     await _end_tls(stream)
                 await cast(ByteStream, transport).send_eof()
                 async for _ in transport:
-                    async with self._discarding:  # however many flood, a pass reads for one of them
+                    async with self._discarding:  # discard for one client in a pass, however many flood
                         await checkpoint()
             finally:
                 self._addresses.pop(scope, None)
 
     def _cut_one_short(self) -> None:
-        """The oldest of the address with the most, so that clients who never close cost themselves."""
+        """Close the oldest connection of the address with the most, so that it cannot crowd out others."""
         [(busiest, _)] = Counter(self._addresses.values()).most_common(1)
         oldest = next(scope for scope, address in self._addresses.items() if address == busiest)
         del self._addresses[oldest]

@@ -1,4 +1,4 @@
-"""Accepting connections from any anyio listener, through whatever goes wrong in doing so."""
+"""Accepting connections from any anyio listener, and retrying after errors that pass."""
 
 from __future__ import annotations
 
@@ -16,11 +16,12 @@ from anyio.streams.tls import TLSListener
 from ..policy import logger
 
 _RETRY_DELAY = 0.1
-# These last until some connection closes. Most other errors are one connection's own.
+# The system is out of files or memory, which lasts until some connection closes, so retry slowly. Most other
+# errors concern only one connection.
 _SHORTAGES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
 
 
-def take_apart(
+def plain_listeners(
     listener: Listener[Any], tls: TLSListener | None = None
 ) -> Iterator[tuple[Listener[Any], TLSListener | None]]:
     """Each plain listener inside, with its TLS settings.
@@ -30,15 +31,18 @@ def take_apart(
     """
     if type(listener) is MultiListener:
         for inner in listener.listeners:
-            yield from take_apart(inner, tls)
+            yield from plain_listeners(inner, tls)
     elif type(listener) is TLSListener and tls is None:
-        yield from take_apart(listener.listener, listener)
+        yield from plain_listeners(listener.listener, listener)
     else:
         yield listener, tls
 
 
-def is_anyios_own(listener: Listener[Any]) -> bool:
-    """A listener of the application's may refuse clients, change their bytes, or keep and close them."""
+def is_stock_listener(listener: Listener[Any]) -> bool:
+    """Whether it is an unmodified anyio socket listener, so that the server may accept from its socket.
+
+    Any other must do its own accepting, since it may refuse clients or wrap their streams.
+    """
     stock = isinstance(listener, SocketListener) and type(listener).__module__.startswith("anyio.")
     return stock and vars(listener).keys().isdisjoint({"accept", "serve"})
 

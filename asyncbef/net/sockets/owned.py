@@ -1,4 +1,4 @@
-"""Sockets that the server accepts for itself, so that no stream or transport reads from them unasked."""
+"""Accepting raw sockets for the poller. An asyncio transport would read from them behind its back."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from ...core.state import PIPE_SIZE
 
 Handler = Callable[[Any], Coroutine[Any, Any, None]]
 
-# A listener that is closed tells only those who wait in its own `accept`, so it is looked at this often.
-_CLOSE_CHECK = 0.25
+# Closing a listener wakes only the tasks in its own `accept`, so check for it every so many seconds.
+_CLOSE_CHECK_SECONDS = 0.25
 
 
 async def accept_sockets(listener: Listener[Any], handler: Handler, tasks: TaskGroup) -> None:
@@ -25,7 +25,7 @@ async def accept_sockets(listener: Listener[Any], handler: Handler, tasks: TaskG
     raw = listener.extra(SocketAttribute.raw_socket)
     if raw.fileno() == -1:
         return
-    # The event loop waits on a set of our own, which the application cannot close under it.
+    # Wait on an epoll object, and not on the socket, which the application may close during the wait.
     with select.epoll() as epoll:
         view = socket.socket(fileno=raw.fileno())
         try:
@@ -35,15 +35,17 @@ async def accept_sockets(listener: Listener[Any], handler: Handler, tasks: TaskG
                 try:
                     tasks.start_soon(handler, OwnedSocket(*view.accept()))
                 except BlockingIOError:
-                    with anyio.move_on_after(_CLOSE_CHECK):
+                    with anyio.move_on_after(_CLOSE_CHECK_SECONDS):
                         await anyio.wait_readable(epoll)
                 else:
-                    await checkpoint()  # one in a pass, so that they are admitted in the order that they came
+                    await checkpoint()  # accept one in a pass, so that clients are admitted as they arrived
         finally:
             view.detach()
 
 
 class OwnedSocket(ByteStream):
+    """A byte stream over a raw non-blocking socket, which reads only when `receive` is called."""
+
     def __init__(self, raw: socket.socket, address: object) -> None:
         self._raw, self._address = raw, address
         raw.setblocking(False)

@@ -23,11 +23,13 @@ from ...host.scheduling.scheduler import Scheduler
 from ...host.spawn import Connection
 
 # How many sockets are read between two looks at the clock.
-_BATCH = 12
+_BATCH_SOCKETS = 12
 _NOTHING = 0
 
 
 class Poller:
+    """An epoll set of connections, with the task that passes their events to their channels."""
+
     def __init__(self, epoll: select.epoll, scheduler: Scheduler) -> None:
         self.epoll, self._scheduler = epoll, scheduler
         self._sockets: dict[int, _Socket] = {}
@@ -35,7 +37,7 @@ class Poller:
 
     @contextmanager
     def connect(self, descriptor: int) -> Iterator[Connection]:
-        """For a non-blocking socket, which nothing else may use or close meanwhile."""
+        """Watch a non-blocking socket. Nothing else may use or close it until the block is left."""
         self.epoll.register(descriptor, select.EPOLLIN)
         socket = self._sockets[descriptor] = _Socket(self, descriptor)
         try:
@@ -60,22 +62,23 @@ class Poller:
     async def run(self) -> None:
         while True:
             await anyio.wait_readable(self.epoll)
-            # A crowd that speaks at once must not hold the loop. Reading is quicker than answering,
-            # so the backlog still forms in the run queue, where it is shared out fairly.
+            # Stop after a turn's time, so that many clients sending at once cannot block the event loop.
+            # Reading is quicker than running the programs, so work still queues up in the run queue, which is
+            # fair, and not here.
             deadline = perf_counter() + TURN
-            while self._answer_some() == _BATCH and perf_counter() < deadline:
+            while self._handle_batch() == _BATCH_SOCKETS and perf_counter() < deadline:
                 pass
 
-    def _answer_some(self) -> int:
-        ready = self.epoll.poll(0, _BATCH)
+    def _handle_batch(self) -> int:
+        ready = self.epoll.poll(0, _BATCH_SOCKETS)
         for descriptor, events in ready:
-            self._sockets[descriptor].channel.answer(events)
+            self._sockets[descriptor].channel.handle_events(events)
         return len(ready)
 
 
 @asynccontextmanager
 async def open_poller(scheduler: Scheduler) -> AsyncIterator[Poller | None]:
-    """Gives `None` on a system without epoll, and for a ticked host, which waits for streams instead."""
+    """Run a poller. Give `None` without epoll, or for a ticked host: streams are then used instead."""
     if not hasattr(select, "epoll") or scheduler.queue.ticked:
         yield None
         return
@@ -88,6 +91,8 @@ async def open_poller(scheduler: Scheduler) -> AsyncIterator[Poller | None]:
 
 
 class _Socket(Connection):
+    """A watched socket, in the form that `Host.spawn` takes as `stdin` and `stdout`."""
+
     channel: SocketChannel
 
     def __init__(self, poller: Poller, descriptor: int) -> None:
@@ -98,12 +103,16 @@ class _Socket(Connection):
         return self.channel
 
     def close(self) -> None:
-        self.descriptor = -1  # the number will be another client's
+        self.descriptor = -1  # the system will reuse the number for another client
         vars(self).pop("channel", None)
 
 
 class SocketChannel(Channel):
-    """It waits for one thing at a time: input, or room for output. An error costs only its own program."""
+    """A job's input and output on a watched socket.
+
+    It waits for one event at a time: input, or room for output. `_awaited` is the event that the job needs,
+    and `_watched` the one that epoll is set to report. An error ends only this job, and not the poller.
+    """
 
     __slots__ = ("_awaited", "_socket", "_watched")
     sends = True
@@ -115,7 +124,7 @@ class SocketChannel(Channel):
 
     def request_input(self) -> None:
         try:
-            self._await(select.EPOLLIN)
+            self._wait_for(select.EPOLLIN)
         except Exception as error:
             self._fail(error)
 
@@ -132,24 +141,25 @@ class SocketChannel(Channel):
             except BlockingIOError:
                 count = 0
             if count < len(state.output):
-                self._await(select.EPOLLOUT)
+                self._wait_for(select.EPOLLOUT)
             if count:
                 self.output_taken(state.output_taken + count)
         except Exception as error:
             self._fail(error)
 
-    def answer(self, events: int) -> None:
+    def handle_events(self, events: int) -> None:
         awaited, self._awaited = self._awaited, _NOTHING
         try:
             if awaited == select.EPOLLIN:
                 try:
                     self.feed(os.read(self._socket.descriptor, PIPE_SIZE) or None)
                 except BlockingIOError:
-                    self._await(awaited)
+                    self._wait_for(awaited)
             elif awaited == select.EPOLLOUT:
                 self.write()
             else:
-                # Doing this only now saves a client that speaks in its turn two system calls a message.
+                # Nothing was awaited. Stop watching only now, so that a client that alternates requests and
+                # replies needs no `epoll_ctl` calls.
                 if self._watched != _NOTHING:
                     self._watch(_NOTHING)
                 if events & select.EPOLLERR:
@@ -162,7 +172,7 @@ class SocketChannel(Channel):
         probe.register(self._socket.descriptor, self._awaited)
         return self._awaited == _NOTHING or bool(probe.poll(0))
 
-    def _await(self, event: int) -> None:
+    def _wait_for(self, event: int) -> None:
         self._awaited = event
         if self._watched != event:
             self._watch(event)

@@ -21,15 +21,16 @@ from ...host.scheduling.backend import is_asyncio
 from ...host.scheduling.wakeup import Wakeup
 from .connection import socket_of
 
-# For a stream that never has to wait. A transport has had two or three passes, each of up to 8 MiB on uvloop.
-_MOST_AHEAD = 32 * 2**20
-_MOST_SKIPPED_PASSES = 8
+# A limit for a stream whose `receive` never waits. It is above what a transport can have read by now: up to 8
+# MiB in each of two or three passes, on uvloop.
+_MAX_BUFFERED_BYTES = 32 * 2**20
+_MAX_SKIPPED_PASSES = 8
 
 
 @asynccontextmanager
 async def read_ahead(stream: ByteStream) -> AsyncIterator[ByteStream]:
-    """What it gives can still be used afterwards."""
-    # A transport shows only a stand-in for its socket.
+    """Give the stream, wrapped if it needs back-pressure. The wrapper stays usable after the block."""
+    # A stream on an asyncio transport gives a `TransportSocket`. With a real socket there is no transport.
     if isinstance(socket_of(stream), socket.socket) or not is_asyncio():
         yield stream
         return
@@ -41,6 +42,8 @@ async def read_ahead(stream: ByteStream) -> AsyncIterator[ByteStream]:
 
 
 class _ReadAhead(ByteStream):
+    """A stream that first returns what `fill` has received early, and then reads on demand."""
+
     def __init__(self, stream: ByteStream) -> None:
         self._stream, self._buffer = stream, bytearray()
         self._filling, self._has_waited = True, False
@@ -49,8 +52,8 @@ class _ReadAhead(ByteStream):
 
     async def fill(self) -> None:
         try:
-            while not self._has_waited and len(self._buffer) < _MOST_AHEAD:
-                self._buffer += await self._hurry(self._stream.receive())
+            while not self._has_waited and len(self._buffer) < _MAX_BUFFERED_BYTES:
+                self._buffer += await self._skip_checkpoints(self._stream.receive())
                 self._changed.notify()
         except Exception as error:
             self._error = error
@@ -59,8 +62,12 @@ class _ReadAhead(ByteStream):
             self._changed.notify()
 
     @types.coroutine
-    def _hurry(self, receiving: Awaitable[bytes]) -> Generator[Any, Any, bytes]:
-        """Await it without its checkpoints, in each of which a flood would add as much as it takes."""
+    def _skip_checkpoints(self, receiving: Awaitable[bytes]) -> Generator[Any, Any, bytes]:
+        """Await `receiving`, but yield to the event loop only if it really has to wait.
+
+        At each checkpoint the transport would read more from a flooding client, so `fill` would never catch
+        up.
+        """
         steps, skipped = receiving.__await__(), 0
         resume: Any = steps.send
         value: Any = None
@@ -71,7 +78,7 @@ class _ReadAhead(ByteStream):
                 data: bytes = end.value
                 return data
             resume, value = steps.send, None
-            if request is None and skipped < _MOST_SKIPPED_PASSES:  # asyncio's way to ask for a pass
+            if request is None and skipped < _MAX_SKIPPED_PASSES:  # a checkpoint yields `None`
                 skipped += 1
                 continue
             self._has_waited = True

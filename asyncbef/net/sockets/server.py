@@ -16,11 +16,11 @@ from ...core.program import Program, to_program
 from ...core.quota import Quota, stricter, to_quota
 from ...host.host import Host, core_of
 from ...host.process import job_of
-from ..places import Places
 from ..policy import SOCKET_QUOTA, client_group, log_ending, logger
+from ..slots import Slots
 from .connection import STREAM_ERRORS, identify, limit_unsent_output, socket_of, start_tls
 from .linger import Linger
-from .listeners import accept_until_closed, is_anyios_own, take_apart
+from .listeners import accept_until_closed, is_stock_listener, plain_listeners
 from .owned import accept_sockets
 from .poller import Poller, open_poller
 from .readahead import read_ahead
@@ -46,30 +46,35 @@ async def serve(
     check_int("max_connections", max_connections, least=1)
     if seed is not None:
         check_int("seed", seed, least=None)
+    default_quota = SOCKET_QUOTA
     if host is not None:
-        core_of(check_type("host", host, Host)).open_table()
-    program = to_program(program)
-    quota = to_quota(
-        quota, SOCKET_QUOTA if host is None else stricter(SOCKET_QUOTA, core_of(host).defaults.quota)
-    )
+        core = core_of(check_type("host", host, Host))
+        core.open_table()  # raises if the host is not open
+        default_quota = stricter(SOCKET_QUOTA, core.defaults.quota)
+    program, quota = to_program(program), to_quota(quota, default_quota)
 
     async with AsyncExitStack() as stack:
         host = host or await stack.enter_async_context(Host())
-        server = _Server(host, program, quota, max_connections, seed)
-        poller = await stack.enter_async_context(open_poller(core_of(host).open_table().scheduler))
+        server = _Server(host, program, quota=quota, max_connections=max_connections, seed=seed)
+        poller = await stack.enter_async_context(open_poller(server.core.open_table().scheduler))
         tasks = await stack.enter_async_context(anyio.create_task_group())
-        for plain, tls in take_apart(listener):
-            owned = poller is not None and is_anyios_own(plain)
+        for plain, tls in plain_listeners(listener):
+            owned = poller is not None and is_stock_listener(plain)
             handler = partial(server.handle, tls, poller if owned and tls is None else None)
             accept = partial(accept_sockets, plain) if owned else plain.serve
             tasks.start_soon(accept_until_closed, plain, partial(accept, handler, tasks))
 
 
 class _Server:
-    def __init__(self, host: Host, program: Program, quota: Quota, most: int, seed: int | None) -> None:
-        self._host, self._program, self._quota, self._most, self._seed = host, program, quota, most, seed
-        self._places = Places()
-        self._linger = Linger(most)
+    """The state of one call of `serve`. It takes each connection from admission to closing."""
+
+    def __init__(
+        self, host: Host, program: Program, *, quota: Quota, max_connections: int, seed: int | None
+    ) -> None:
+        self._host, self.core = host, core_of(host)
+        self._program, self._quota, self._seed = program, quota, seed
+        self._slots = Slots(max_connections, self.core)
+        self._linger = Linger(max_connections)
 
     async def handle(self, tls: TLSListener | None, poller: Poller | None, transport: ByteStream) -> None:
         try:
@@ -85,29 +90,23 @@ class _Server:
     async def _admit(self, transport: ByteStream, tls: TLSListener | None, poller: Poller | None) -> None:
         address, name = identify(transport)
         group = client_group(address)
-        if not self._has_room(group, name):
+        if cause := self._slots.refusal_cause(group):
+            self.core.count_refusal(cause)
+            if cause == "busy":
+                logger.info("%s: refused, with %d connections open", name, self._slots.taken)
+            else:
+                logger.info(
+                    "%s: refused, with %d connections of its own open", name, self._slots.held_by(group)
+                )
             return
         limit_unsent_output(socket_of(transport))
-        with self._places.hold(group):
+        with self._slots.hold(group):
             async with read_ahead(transport) as reader:
-                stream = await self._converse(reader, tls, poller, group, name)
+                stream = await self._connect_and_run(reader, tls, poller, group, name)
         if stream is not None:
             await self._linger.close(transport if stream is reader else stream, group)
 
-    def _has_room(self, group: str, name: str) -> bool:
-        """A handshake has no program yet, but counts as one."""
-        most, refusals = core_of(self._host).groups.quota_of(group).programs, core_of(self._host).refusals
-        if most is not None and self._places.held_by(group) >= most:
-            logger.info("%s: refused, with %d connections of its own open", name, self._places.held_by(group))
-            refusals["client_limit"] += 1
-        elif self._places.taken >= self._most:
-            logger.info("%s: refused, with %d connections open", name, self._places.taken)
-            refusals["busy"] += 1
-        else:
-            return True
-        return False
-
-    async def _converse(
+    async def _connect_and_run(
         self, transport: ByteStream, tls: TLSListener | None, poller: Poller | None, group: str, name: str
     ) -> ByteStream | None:
         """Run the program. Return the stream if the client may still want its last bytes."""
@@ -130,7 +129,7 @@ class _Server:
             return stream if await self._run(channel, group, name) else None
 
     async def _run(self, channel: Any, group: str, name: str) -> bool:
-        """Return whether the program ran, and its channel is unbroken."""
+        """Return whether the program ran and its connection did not fail."""
         try:
             process = self._host.spawn(
                 self._program,

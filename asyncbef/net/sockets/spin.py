@@ -10,21 +10,21 @@ from ...core.status import RUNNING, Status
 from ...host.jobs.job import Job
 from ..policy import logger
 
-# A spin has gone on for so many seconds of CPU time and so many reads, with no output.
+# A program is spinning after this many seconds of CPU time and this many reads, with no output.
 SPIN_TIME, SPIN_READS = 0.25, 10_000
 # A program that takes more steps than this for each read is computing.
 _STEPS_PER_READ = 1000
 
 
 class SpinWatch:
-    """For `Job.after_end_reads`."""
+    """A callback for `Job.after_end_reads` that ends a program which spins at the end of its input."""
 
     __slots__ = ("_first_reads", "_first_time", "_reads", "_steps", "_written")
 
     def __init__(self) -> None:
         self._first_reads, self._first_time = 0, 0.0  # at the start of what may be a spin
         self._reads = self._steps = 0  # after the latest turn that read
-        self._written = -1  # so the first call makes a start
+        self._written = -1  # differs from any count, so the first call starts measuring
 
     def __call__(self, job: Job) -> None:
         state = job.state

@@ -18,7 +18,7 @@ from ...core.checks import check_int, check_type
 from ...core.dialect import Dialect, DialectName, to_dialect
 from ...core.quota import Quota, stricter, to_quota
 from ...engines.choice import Engine, check_engine
-from ...host.host import Host, core_of
+from ...host.host import BriefHost, Host, core_of
 from ...host.spawn import check_yield_every
 from ..policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from .http import answer_run
@@ -51,11 +51,9 @@ def create_app(
     `allowed_origins` lists the other web origins whose pages may use it; `"*"` is all.
     With `page`, it serves the playground at `/`.
     """
-    default = (
-        WEB_QUOTA
-        if host is None
-        else stricter(WEB_QUOTA, core_of(check_type("host", host, Host)).defaults.quota)
-    )
+    default = WEB_QUOTA
+    if host is not None:
+        default = stricter(WEB_QUOTA, core_of(check_type("host", host, Host)).defaults.quota)
     rules = Rules(
         quota=to_quota(quota, default),
         dialect=to_dialect(dialect),
@@ -65,13 +63,9 @@ def create_app(
         client_time=WEB_CLIENT_TIME,
         origins=to_origins(allowed_origins),
     )
-    service = Service(
-        rules,
-        host,
-        check_int("max_programs", max_programs),
-        check_engine(engine),
-        check_yield_every(yield_every),
-    )
+    check_int("max_programs", max_programs)
+    new_host = partial(BriefHost, engine=check_engine(engine), yield_every=check_yield_every(yield_every))
+    service = Service(rules, host=host, new_host=new_host, max_programs=max_programs)
     run = CORSMiddleware(
         Endpoint(service, answer_run),
         allow_origins=sorted(rules.origins),
@@ -92,7 +86,10 @@ def create_app(
 
 
 class _IgnoreTrailingSlashes:
-    """Starlette would redirect, to an address that lacks any prefix which a proxy has stripped."""
+    """Middleware that treats `/run/` as `/run`.
+
+    Starlette would redirect instead, to an address that lacks any prefix which a proxy has stripped.
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app

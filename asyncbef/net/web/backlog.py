@@ -7,7 +7,11 @@ from .request import Refusal
 
 
 class Backlog:
-    """There is no back-pressure, because a socket that is not being read cannot be seen to close."""
+    """A bounded buffer of input, which the program reads as an async iterator.
+
+    A client that overfills it is refused. Back-pressure would mean not reading the socket, and then the
+    server could not see it close.
+    """
 
     def __init__(self, limit: int) -> None:
         self._data, self._limit, self._ended = bytearray(), limit, False

@@ -1,6 +1,6 @@
-"""A bound on the memory of a web server's programs together.
+"""A bound on the total memory of a web server's programs.
 
-Each may reach its quotas, but all at once would take six times the memory that a busy server needs.
+If all reached their quotas at once, they would take six times the memory that a busy server needs.
 """
 
 from __future__ import annotations
@@ -12,17 +12,19 @@ from ...core.state import State
 from ...host.scheduling.scheduler import Scheduler
 from .request import Rules
 
-# The most that a stack value takes: a large int, and its place in a list that has grown.
+# The most that a stack value takes: a large int, and its entry in a list that has grown.
 _VALUE_BYTES = 57
 # A cell as loaded, as written, and its flag for compiled code.
 _CELL_BYTES = 17
-# The budget is this share of what all the places could hold, and enough for so many programs at their quotas.
+# The budget is this share of what all the slots could hold, and enough for so many programs at their quotas.
 _SHARE, _LEAST_PROGRAMS = 1 / 6, 8
-# Programs can fill about ten stacks in this many seconds.
-_INTERVAL = 0.02
+# The time between checks. In it, programs can fill only about ten stacks to their quota.
+_CHECK_SECONDS = 0.02
 
 
 class Holder(Protocol):
+    """Something that holds memory, can say how many bytes, and can be made to release it."""
+
     def memory(self) -> int: ...
 
     def evict(self) -> None: ...
@@ -34,7 +36,7 @@ def memory_of(state: State) -> int:
 
 
 class MemoryBudget:
-    """Past the budget, those who hold most are evicted."""
+    """A limit on the holders' total memory. A timer checks it, and evicts the largest until they fit."""
 
     def __init__(self, rules: Rules, max_programs: int) -> None:
         quota = rules.quota
@@ -61,4 +63,4 @@ class MemoryBudget:
                     break
         self._timed_by = scheduler if self._holders else None
         if self._holders:
-            scheduler.call_at(scheduler.now() + _INTERVAL, lambda: self._check(scheduler))
+            scheduler.call_at(scheduler.now() + _CHECK_SECONDS, lambda: self._check(scheduler))

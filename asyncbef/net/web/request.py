@@ -17,7 +17,7 @@ from ...core.quota import QUOTA_FIELDS, Quota, stricter
 from ...core.result import Result
 
 REQUEST_FIELDS = ("source", "input", "dialect", "seed", "quota")
-# A lower `rate` is no smaller demand: it would keep a place taken for longer.
+# The limits that a client may lower. `rate` is left out, as a slower program holds its slot for longer.
 _CLIENT_LIMITS = tuple(name for name in QUOTA_FIELDS if name != "rate")
 
 
@@ -31,6 +31,8 @@ class Refusal(Exception):
 
 @dataclass(frozen=True)
 class Rules:
+    """The limits and defaults that one application applies to every request."""
+
     quota: Quota
     dialect: Dialect
     seed: int | None
@@ -50,14 +52,16 @@ class Rules:
 
 
 @dataclass(frozen=True)
-class Order:
+class RunRequest:
+    """A client's checked request to run a program."""
+
     program: Program
     input: bytes
     quota: Quota
     seed: int | None
 
 
-def read_order(request: dict[str, Any], rules: Rules) -> Order:
+def read_run_request(request: dict[str, Any], rules: Rules) -> RunRequest:
     if "source" not in request:
         raise Refusal(400, 'the request has no "source"; put the text of the program there')
     source, data = text_field(request, "source"), text_field(request, "input")
@@ -70,7 +74,7 @@ def read_order(request: dict[str, Any], rules: Rules) -> Order:
         raise Refusal(413, str(error).replace(" or raise max_cells", "")) from None
     except (TypeError, ValueError) as error:
         raise Refusal(400, str(error)) from None
-    return Order(program, data, stricter(rules.quota, asked), seed)
+    return RunRequest(program, data, stricter(rules.quota, asked), seed)
 
 
 def _read_dialect(value: object, default: Dialect) -> Dialect:
@@ -136,7 +140,7 @@ def _check_object(name: str, value: object, allowed: Collection[str]) -> dict[st
 
 
 def describe(result: Result) -> dict[str, Any]:
-    """All but the output."""
+    """The JSON fields of a result, except for its output."""
     return {
         "status": result.status,
         "reason": result.reason,

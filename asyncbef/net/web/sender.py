@@ -12,6 +12,8 @@ from ...host.scheduling.wakeup import Wakeup
 
 
 class Sender:
+    """A handover of one message at a time, from the callers of `send` to the task in `run`."""
+
     def __init__(self, send: Send) -> None:
         self._send = send
         self._message: Message | None = None

@@ -12,24 +12,23 @@ from starlette.types import Receive, Scope, Send
 
 from ...core.errors import HostFullError
 from ...core.result import Result
-from ...engines.choice import Engine
 from ...host.accounts.chores import do_chore
-from ...host.host import BriefHost, Host, core_of
+from ...host.host import Host, core_of
 from ...host.host_core import RefusalCause
 from ...host.jobs.job import Job
 from ...host.jobs.streams import Stdin, Stdout
 from ...host.jobs.waiting import until_ended
 from ...host.process import job_of
-from ..places import Places
 from ..policy import WEB_MAX_STUCK, WEB_MAX_STUCK_EACH, client_group, log_ending, logger
+from ..slots import Slots
 from .memory import MemoryBudget, memory_of
-from .request import Order, Refusal, Rules
+from .request import Refusal, Rules, RunRequest
 from .sender import Sender
 
 T = TypeVar("T")
 Handler = Callable[["Service", Scope, Receive, Send], Awaitable[None]]
 
-# So many bytes or values are dealt with at once, which costs less than waiting for a turn.
+# Up to this many bytes or values are handled at once, as that costs less than waiting for a turn.
 QUICK_SIZE = 1024
 _CAUSES: dict[int, RefusalCause] = {
     400: "bad_request",
@@ -42,26 +41,30 @@ _CAUSES: dict[int, RefusalCause] = {
 
 
 class Service:
+    """The state that one application's requests share: its host, its slots and its memory budget.
+
+    Without a `host`, each request opens its own from `new_host`, since a mounted application has no lifespan
+    in which to open a shared one.
+    """
+
     def __init__(
-        self, rules: Rules, host: Host | None, max_programs: int, engine: Engine, yield_every: int | None
+        self, rules: Rules, *, host: Host | None, new_host: Callable[[], Host], max_programs: int
     ) -> None:
         self.rules, self._budget = rules, MemoryBudget(rules, max_programs)
-        self._host, self._max_programs = host, max_programs
-        self._engine, self._yield_every = engine, yield_every
-        self._places, self._stuck = Places(), Places()
+        self._host, self._new_host = host, new_host
+        self._core = None if host is None else core_of(host)
+        self._slots = Slots(max_programs, self._core)
+        self._stuck = Slots(WEB_MAX_STUCK)  # connections left in a send that cannot be cancelled
 
     @property
     def has_room(self) -> bool:
-        return not self._is_full and (self._host is None or core_of(self._host).has_room())
+        is_full = self._slots.is_full or self._stuck.is_full
+        return not is_full and (self._core is None or self._core.has_room())
 
-    @property
-    def _is_full(self) -> bool:
-        return self._places.taken >= self._max_programs or self._stuck.taken >= WEB_MAX_STUCK
-
-    def count(self, refusal: Refusal) -> None:
-        """A host counts the programs that it has refused itself."""
-        if self._host is not None and not isinstance(refusal.__cause__, HostFullError):
-            core_of(self._host).count_refusal(_CAUSES[refusal.status])
+    def count_refusal(self, refusal: Refusal) -> None:
+        """Add it to the host's figures, unless it came from the host, which has counted it already."""
+        if self._core is not None and not isinstance(refusal.__cause__, HostFullError):
+            self._core.count_refusal(_CAUSES[refusal.status])
 
     async def answer(self, handler: Handler, scope: Scope, receive: Receive, send: Send) -> None:
         """Give `handler` a `send` that can be cancelled, and count the connection if it is left stuck."""
@@ -71,7 +74,7 @@ class Service:
                 tasks.start_soon(sender.run)
                 try:
                     await handler(self, scope, receive, sender.send)
-                except Exception as error:  # the server would not know its own errors inside a group
+                except Exception as error:  # raised below, so that no ExceptionGroup wraps it
                     errors.append(error)
                 tasks.cancel_scope.cancel()
                 if sender.is_busy:
@@ -86,34 +89,30 @@ class Service:
             raise errors.pop()
 
     @asynccontextmanager
-    async def admit(self, connection: HTTPConnection) -> AsyncIterator[Visit]:
-        """One of `max_programs` places, held until the answer has been taken.
-
-        No lifespan is needed, as a mounted app has none.
-        """
+    async def admit(self, connection: HTTPConnection) -> AsyncIterator[Session]:
+        """Hold a slot for the client until the block is left, or raise a `Refusal`."""
         address = _address_of(connection)
-        group, host = client_group(address), self._host
-        most = None if host is None else core_of(host).groups.quota_of(group).programs
-        if most is not None and self._places.held_by(group) >= most:
-            raise Refusal(429, f"you have reached your limit of programs, {most:,}; wait for one to end")
+        group = client_group(address)
+        cause = self._slots.refusal_cause(group)
+        if cause == "client_limit":
+            limit = self._slots.limit_of(group)
+            raise Refusal(429, f"you have reached your limit of programs, {limit:,}; wait for one to end")
         if self._stuck.held_by(group) >= WEB_MAX_STUCK_EACH:
             raise Refusal(429, "too many of your connections have stopped reading; close them")
-        if self._is_full:
+        if cause == "busy" or self._stuck.is_full:
             raise _busy()
         async with AsyncExitStack() as stack:
-            stack.enter_context(self._places.hold(group))
-            if host is None:
-                host = BriefHost(engine=self._engine, yield_every=self._yield_every)
-                await stack.enter_async_context(host)
-            visit = Visit(self.rules, host, group, address or "client")
-            if (table := core_of(host).table) is not None:
-                self._budget.add(visit, table.scheduler)
-                stack.callback(self._budget.remove, visit)
-            yield visit
+            stack.enter_context(self._slots.hold(group))
+            host = self._host or await stack.enter_async_context(self._new_host())
+            session = Session(self.rules, host, group=group, name=address or "client")
+            if (table := session.core.table) is not None:
+                self._budget.add(session, table.scheduler)
+                stack.callback(self._budget.remove, session)
+            yield session
 
 
 class Endpoint:
-    """Starlette takes an object for an ASGI application, but not a function."""
+    """A handler as an ASGI application. Starlette would call a plain function with a `Request` instead."""
 
     def __init__(self, service: Service, handler: Handler) -> None:
         self._service, self._handler = service, handler
@@ -122,45 +121,49 @@ class Endpoint:
         await self._service.answer(self._handler, scope, receive, send)
 
 
-class Visit:
-    """One request of one client."""
+class Session:
+    """One admitted request or WebSocket, with its program.
 
-    def __init__(self, rules: Rules, host: Host, group: str, name: str) -> None:
-        self.rules = rules
+    Parsing and encoding for it run as chores of the client's group, so they count against the client's share
+    of the host's time, as its program does.
+    """
+
+    def __init__(self, rules: Rules, host: Host, *, group: str, name: str) -> None:
+        self.rules, self.core = rules, core_of(host)
         self._host, self._group, self._name = host, group, name
         self._job: Job | None = None
         self._eviction = anyio.CancelScope()
-        self.other_memory: Callable[[], int] = int
+        self.buffered_bytes: Callable[[], int] = lambda: 0  # input or output held outside the program
 
     async def read(self, function: Callable[[], T]) -> T:
-        """Parse or load in the client's turn. Done at once, that would cost its neighbours their share."""
+        """Run `function`, which parses or loads, as a chore. Refuse if its turn does not come in time."""
         with anyio.move_on_after(self.rules.client_time):
             return await self._in_turn(function)
         raise Refusal(429, "you have used up your share of the server's time; try again shortly")
 
     async def write(self, function: Callable[[], T]) -> T:
-        """Make an answer in the client's turn; or out of turn, if that is too long in coming."""
+        """Run `function`, which builds an answer, as a chore, or directly if its turn is too late."""
         made: list[T] = []
         with anyio.move_on_after(self.rules.client_time):
             await self._in_turn(lambda: made.append(function()))
         return made.pop() if made else function()
 
     async def _in_turn(self, function: Callable[[], T]) -> T:
-        table = core_of(self._host).table
+        table = self.core.table
         return function() if table is None else await do_chore(table, self._group, function)
 
     @contextmanager
-    def run(self, order: Order, stdin: Stdin, stdout: Stdout) -> Iterator[Job]:
+    def run(self, run_request: RunRequest, stdin: Stdin, stdout: Stdout) -> Iterator[Job]:
         """Spawn the program, and cancel it on leaving. An eviction leaves the block with a `Refusal`."""
-        if core_of(self._host).table is None:
+        if self.core.table is None:
             raise Refusal(503, "the server's Host is not open; it is starting or stopping")
         try:
             process = self._host.spawn(
-                order.program,
+                run_request.program,
                 stdin=stdin,
                 stdout=stdout,
-                quota=order.quota,
-                seed=order.seed,
+                quota=run_request.quota,
+                seed=run_request.seed,
                 name=self._name,
                 group=self._group,
             )
@@ -186,11 +189,15 @@ class Visit:
 
     def memory(self) -> int:
         if self._job is None or self._eviction.cancel_called:
-            return self.other_memory()
-        return self.other_memory() + memory_of(self._job.state)
+            return self.buffered_bytes()
+        return self.buffered_bytes() + memory_of(self._job.state)
 
     def cancel(self) -> None:
-        """For helper tasks. One that held the job would keep it, once cancelled, until a collection."""
+        """Cancel the program.
+
+        Background tasks call this and do not hold the job, because a cancelled task's traceback would keep
+        the job's memory until the next garbage collection.
+        """
         if self._job is not None:
             self._job.cancel()
 

@@ -13,8 +13,8 @@ from ...core.status import Status
 from .request import describe_hints
 
 SHOWN_VALUES, CELLS_PER_VIEW = 32, 500
-_BLOCK = 256
-_PLACE = re.compile(r"line (\d+), column (\d+)")
+_BLOCK_CELLS = 256
+_POSITION = re.compile(r"line (\d+), column (\d+)")
 
 
 def describe_playfield(state: State) -> dict[str, Any]:
@@ -27,12 +27,11 @@ def describe_playfield(state: State) -> dict[str, Any]:
         rows.pop()
 
     def locate(warning: str) -> tuple[int, int]:
-        place = _PLACE.match(warning)
-        assert place is not None
-        y, x = int(place[1]) - first_line, int(place[2]) - 1
-        if not state.dialect.unicode and y < len(
-            rows
-        ):  # a warning counts characters, which may be several cells
+        match = _POSITION.match(warning)
+        assert match is not None
+        y, x = int(match[1]) - first_line, int(match[2]) - 1
+        # A warning's column counts characters, and one character may fill several cells.
+        if not state.dialect.unicode and y < len(rows):
             before = rows[y].encode("latin-1").decode(errors="surrogateescape").ljust(x)[:x]
             x = len(before.encode(errors="surrogateescape"))
         return x, y
@@ -48,13 +47,14 @@ def describe_playfield(state: State) -> dict[str, Any]:
 
 
 class View:
-    """It remembers what the client has been sent."""
+    """What a watching client has been sent so far, so that an update holds only the cells that changed."""
 
     def __init__(self, state: State) -> None:
         self._state, self._cells = state, state.layout.cells
         self._shown: tuple[int, Status] | None = None
-        self._next_block = 0  # the search goes round, so that cells that keep changing cannot hide others
-        self.is_behind = False
+        # The search for changes resumes here, so that cells that keep changing cannot hide later ones.
+        self._next_block = 0
+        self.is_behind = False  # more cells had changed than the last update could hold
 
     def is_stale(self, status: Status) -> bool:
         return self.is_behind or self._shown != (self._state.steps, status)
@@ -79,12 +79,12 @@ class View:
         if self._cells is self._state.layout.cells:
             self._cells = self._cells[:]
         now, sent, width = self._state.cells, self._cells, self._state.width
-        blocks, first = -(-len(now) // _BLOCK), self._next_block
+        blocks, first = -(-len(now) // _BLOCK_CELLS), self._next_block
         changes: list[tuple[int, int, str]] = []
         self.is_behind = False
         for number in range(first, first + blocks):
-            start = number % blocks * _BLOCK
-            block = slice(start, start + _BLOCK)
+            start = number % blocks * _BLOCK_CELLS
+            block = slice(start, start + _BLOCK_CELLS)
             if now[block].tobytes() != sent[block].tobytes():
                 cells = [index for index in range(*block.indices(len(now))) if now[index] != sent[index]]
                 if len(changes) + len(cells) > CELLS_PER_VIEW:

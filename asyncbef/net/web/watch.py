@@ -13,19 +13,19 @@ from ...host.jobs.job import Job
 from ...host.jobs.phases import ENDED, INPUT
 from ...host.scheduling.wakeup import Wakeup
 from .request import Refusal, flag_field, to_json
-from .service import Visit
+from .service import Session
 from .view import View, describe_playfield
 
 CONTROLS = ("pause", "step", "speed")
-# The least seconds between two views, and how often a program that is at rest is looked at all the same.
-FRAME, _REST = 0.05, 1.0
-# The views in which changed cells can still catch up, once the program has ended.
+# The least seconds between two views, and the seconds between checks of a paused or waiting program.
+FRAME, _IDLE_SECONDS = 0.05, 1.0
+# After the program ends, at most this many more views are sent, to deliver the remaining changed cells.
 _LAST_FRAMES = 8
-_FASTEST = 10**9
+_MAX_SPEED = 10**9
 
 
 class Controls(NamedTuple):
-    """`None` leaves a setting as it is."""
+    """The pause, step and speed fields of one message. `None` leaves a setting as it is."""
 
     pause: bool | None = None
     step: int | None = None
@@ -39,21 +39,23 @@ def read_controls(message: dict[str, Any], watching: bool) -> Controls:
         return Controls(
             flag_field(message, "pause") if "pause" in message else None,
             check_int("step", message["step"], least=1) if "step" in message else None,
-            min(check_number("speed", message["speed"]), _FASTEST) if "speed" in message else None,
+            min(check_number("speed", message["speed"]), _MAX_SPEED) if "speed" in message else None,
         )
     except (TypeError, ValueError) as error:
         raise Refusal(400, str(error)) from None
 
 
 class Watcher:
+    """The server's side of a watched run: it applies the client's controls, and sends it views."""
+
     def __init__(
-        self, job: Job, visit: Visit, send: Callable[[str], Awaitable[None]], controls: Controls
+        self, job: Job, session: Session, send: Callable[[str], Awaitable[None]], controls: Controls
     ) -> None:
-        self._job, self._visit, self._send = job, visit, send
-        self._paused, self._speed = False, 0.0  # 0 is flat out
+        self._job, self._visit, self._send = job, session, send
+        self._paused, self._speed = False, 0.0  # in steps a second; 0 is full speed
         self._goal = 0  # while it is paused, the step that it has been asked to reach
-        self._earned = 0.0  # the part of a step that its speed has earned
-        self._stirred = False
+        self._step_fraction = 0.0  # carried over to the next frame, at a set speed
+        self._woken = False
         self._changed = Wakeup()
         self.control(controls)
 
@@ -73,7 +75,7 @@ class Watcher:
         self.wake()
 
     def wake(self) -> None:
-        self._stirred = True
+        self._woken = True
         self._changed.notify()
 
     async def report_until_ended(self) -> None:
@@ -81,12 +83,12 @@ class Watcher:
         await self._send(await write(lambda: to_json({"playfield": describe_playfield(job.state)})))
         view, frames_left = View(job.state), _LAST_FRAMES
         while frames_left:
-            ended, self._stirred = job.phase is ENDED, False
+            ended, self._woken = job.phase is ENDED, False
             if view.is_stale(self._status()):
                 await self._send(await write(lambda: to_json({"view": view.update(self._status())})))
             elif job.phase is INPUT or (self._paused and job.paused):
-                with anyio.move_on_after(_REST):
-                    if not self._stirred and not ended:
+                with anyio.move_on_after(_IDLE_SECONDS):
+                    if not self._woken and not ended:
                         await self._changed.next().wait()
             if ended and not view.is_behind:
                 return
@@ -101,6 +103,6 @@ class Watcher:
 
     def _pace(self) -> None:
         if self._speed and not self._paused:
-            steps, self._earned = divmod(self._earned + self._speed * FRAME, 1)
+            steps, self._step_fraction = divmod(self._step_fraction + self._speed * FRAME, 1)
             if steps:
                 self._job.run_for(int(steps))

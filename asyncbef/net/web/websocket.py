@@ -17,16 +17,16 @@ from .backlog import Backlog
 from .origins import check_origin
 from .request import (
     REQUEST_FIELDS,
-    Order,
     Refusal,
     Rules,
+    RunRequest,
     describe,
     flag_field,
     read_object,
-    read_order,
+    read_run_request,
     text_field,
 )
-from .service import QUICK_SIZE, Service, Visit
+from .service import QUICK_SIZE, Service, Session
 from .watch import CONTROLS, Controls, Watcher, read_controls
 
 _NORMAL, _POLICY_VIOLATION = 1000, 1008
@@ -40,14 +40,14 @@ async def answer_socket(service: Service, scope: Scope, receive: Receive, send: 
     try:
         check_origin(socket, service.rules.origins)
     except Refusal as refusal:
-        service.count(refusal)
+        service.count_refusal(refusal)
         await socket.close(_POLICY_VIOLATION)  # before it is accepted, this is an HTTP 403
         return
     await socket.accept()
     try:
         last, code = await _converse(service, socket), _NORMAL
     except Refusal as refusal:
-        service.count(refusal)
+        service.count_refusal(refusal)
         last, code = {"error": str(refusal)}, _CLOSE_CODES.get(refusal.status, _POLICY_VIOLATION)
     except WebSocketDisconnect:
         return
@@ -63,42 +63,44 @@ async def _converse(service: Service, socket: WebSocket) -> dict[str, Any]:
             start = await _receive(socket, rules)
     except TimeoutError:
         raise Refusal(408, f"no start request came within {rules.client_time:g} seconds") from None
-    async with service.admit(socket) as visit:
-        order, controls = await visit.read(partial(_read_start, start, rules))
+    async with service.admit(socket) as session:
+        run_request, controls = await session.read(partial(_read_start, start, rules))
         del start
-        return await _Conversation(visit, socket).run(order, controls)
+        return await _Conversation(session, socket).run(run_request, controls)
 
 
-def _read_start(message: str | bytes, rules: Rules) -> tuple[Order, Controls | None]:
+def _read_start(message: str | bytes, rules: Rules) -> tuple[RunRequest, Controls | None]:
     """The controls are `None` unless the client wants to watch."""
     request = read_object(message, (*REQUEST_FIELDS, "watch", *CONTROLS))
     watching = flag_field(request, "watch")
     controls = read_controls(request, watching)
-    return read_order(request, rules), controls if watching else None
+    return read_run_request(request, rules), controls if watching else None
 
 
 class _Conversation:
-    def __init__(self, visit: Visit, socket: WebSocket) -> None:
-        self._visit, self._socket = visit, socket
-        self._backlog = Backlog(visit.rules.max_backlog)
+    """One run over a WebSocket: input and controls come in, and output and views go out."""
+
+    def __init__(self, session: Session, socket: WebSocket) -> None:
+        self._visit, self._socket = session, socket
+        self._backlog = Backlog(session.rules.max_backlog)
         self._watcher: Watcher | None = None
         self._interruptions: list[Exception] = []
 
-    async def run(self, order: Order, controls: Controls | None) -> dict[str, Any]:
-        visit, backlog = self._visit, self._backlog
-        visit.other_memory = backlog.__len__
-        backlog.add(order.input, False)
+    async def run(self, run_request: RunRequest, controls: Controls | None) -> dict[str, Any]:
+        session, backlog = self._visit, self._backlog
+        session.buffered_bytes = backlog.__len__
+        backlog.add(run_request.input, False)
         try:
-            with visit.run(order, backlog, self._socket.send_bytes) as job:
+            with session.run(run_request, backlog, self._socket.send_bytes) as job:
                 if controls is not None:
-                    self._watcher = Watcher(job, visit, self._socket.send_text, controls)
+                    self._watcher = Watcher(job, session, self._socket.send_text, controls)
                 async with anyio.create_task_group() as tasks:
                     tasks.start_soon(self._listen)
                     await (until_ended(job) if self._watcher is None else self._watch(self._watcher, job))
                     tasks.cancel_scope.cancel()
                 if self._interruptions:
                     raise self._interruptions.pop()
-                result = await visit.result(job)
+                result = await session.result(job)
         finally:
             self._watcher = None
             backlog.clear()
@@ -118,13 +120,13 @@ class _Conversation:
     async def _listen(self) -> None:
         try:
             while True:
-                await self._obey(await _receive(self._socket, self._visit.rules))
+                await self._handle_message(await _receive(self._socket, self._visit.rules))
                 await checkpoint()  # a flood of queued messages must not hold the loop
         except (Refusal, WebSocketDisconnect) as error:
             self._interruptions.append(error)
             self._visit.cancel()
 
-    async def _obey(self, message: str | bytes) -> None:
+    async def _handle_message(self, message: str | bytes) -> None:
         controls = Controls()
         if isinstance(message, bytes):
             self._backlog.add(message, False)

@@ -20,8 +20,8 @@ from tests.support import COMMAND, ECHO, ROOT, address_of
 SERVE = ["serve", ROOT / "examples/programs/echo.bf"]
 # The grace period then outlasts any test, so a server stops only when its clients leave or it is hurried.
 LONG_GRACE = (
-    "from asyncbef.cli import serve, webserver, workers; "
-    "serve.GRACE = webserver.GRACE = workers._PATIENCE = 600"
+    "from asyncbef.cli.commands import serve; from asyncbef.cli.servers import webserver, workers; "
+    "serve.GRACE = webserver.GRACE = workers._STOP_SECONDS = 600"
 )
 
 each_server = pytest.mark.parametrize("command", [SERVE, ["web"]], ids=["serve", "web"])

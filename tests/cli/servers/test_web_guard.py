@@ -211,7 +211,9 @@ def test_the_environment_sets_nothing(start):
 
 
 def test_a_websocket_is_pinged(web):
-    with begin(web(prelude="import asyncbef.cli.servers.webserver as w; w._PING = 0.05"), "~") as client:
+    with begin(
+        web(prelude="import asyncbef.cli.servers.webserver as w; w._PING_SECONDS = 0.05"), "~"
+    ) as client:
         assert client.recv(1) == bytes([PING])
 
 
@@ -233,7 +235,8 @@ def test_a_uvicorn_that_would_lose_a_protection_is_refused_at_start(start, chang
 def test_behind_a_proxy_only_the_client_that_is_dear_to_parse_is_slowed(web):
     """Here a request costs an hour for each read of over 4,000 bytes, and nothing else costs anything."""
     prelude = (
-        "import asyncbef.cli.servers.guard as g; t = [0]; g.thread_time = lambda: t[0]; g._MOST_DEBT = 3600; "
+        "import asyncbef.cli.servers.guard as g; t = [0]; g.thread_time = lambda: t[0]; "
+        "g._MAX_WAIT_SECONDS = 3600; "
         "receive = g.H11Protocol.data_received; g.H11Protocol.data_received = "
         "lambda self, data: (t.insert(0, t[0] + 3600 * (len(data) > 4000)), receive(self, data))"
     )
@@ -257,7 +260,7 @@ def test_behind_a_proxy_only_the_client_that_is_dear_to_parse_is_slowed(web):
 
 
 def test_a_debt_for_parsing_is_capped():
-    connections = Connections(1, 1, [], print)
+    connections = Connections(limit=1, max_heavy=1, proxies=[], on_refusal=print)
     assert connections.charge("ann", 3600) == pytest.approx(5)
     assert connections.charge("bob", 0) < 0
 

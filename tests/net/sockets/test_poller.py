@@ -147,7 +147,7 @@ async def test_a_reset_ends_a_program_that_is_only_computing():
         assert (await process.wait()).reason == "io"
 
 
-@pytest.mark.parametrize("fault", ["feed", "output_taken", "_await"])
+@pytest.mark.parametrize("fault", ["feed", "output_taken", "_wait_for"])
 @pytest.mark.parametrize("rate", [None, 10**6])
 async def test_an_error_on_a_socket_costs_only_its_program(monkeypatch, fault, rate):
     def fails_once(*args):

@@ -16,7 +16,7 @@ from asyncbef.asgi import create_app
 from asyncbef.core.state import State
 from asyncbef.net.web import app as app_module
 from asyncbef.net.web import service
-from asyncbef.net.web.service import Visit
+from asyncbef.net.web.service import Session
 from tests.net.web.support import client_of, post
 from tests.support import FLOOD, until
 
@@ -63,11 +63,11 @@ class Client:
 
 def kept():
     gc.collect()
-    return sum(type(thing) in (State, Visit) for thing in gc.get_objects())
+    return sum(type(thing) in (State, Session) for thing in gc.get_objects())
 
 
 @pytest.mark.parametrize(
-    ("path", "order", "room"),
+    ("path", "fields", "room"),
     [
         ("/ws", WAITING, 1),
         ("/ws", {**WAITING, "source": "~@", "watch": True}, 2),
@@ -77,8 +77,8 @@ def kept():
     ],
     ids=["output", "view", "last message", "head", "answer"],
 )
-async def test_a_send_that_cannot_be_cancelled_keeps_no_place(path, order, room, impatient, caplog):
-    app, client, before = create_app(max_programs=1), Client(path, order, room=room), kept()
+async def test_a_send_that_cannot_be_cancelled_keeps_no_slot(path, fields, room, impatient, caplog):
+    app, client, before = create_app(max_programs=1), Client(path, fields, room=room), kept()
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(client.visit, app)
         await until(lambda: GIVEN_UP in caplog.text or client.gone.is_set())
@@ -118,7 +118,7 @@ def raw_request(path, body):
 
 @pytest.mark.parametrize("anyio_backend", ["trio"])
 @pytest.mark.parametrize("path", ["/ws", "/run"])
-async def test_a_client_of_hypercorn_that_stops_reading_loses_its_place(path, impatient, caplog):
+async def test_a_client_of_hypercorn_that_stops_reading_loses_its_slot(path, impatient, caplog):
     serve = pytest.importorskip("hypercorn.trio").serve
     config = pytest.importorskip("hypercorn.config").Config()
     listening = socket.create_server(("127.0.0.1", 0))

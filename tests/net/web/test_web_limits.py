@@ -1,4 +1,4 @@
-"""What one web client can cost the others: time, places and memory; and who may be a client."""
+"""What one web client can cost the others: time, slots and memory; and who may be a client."""
 
 import gc
 import json
@@ -15,11 +15,11 @@ from asyncbef.asgi import create_app
 from asyncbef.core.state import State
 from asyncbef.host.accounts.chores import do_chore
 from asyncbef.host.host import core_of
-from asyncbef.net.places import Places
 from asyncbef.net.policy import client_group
+from asyncbef.net.slots import Slots
 from asyncbef.net.web import app as app_module
 from asyncbef.net.web import http
-from asyncbef.net.web.service import Visit
+from asyncbef.net.web.service import Session
 from tests.net.web.support import client_of, on_uvicorn, post, running
 from tests.support import FLOOD, SPIN, passes, until
 
@@ -36,10 +36,10 @@ async def test_loading_is_charged_to_the_client_even_when_it_is_refused():
 async def test_a_crowd_of_loads_takes_turns_with_a_neighbour(monkeypatch):
     def noting(*args):
         seen.append(neighbour.steps)
-        return read_order(*args)
+        return read_run_request(*args)
 
-    read_order, seen = http.read_order, []
-    monkeypatch.setattr(http, "read_order", noting)
+    read_run_request, seen = http.read_run_request, []
+    monkeypatch.setattr(http, "read_run_request", noting)
     async with Host(yield_every=10) as host:
         neighbour, app = host.spawn(SPIN), create_app(host=host)
         async with anyio.create_task_group() as tasks:
@@ -224,8 +224,8 @@ async def test_a_body_that_is_declared_too_large_is_not_read():
 
 
 async def test_an_answer_that_fills_its_last_piece_is_complete():
-    response = await post(create_app(), {"source": FLOOD, "quota": {"output": 2 * http._PIECE}})
-    assert response.json()["output"] == "x" * 2 * http._PIECE
+    response = await post(create_app(), {"source": FLOOD, "quota": {"output": 2 * http._PIECE_BYTES}})
+    assert response.json()["output"] == "x" * 2 * http._PIECE_BYTES
 
 
 async def test_the_hosts_quota_lowers_the_defaults():
@@ -237,8 +237,8 @@ async def test_clients_that_have_left_are_forgotten():
     def kept():
         gc.collect()
         things = gc.get_objects()
-        places = [thing for thing in things if type(thing) is Places]
-        return sum(type(thing) is Visit for thing in things), sum(len(each._by_client) for each in places)
+        slots = [thing for thing in things if type(thing) is Slots]
+        return sum(type(thing) is Session for thing in things), sum(len(each._by_client) for each in slots)
 
     async with Host() as host:
         app, before = create_app(host=host), kept()
