@@ -19,12 +19,13 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from ipaddress import IPv4Network, IPv6Network, ip_address
 from time import monotonic, thread_time
 from typing import Any, cast
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from ...net import policy
@@ -65,6 +66,10 @@ class Connections:
         self.buffer = memoryview(bytearray(_READ_BYTES))  # shared, as each read is parsed at once
         self.is_parsing = False  # while it is true, the server discards what uvicorn logs
         self.is_proxy = lru_cache(256)(lambda address: any(ip_address(address) in net for net in proxies))
+        # An application that does nothing but find a request's client, and wait while that one is throttled.
+        self.wait_for_share: Any = ProxyHeadersMiddleware(
+            cast(Any, guarded(_ignore)), list(map(str, proxies))
+        )
         self._resume_at: dict[str, float] = {}  # see `_postpone`; least recently charged client first
 
     def charge(self, client: str, seconds: float) -> float:
@@ -76,6 +81,10 @@ class Connections:
         return resume_at - now
 
 
+async def _ignore(scope: Scope, receive: Receive, send: Send) -> None:
+    pass
+
+
 def _postpone(resume_at: float, seconds: float, now: float) -> float:
     """Return the time at which a client may be read again, after `seconds` more of parsing.
 
@@ -83,6 +92,14 @@ def _postpone(resume_at: float, seconds: float, now: float) -> float:
     seconds later. A time in the past is saved-up credit, and means no wait.
     """
     return min(max(resume_at, now - _BURST_SECONDS) + seconds / _PARSING_SHARE, now + _MAX_WAIT_SECONDS)
+
+
+class _Http(H11Protocol):
+    """uvicorn's HTTP protocol, which lets the guard decide when an upgrade to WebSocket goes ahead."""
+
+    def handle_websocket_upgrade(self, event: Any) -> None:
+        upgrade = partial(super().handle_websocket_upgrade, event)
+        self.app_state[_STATE_KEY].upgrade_when_paid(dict(self.scope), upgrade)
 
 
 class Guard(asyncio.BufferedProtocol):
@@ -94,7 +111,8 @@ class Guard(asyncio.BufferedProtocol):
 
     def __init__(self, connections: Connections, **arguments: Any) -> None:
         self._connections, self._loop = connections, asyncio.get_running_loop()
-        self._http = H11Protocol(app_state={_STATE_KEY: self}, **arguments)
+        self._http = _Http(app_state={_STATE_KEY: self}, **arguments)
+        self._upgrading: asyncio.Task[None] | None = None
         self._protocol: asyncio.Protocol = self._http  # until an upgrade to WebSocket
         self._pause_reasons: set[str] = set()  # reading resumes only when none is left
         self._written = self._received = 0
@@ -133,6 +151,18 @@ class Guard(asyncio.BufferedProtocol):
         if self._transport.is_closing():
             await self._lost.wait()
 
+    def upgrade_when_paid(self, scope: Scope, upgrade: Callable[[], None]) -> None:
+        """Charge the client before an upgrade, which uvicorn may refuse without calling the application."""
+
+        async def wait_and_upgrade() -> None:
+            await self._connections.wait_for_share(scope, None, None)
+            if not self._transport.is_closing():
+                self._parse(upgrade)
+                self._resume("upgrading")
+
+        self._pause("upgrading")
+        self._upgrading = self._loop.create_task(wait_and_upgrade())
+
     # Called by the server as it shuts down
 
     def take_no_more_requests(self) -> None:
@@ -155,6 +185,8 @@ class Guard(asyncio.BufferedProtocol):
 
     def connection_lost(self, error: Exception | None) -> None:
         self._timer.cancel()
+        if self._upgrading is not None:
+            self._upgrading.cancel()
         self._connections.accepted.discard(self)
         self._connections.open.discard(self)
         self._connections.heavy.discard(self)
@@ -166,17 +198,22 @@ class Guard(asyncio.BufferedProtocol):
         return self._connections.buffer
 
     def buffer_updated(self, size: int) -> None:
+        self._received += size * (self._protocol is not self._http)
+        self._parse(partial(self._protocol.data_received, bytes(self._connections.buffer[:size])))
+
+    def _parse(self, work: Callable[[], None]) -> None:
         connections, started = self._connections, thread_time()
         connections.is_parsing = True
         try:
-            self._protocol.data_received(bytes(connections.buffer[:size]))
+            work()
         except Exception as error:  # uvicorn raises for some bad input, such as a bad chunk after the answer
-            policy.logger.info("dropped a connection whose bytes could not be parsed: %.200r", error)
+            if not self._transport.is_closing():
+                policy.logger.info("dropped a connection whose bytes could not be parsed: %.200r", error)
             self._transport.close()
         finally:
             connections.is_parsing = False
         if self._protocol is not self._http:  # it is a WebSocket
-            self._limit_buffering(size)
+            self._limit_buffering()
         self._throttle(thread_time() - started)
 
     def _throttle(self, seconds: float) -> None:
@@ -191,14 +228,13 @@ class Guard(asyncio.BufferedProtocol):
             self._pause("throttled")
             self._loop.call_later(wait, self._resume, "throttled")
 
-    def _limit_buffering(self, size: int) -> None:
+    def _limit_buffering(self) -> None:
         """Drop this WebSocket if it is one heavy connection too many, or has too many fragments.
 
         uvicorn buffers every fragment of a message until the last, and the application sees none before then.
         Empty fragments take memory too, though they never reach the limit on a message's size.
         """
         connections = self._connections
-        self._received += size
         if self._received > _HEAVY_BYTES:
             connections.heavy.add(self)
         fragments = cast(Any, self._protocol).frames  # `webserver` checks at start that uvicorn has this

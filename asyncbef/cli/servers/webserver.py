@@ -15,6 +15,7 @@ import click
 import uvicorn
 from starlette.responses import Response
 from starlette.types import ASGIApp
+from uvicorn.protocols.http.h11_impl import H11Protocol
 from uvicorn.server import ServerState
 from websockets.frames import Frame, Opcode
 
@@ -102,7 +103,7 @@ def _configure(app: ASGIApp, max_body: int, proxies: Sequence[Network]) -> uvico
 def prepare(max_programs: int) -> Capacity:
     """Check that this uvicorn works with the guard, and return how many connections the system allows."""
     version = tuple(int(part) for part in uvicorn.__version__.split(".")[:2])
-    if version < _LEAST_UVICORN or not asyncio.run(_shows_fragments(_configure(Response(), 1, ()))):
+    if version < _LEAST_UVICORN or not asyncio.run(_has_what_the_guard_uses(_configure(Response(), 1, ()))):
         raise click.ClickException(
             f"uvicorn {uvicorn.__version__} cannot be held to this server's limits; "
             f"{install_hint('the web command', 'web')}, which installs one that can"
@@ -110,8 +111,8 @@ def prepare(max_programs: int) -> Capacity:
     return fit_file_limit(max(_LEAST_CONNECTIONS, 2 * max_programs), more=MAX_REFUSED + 1)
 
 
-async def _shows_fragments(config: uvicorn.Config) -> bool:
-    """The guard counts a message's fragments in a list that uvicorn does not document."""
+async def _has_what_the_guard_uses(config: uvicorn.Config) -> bool:
+    """The guard delays upgrades and counts fragments through members that uvicorn does not document."""
     try:
         config.load()
         protocol = cast(Any, config.ws_protocol_class)(
@@ -119,7 +120,10 @@ async def _shows_fragments(config: uvicorn.Config) -> bool:
         )
         protocol.handle_text(Frame(Opcode.TEXT, b"", fin=False))
         protocol.handle_cont(Frame(Opcode.CONT, b"", fin=False))
-        return len(protocol.frames) == 2
+        http = H11Protocol(config=config, server_state=ServerState(), app_state={})
+        return (
+            len(protocol.frames) == 2 and hasattr(http, "scope") and hasattr(http, "handle_websocket_upgrade")
+        )
     except (AttributeError, TypeError):
         return False
 

@@ -223,8 +223,10 @@ def test_a_websocket_is_pinged(web):
         "uvicorn.__version__ = '0.35.0'",
         "import uvicorn.protocols.websockets.websockets_sansio_impl as w; "
         "exec(open(w.__file__).read().replace('self.frames', 'self.parts'), vars(w))",
+        "import uvicorn.protocols.http.h11_impl as h; "
+        "exec(open(h.__file__).read().replace('self.scope', 'self.request'), vars(h))",
     ],
-    ids=["old", "renamed"],
+    ids=["old", "no frames", "no scope"],
 )
 def test_a_uvicorn_that_would_lose_a_protection_is_refused_at_start(start, change):
     server = start("web", "--port", 0, prelude=f"import uvicorn; {change}")
@@ -232,7 +234,8 @@ def test_a_uvicorn_that_would_lose_a_protection_is_refused_at_start(start, chang
     assert (server.returncode, "cannot be held to this server's limits" in line) == (2, True)
 
 
-def test_behind_a_proxy_only_the_client_that_is_dear_to_parse_is_slowed(web):
+@pytest.mark.parametrize("upgrading", [False, True])
+def test_behind_a_proxy_only_the_client_that_is_dear_to_parse_is_slowed(web, upgrading):
     """Here a request costs an hour for each read of over 4,000 bytes, and nothing else costs anything."""
     prelude = (
         "import asyncbef.cli.servers.guard as g; t = [0]; g.thread_time = lambda: t[0]; "
@@ -250,7 +253,9 @@ def test_behind_a_proxy_only_the_client_that_is_dear_to_parse_is_slowed(web):
         return connection
 
     with ExitStack() as stack:
-        dear = ask(b"10.0.0.1", b"a: b\r\n" * 900)
+        dear = ask(
+            b"10.0.0.1", b"Upgrade: websocket\r\nConnection: Upgrade\r\n" * upgrading + b"a: b\r\n" * 900
+        )
         assert ask(b"10.0.0.2").recv(12) == b"HTTP/1.1 200"
         dear_again = ask(b"10.0.0.1")
         with begin(address, "1.~") as session:
