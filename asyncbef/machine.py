@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from typing import Any
 
 from . import snapshot
 from .core import counter
@@ -64,9 +65,28 @@ class Machine:
         machine._adopt(snapshot.load(bytes(data)), quota, engine, calls)
         return machine
 
-    def __setstate__(self, pickled: Slots) -> None:
-        set_slots(self, pickled)
-        self._state.set_quota(to_quota(self._quota))
+    def __getstate__(self) -> dict[str, Any]:
+        """A snapshot and what it leaves out, so that a pickle does not depend on the engines' classes."""
+        state = self._state
+        return {
+            "snapshot": self.snapshot(),
+            "quota": self._quota,
+            "calls": self._calls,
+            "engine": self._driver.engine,
+            "status": state.status.value,
+            "reason": state.reason,
+            "call": state.call,
+        }
+
+    def __setstate__(self, pickled: dict[str, Any] | Slots) -> None:
+        if isinstance(pickled, tuple):  # early releases pickled the slots
+            set_slots(self, pickled)
+            self._state.set_quota(to_quota(self._quota))
+            return
+        state = snapshot.load(pickled["snapshot"])
+        self._adopt(state, pickled["quota"], pickled["engine"], None)
+        self._calls, state.call = pickled["calls"], pickled["call"]
+        state.stop(Status(pickled["status"]), pickled["reason"])
 
     def _adopt(self, state: State, quota: Quota | None, engine: str, calls: Calls | None) -> None:
         self._driver = new_driver(state, to_quota(quota), check_engine(engine), calls)
@@ -207,7 +227,7 @@ def unwrap(machine: Machine) -> tuple[Driver, Quota | None, Calls | None]:
 
 
 def reconfigure(driver: Driver, quota: Quota, engine: str, calls: Calls | None) -> None:
-    """Make ready to carry on in a host. What a quota stopped may now go further."""
+    """Prepare a machine to carry on in a host. A run that a quota ended resumes under the new quota."""
     state = driver.state
     if calls is not None:
         state.set_calls(to_signatures(calls))
@@ -219,5 +239,5 @@ def reconfigure(driver: Driver, quota: Quota, engine: str, calls: Calls | None) 
 
 
 def state_of(machine: Machine) -> State:
-    """To look at, and not to change."""
+    """The machine's state, which the caller must not change."""
     return machine._state

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import pickle
+import re
 from dataclasses import astuple, dataclass, fields, replace
 from pathlib import Path
 
@@ -28,14 +29,15 @@ def each(name):
 
 def load(release, name):
     value = pickle.loads(PICKLES[release][name])
-    assert type(value) is getattr(asyncbef, name)
+    assert type(value) is getattr(asyncbef, name.partition(".")[0])
     return value
 
 
 def test_every_public_class_that_pickles_has_a_fixture():
     classes = {name for name in asyncbef.__all__ if inspect.isclass(getattr(asyncbef, name))}
     tied_to_an_event_loop = {"Host", "Process"}
-    assert classes - tied_to_an_event_loop == set().union(*RELEASED.values()) == set(PICKLES["today"])
+    expected = classes - tied_to_an_event_loop | {"Machine.warm"}
+    assert expected == set().union(*RELEASED.values()) == set(PICKLES["today"])
 
 
 @each("Dialect")
@@ -121,6 +123,35 @@ def test_a_machine(release):
         assert (each_one.run(50), each_one.call) == ("needs_call", ("X", (42,)))
         each_one.answer(100)
         assert (each_one.run(50), each_one.take_output(), each_one.steps) == ("halted", b"7 109 ", 14)
+
+
+@each("Machine.warm")
+def test_a_machine_that_has_run_for_a_while(release):
+    machine, fresh = load(release, "Machine.warm"), Machine("a1+:55p", quota=Quota(steps=9000))
+    assert machine.steps == 3000
+    assert machine.run(10**6) == fresh.run(10**6) == "quota_exceeded"
+    assert (machine.steps, machine.stack, machine.cell(5, 5)) == (9000, fresh.stack, fresh.cell(5, 5))
+
+
+@pytest.mark.parametrize("source", ["1+", "1.@", "~", "1.", "5X", "1"])
+def test_a_machine_pickles_in_any_status_and_names_no_other_class(source, engine):
+    machine = Machine(source, engine=engine, calls={"X": (1, 1)})
+    machine.run(100_000)
+    data = pickle.dumps(machine, 4)
+    assert re.findall(rb"asyncbef\.[a-z.]+", data) == [b"asyncbef.machine"]
+    loaded = pickle.loads(data)
+    assert (loaded.status, loaded.call) == (machine.status, machine.call)
+    assert (loaded.run(1000), loaded.snapshot()) == (machine.run(1000), machine.snapshot())
+
+
+def test_a_pickled_machine_keeps_its_ending_and_its_engine():
+    machine = Machine("1", quota=Quota(stack=3), engine="interpreter")
+    machine.run(1000)
+    loaded = pickle.loads(pickle.dumps(machine))
+    assert (loaded.status, loaded.reason, loaded.hints) == ("quota_exceeded", "stack", machine.hints)
+    loaded = pickle.loads(pickle.dumps(Machine("1+", engine="compiled")))
+    loaded.run(2000)
+    assert loaded.steps_by_engine["compiled"] > 0
 
 
 def test_a_new_field_can_go_anywhere():

@@ -16,7 +16,7 @@ def unpack(pc: int) -> tuple[int, int, bool]:
     return pc >> 3, pc >> 1 & 3, pc & 1 == 1
 
 
-def lane(index: int, direction: int, width: int, size: int) -> tuple[int, int, int]:
+def straight_line(index: int, direction: int, width: int, size: int) -> tuple[int, int, int]:
     """How to go straight on from a cell: `(delta, edge, restart)`.
 
     Add `delta` to the index for each move. On reaching `edge`, wrap round to `restart`.

@@ -1,4 +1,4 @@
-"""Hints: the likely cause of wrong output or an endless loop, with its place and its remedy."""
+"""Hints: the likely cause of wrong output or an endless loop, with its position and its remedy."""
 
 from __future__ import annotations
 
@@ -101,8 +101,8 @@ def _hint(program: Program, code: HintCode, x: int, y: int, text: str) -> Hint:
     return Hint(code, (x, y), f"line {y + layout_of(program).first_line}, column {x + 1}: {text}")
 
 
-def _span(noun: str, places: tuple[int, int], origin: int) -> str:
-    first, last = places[0] + origin, places[1] + origin
+def _span(noun: str, bounds: tuple[int, int], origin: int) -> str:
+    first, last = bounds[0] + origin, bounds[1] + origin
     return f"{noun} {first}" if first == last else f"{noun}s {first} to {last}"
 
 

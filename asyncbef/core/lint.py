@@ -20,7 +20,7 @@ _VISIBLE = re.compile("[^ \n]")
 _FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")
 
-Place = tuple[int, int]  # the row and the character in it, from 0
+Position = tuple[int, int]  # the row and the character in it, from 0
 
 
 def find_warnings(
@@ -37,7 +37,7 @@ def find_warnings(
 
 def _in_layout(
     text: str, rows: Sequence[bytes | str], width: int, height: int
-) -> Iterator[tuple[Place, str]]:
+) -> Iterator[tuple[Position, str]]:
     if where := _first_cut(text, rows, width, height):
         cause = f"text outside the {width}x{height} playfield is cut off"
         yield where, f"{cause}; use the 'wide' dialect to load all of it"
@@ -60,7 +60,7 @@ def _in_layout(
         )
 
 
-def _in_characters(text: str, unicode: bool) -> Iterator[tuple[Place, str]]:
+def _in_characters(text: str, unicode: bool) -> Iterator[tuple[Position, str]]:
     alike = _ALIKE_OUTSIDE_STRINGS.match(text)
     if not unicode and (match := (_SEVERAL_BYTES_UNALIKE if alike else _SEVERAL_BYTES).search(text)):
         cause = f"the non-ASCII character {_name(match[0])} takes {len(match[0].encode())} cells"
@@ -84,11 +84,11 @@ def _name(char: str) -> str:
     return f"0x{ord(char) & 0xFF:02X}" if "\udc80" <= char <= "\udcff" else f"U+{ord(char):04X}"
 
 
-def _locate(text: str, index: int) -> Place:
+def _locate(text: str, index: int) -> Position:
     return text.count("\n", 0, index), index - text.rfind("\n", 0, index) - 1
 
 
-def _first_cut(text: str, rows: Sequence[bytes | str], width: int, height: int) -> Place | None:
+def _first_cut(text: str, rows: Sequence[bytes | str], width: int, height: int) -> Position | None:
     for number, row in enumerate(rows):
         if len(row) > width:
             rest = row[width:]

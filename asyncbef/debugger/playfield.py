@@ -42,8 +42,10 @@ class Playfield(ScrollView, can_focus=True):
         self.cursor = (0, 0)
         self.virtual_size = Size(session.machine.width, session.machine.height)
 
-    def show(self, place: tuple[int, int]) -> None:
-        self.scroll_to_region(Region(*place, 1, 1).grow(Spacing(1, 4, 1, 4)), animate=False, immediate=True)
+    def show(self, position: tuple[int, int]) -> None:
+        self.scroll_to_region(
+            Region(*position, 1, 1).grow(Spacing(1, 4, 1, 4)), animate=False, immediate=True
+        )
         self.refresh()
 
     def follow(self, counter: tuple[int, int]) -> None:
@@ -53,13 +55,13 @@ class Playfield(ScrollView, can_focus=True):
             self.cursor = counter
 
     def action_move(self, dx: int, dy: int) -> None:
-        self._place_cursor(self.cursor[0] + dx, self.cursor[1] + dy)
+        self._put_cursor(self.cursor[0] + dx, self.cursor[1] + dy)
 
     def on_click(self, event: events.Click) -> None:
         if (offset := event.get_content_offset(self)) is not None:
-            self._place_cursor(*(offset + self.scroll_offset))
+            self._put_cursor(*(offset + self.scroll_offset))
 
-    def _place_cursor(self, x: int, y: int) -> None:
+    def _put_cursor(self, x: int, y: int) -> None:
         width, height = self.virtual_size
         self.cursor = max(0, min(x, width - 1)), max(0, min(y, height - 1))
         self.show(self.cursor)
@@ -73,16 +75,16 @@ class Playfield(ScrollView, can_focus=True):
         return strip.simplify().extend_cell_length(self.size.width, self.rich_style)
 
     def _cell(self, x: int, y: int) -> Segment:
-        session, place = self._session, (x, y)
+        session, position = self._session, (x, y)
         value = session.machine.cell(x, y)
         char, style = glyph(value, self._unicode), self.rich_style + Style(color=colour(value))
-        if place == self.cursor:
+        if position == self.cursor:
             style += CURSOR
         if session.changed(x, y):
             style += CHANGED
-        if place in session.breakpoints:
+        if position in session.breakpoints:
             style += BREAKPOINT
-        if place == session.machine.position:
+        if position == session.machine.position:
             style += COUNTER
             char = ARROWS[session.machine.direction] if char == " " else char
         return Segment(char, style)

@@ -1,7 +1,7 @@
 """Getting native code made: the interpreters, and a program's regions. `tiering` says when.
 
 A region's blocks and source are made in the program's own turns, a little at a time. Python code on the
-worker's thread would take the GIL from the event loop for milliseconds at once; LLVM itself does not.
+compiler thread would take the GIL from the event loop for milliseconds at once; LLVM itself does not.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from ..core.state import State
 from .cache import ProgramCode
 from .native.interpreter import interpreter_source
 from .native.memory import Executable, Shape
+from .native.thread import Task, compiler_thread, load_llvm
 from .native.unit import NativeUnit, Plan
-from .native.worker import Task, load_llvm, worker
 
 # By cell type. None is one that has been asked for.
 interpreters: dict[str, Executable | None] = {}
@@ -25,7 +25,7 @@ interpreters: dict[str, Executable | None] = {}
 def request_interpreter(cell: str) -> None:
     if cell not in interpreters:
         interpreters[cell] = None
-        worker.submit_when_idle(partial(_compile_interpreter, cell))
+        compiler_thread.submit_when_idle(partial(_compile_interpreter, cell))
 
 
 def interpreter_now(cell: str) -> Executable | None:
@@ -58,7 +58,7 @@ def continue_region(
     task = partial(_compile_region, code, *plan.result)
     if in_line:
         _run_now(task)
-    elif worker.submit(owner, task):
+    elif compiler_thread.submit(owner, task):
         code.expect(task)
 
 
@@ -70,5 +70,5 @@ def _compile_region(code: ProgramCode, unit: NativeUnit, source: str, shape: Sha
 
 
 def _run_now(task: Task) -> None:
-    with worker.in_llvm:
+    with compiler_thread.in_llvm:
         task(load_llvm())

@@ -38,9 +38,9 @@ class Profile:
     def spend(self, cost: int, most_saved: int) -> None:
         self.credit = min(self.credit, most_saved) - cost
 
-    def visit(self, pc: int, most_places: int) -> int:
+    def visit(self, pc: int, most_counters: int) -> int:
         """Count a visit that found no code, and return how many there have been."""
-        if len(self.visits) >= most_places:
+        if len(self.visits) >= most_counters:
             self.visits.clear()
         visits = self.visits[pc] = self.visits.get(pc, 0) + 1
         return visits
@@ -69,7 +69,7 @@ class ProgramCode:
 
     @property
     def is_compiling(self) -> bool:
-        """True for as long as the worker holds the task, however that comes to an end."""
+        """True for as long as the compiler thread holds the task, however that comes to an end."""
         return self._task is not None and self._task() is not None
 
     @property

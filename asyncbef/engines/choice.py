@@ -4,7 +4,7 @@ from typing import Literal, get_args
 
 from ..core.checks import check_choice
 from ..core.errors import EngineError, install_hint
-from .native.worker import load_llvm
+from .native.thread import load_llvm
 
 Engine = Literal["auto", "interpreter", "compiled", "native"]
 ENGINES: tuple[Engine, ...] = get_args(Engine)

@@ -1,7 +1,16 @@
-"""Runs one machine in short rounds, each on the engine that `tiering` chooses.
+"""Runs one machine as a series of short rounds, each on the engine that `tiering` chooses.
 
-A round is bounded by its own engine's speed, and the clock is read between rounds. So a turn stays short
-whichever engines it passes through.
+A round is one call into an engine. Each engine limits a round to the steps that it can execute in well
+under a millisecond, and the clock is read between rounds. So a turn ends near its deadline on any engine.
+
+Compiled code comes in units: generated Python functions, and native regions. All runs of a program share
+its units (`cache`), and a run links a unit, which checks it against the run's own playfield, before using
+it (`linker`). A unit can be entered only at the program counters that it was compiled for. So units start
+at entry points, which a program is likely to come back to: just after a branch, a read or a host call.
+Between units, an interpreter runs.
+
+When a faster engine meets a step that it cannot execute exactly, it stops before that step, and the Python
+interpreter takes it. That is called falling back.
 """
 
 from __future__ import annotations
@@ -25,15 +34,21 @@ from .reference.transfers import wait_at_read
 from .tiering import GENERATED, INTERPRETER, REGIONS, Tiering, least_budget
 
 # The most steps in one round of the Python interpreter.
-_STRIDE = 512
-# Until it has run this many steps, a turn may overrun by so many seconds. A hiccup then does not
-# split a short reply in two.
-_FEW_STEPS, _GRACE = 1024, 0.0015
-_ANYWHERE = range(2**62)
+_INTERPRETER_ROUND_STEPS = 512
+# A turn that has run fewer than 1,024 steps may overrun its deadline by 1.5 ms. Otherwise a pause that is
+# not the program's doing, such as a garbage collection, could split a short reply across two turns.
+_GRACE_STEPS, _GRACE_SECONDS = 1024, 0.0015
+_ANYWHERE = range(2**62)  # contains every program counter
 _NO_REGIONS: dict[int, NativeUnit] = {}
 
 
 class Driver:
+    """The executor of one run: it advances a `State`, using whichever engines suit.
+
+    `Machine` and the host both run programs through this. It also records whether a host has the machine,
+    so that the application cannot run or change it at the same time.
+    """
+
     __slots__ = (
         "_before_reuse",
         "_entry_at",
@@ -46,7 +61,7 @@ class Driver:
         "_native",
         "_native_steps",
         "_owner",
-        "_sought",
+        "_steps_without_entry",
         "_tiering",
         "_tracer",
         "engine",
@@ -57,32 +72,37 @@ class Driver:
         self.state = state
         self._hosted = False
         self._before_reuse: WeakMethod[Callable[[], None]] | None = None
-        self._owner: Hashable = None  # who it is that queues for the background compiler
+        # Whose share of the compiler thread's queue this run uses. A host sets it.
+        self._owner: Hashable = None
         self._first_step = state.steps
         self._generated_steps = self._native_steps = 0
         self._tracer: Callable[[], None] | None = None
         self.reset(engine)
 
     def __setstate__(self, pickled: Slots) -> None:
+        """Load a driver from a machine that an early release pickled, keeping only its state and engine."""
         slots = pickled[1]
         Driver.__init__(self, slots.get("state") or slots["_state"], slots["engine"])
 
     def reset(self, engine: str) -> None:
-        """Start with no code linked. The set of host calls must not change without this."""
+        """Switch to `engine`, with no code linked. Call this whenever the set of host calls changes."""
         self.engine = engine
         self._least_budget = 0 if self._tracer else least_budget(engine)
-        self._interpret_until = self._sought = 0
-        self._entry_at = self.state.steps  # the step at which the counter was last worth compiling from
+        self._interpret_until = 0  # before this step, interpret without asking `tiering`
+        self._steps_without_entry = 0  # how long `_seek_entry` has looked in vain
+        # The step count when the counter was last at an entry point. It is at one now if this equals
+        # `state.steps`.
+        self._entry_at = self.state.steps
         self._tiering: Tiering | None = None
         self._linker: Linker | None = None
         self._native: NativeRunner | None = None
 
     def trace(self, before_step: Callable[[], None]) -> None:
-        """From now on go a step at a time in the interpreter, and call this before each attempt."""
+        """From now on, interpret one step at a time, and call `before_step` before trying each."""
         self._tracer, self._least_budget = before_step, 0
 
     def acquire(self, owner: Hashable) -> None:
-        """Keep the machine for a host until `release`."""
+        """Reserve the machine for a host. Until `release`, `check_free` raises."""
         self._hosted, self._owner = True, owner
 
     def release(self) -> None:
@@ -90,10 +110,15 @@ class Driver:
         self._owner = self._linker = self._tiering = None  # an ended run has no use for its code
 
     def call_before_reuse(self, method: Callable[[], None]) -> None:
-        """A host that has let the machine go may still be sending its output, and must then stop."""
+        """Have `method` called once, when the application next uses the machine.
+
+        A host may still be sending a released machine's output, and this tells it to stop. The reference
+        is weak, so the machine does not keep the host's job alive.
+        """
         self._before_reuse = WeakMethod(method)
 
     def check_free(self) -> None:
+        """Raise `ValueError` if a host has the machine. Call this before the application changes it."""
         if self._hosted:
             raise ValueError("this machine is running in a Host; use its Process until that ends")
         if self._before_reuse is not None:
@@ -102,6 +127,7 @@ class Driver:
                 method()
 
     def tally(self) -> dict[str, int]:
+        """The steps that each engine has executed since this driver was made."""
         compiled, native = self._generated_steps, self._native_steps
         interpreted = self.state.steps - self._first_step - compiled - native
         return {"interpreter": interpreted, "compiled": compiled, "native": native}
@@ -115,7 +141,7 @@ class Driver:
         return PendingCall(signature.name, tuple(signature.arguments(state.stack, state.dialect)))
 
     def answer(self, value: object) -> None:
-        """Finish the host call under the counter."""
+        """Finish the pending host call: pop its arguments, push `value`, and move past it."""
         state = self.state
         if state.status is not NEEDS_CALL:
             raise ValueError(f"there is no call to answer: the status is {state.status}, not needs_call")
@@ -126,7 +152,11 @@ class Driver:
             state.stop(Status.QUOTA_EXCEEDED, "stack")
 
     def advance(self, steps: int, deadline: float = math.inf, on_call: OnCall | None = None) -> None:
-        """Execute `steps`, or stop sooner to end, to wait, or once `perf_counter` passes `deadline`."""
+        """Execute `steps`, or stop sooner to end, to wait, or once `perf_counter` passes `deadline`.
+
+        `state.status` then says which, and stays `RUNNING` if steps or time ran out. `on_call` makes host
+        calls as they are met. Without it, the run stops at each with `NEEDS_CALL`.
+        """
         state = self.state
         if state.status is not RUNNING:
             if state.status in FINAL:
@@ -142,22 +172,27 @@ class Driver:
         budget = goal - first
         while budget > 0:
             if budget < self._least_budget or state.steps < self._interpret_until:
-                interpret(state, budget if budget < _STRIDE else _STRIDE, on_call)
+                interpret(
+                    state, budget if budget < _INTERPRETER_ROUND_STEPS else _INTERPRETER_ROUND_STEPS, on_call
+                )
             else:
                 self._round(budget, deadline, on_call)
             if state.status is not RUNNING:
                 return
             budget = goal - state.steps
-            if budget and perf_counter() >= deadline + (_GRACE if state.steps - first < _FEW_STEPS else 0):
+            if budget and perf_counter() >= deadline + (
+                _GRACE_SECONDS if state.steps - first < _GRACE_STEPS else 0
+            ):
                 return
-        if wanted > goal:
+        if wanted > goal:  # it was the quota that ran out, not `steps`
             state.stop(Status.QUOTA_EXCEEDED, "steps")
 
     def _round(self, budget: int, deadline: float, on_call: OnCall | None) -> None:
+        """Do one short piece of work: run up to `budget` steps on one tier, or prepare a region."""
         state = self.state
         if self._tracer is not None:
             self._tracer()
-        # Only the interpreter can carry on with a number that is half read.
+        # Only the Python interpreter can be traced, or finish an `&` that has read part of a number.
         if state.input.stage or self._tracer is not None:
             interpret(state, 1, on_call)
             return
@@ -165,17 +200,17 @@ class Driver:
             tiering = self._tiering = Tiering(state, self.engine)
         tier, code = tiering.choose(), tiering.code
         if self._linker is not None:
-            self._linker.absorb_write()
-        if code is not None and code.plans:
+            self._linker.absorb_write()  # unlinks the code that a `p` has made out of date
+        if code is not None and code.plans:  # a region is begun, and its source is not yet complete
             tiering.continue_region(code, deadline, self._owner)
         elif code is not None and tiering.is_region_due(code, self._owner):
-            # A region does best when it starts at the head of a loop.
+            # A region is fastest if it starts at the head of a loop, so go on to an entry point first.
             if self._entry_at != state.steps:
-                interpret(state, min(budget, _STRIDE), on_call, seek_entry=True)
+                interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), on_call, seek_entry=True)
             tiering.start_region(code)
         elif tier is INTERPRETER:
             before, self._interpret_until = state.steps, tiering.interpret_until
-            interpret(state, min(budget, _STRIDE), on_call)
+            interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), on_call)
             tiering.after_python(state.steps - before, 0, False)
         elif tier is GENERATED:
             assert code is not None
@@ -183,20 +218,23 @@ class Driver:
         else:
             self._run_native(tiering, code if tier is REGIONS else None, budget, deadline, on_call)
         if code is not None:
-            code.weigh_tables()
+            code.weigh_tables()  # what the round learnt about the program counts toward the cache's size
 
     def _run_native(
         self, tiering: Tiering, code: ProgramCode | None, budget: int, deadline: float, on_call: OnCall | None
     ) -> None:
-        """`code` is None if regions are not to be used."""
+        """Run a round in native code. With `code` it uses regions, and without, only the native
+        interpreter.
+        """
         state, regions, stops = self.state, _NO_REGIONS, None
         if code is not None:
             linker, stops, region = self._link(code), code.stops, code.regions.get(state.pc)
             if region is not None and linker.regions.get(state.pc) is not region:
                 linker.link(region)
             regions = linker.regions
-            if tiering.interpreter is None and state.pc not in regions:  # it is still being compiled
-                interpret(state, min(budget, _STRIDE), on_call, code.regions)
+            # The native interpreter is not ready yet, so interpret in Python as far as a region.
+            if tiering.interpreter is None and state.pc not in regions:
+                interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), on_call, code.regions)
                 return
         if (runner := self._native) is None:
             runner = self._native = NativeRunner()
@@ -204,29 +242,34 @@ class Driver:
         runner.run(state, tiering.interpreter, regions, stops, budget, deadline)
         ran = state.steps - before
         self._native_steps += ran
+        # A region may have stopped at a rewritten cell whose new value it has no code for.
         if runner.region_stop >= 0 and self._linker is not None:
             self._linker.learn_cell(runner.region_stop)
-        left = runner.declined and ran < budget and not wait_at_read(state)
-        if left:
+        fell_back = runner.declined and ran < budget and not wait_at_read(state)
+        if fell_back:
             interpret(state, 1, on_call)
-        left = left and state.status is not NEEDS_INPUT
-        tiering.after_native(ran, left, runner.region_calls, runner.region_steps)
+        fell_back = fell_back and state.status is not NEEDS_INPUT
+        tiering.after_native(ran, fell_back, runner.region_calls, runner.region_steps)
 
     def _run_python(self, tiering: Tiering, code: ProgramCode, budget: int, on_call: OnCall | None) -> None:
+        """Run generated Python, if there is any for the counter.
+
+        If there is none, or it falls back, interpret toward the next entry point.
+        """
         state = self.state
-        before, generated, left = state.steps, 0, False
+        before, generated, fell_back = state.steps, 0, False
         if (linker := self._find_function(tiering, code)) is not None:
-            left = not run_generated(state, linker, budget)
+            fell_back = not run_generated(state, linker, budget)
             generated = state.steps - before
             self._generated_steps += generated
-        if generated and (not left or (generated < budget and wait_at_read(state))):
-            self._entry_at, left = state.steps, False  # after a wait, the next message starts here
+        if generated and (not fell_back or (generated < budget and wait_at_read(state))):
+            self._entry_at, fell_back = state.steps, False  # after a wait, the next message starts here
         elif generated < budget:
             self._seek_entry(tiering, code, budget - generated, on_call)
-        tiering.after_python(state.steps - before - generated, generated, left)
+        tiering.after_python(state.steps - before - generated, generated, fell_back)
 
     def _find_function(self, tiering: Tiering, code: ProgramCode) -> Linker | None:
-        """Return the linker, if it has a function for the counter."""
+        """Link or compile a function that starts at the counter. Return the linker, or None if that fails."""
         state = self.state
         if self._linker is not None and state.pc in self._linker.functions:
             return self._linker
@@ -237,18 +280,22 @@ class Driver:
         return None
 
     def _seek_entry(self, tiering: Tiering, code: ProgramCode, budget: int, on_call: OnCall | None) -> None:
-        """Interpret up to a place where there is a function, or where one could be made."""
+        """Interpret until the counter reaches a function, or an entry point from which to compile one."""
         state = self.state
         before, compiling = state.steps, tiering.can_compile_python(code)
-        # Where a whole stride has met no branch, any turn or wrap will do.
-        stops: Container[int] = _ANYWHERE if compiling and self._sought >= _STRIDE else code.units
-        arrived = interpret(state, min(budget, _STRIDE), on_call, stops, compiling)
-        self._sought = 0 if arrived else self._sought + state.steps - before
+        # A loop with no branch has no entry point. After a whole round without one, accept any cell at
+        # which the counter changes direction or wraps.
+        stops: Container[int] = (
+            _ANYWHERE if compiling and self._steps_without_entry >= _INTERPRETER_ROUND_STEPS else code.units
+        )
+        arrived = interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), on_call, stops, compiling)
+        self._steps_without_entry = 0 if arrived else self._steps_without_entry + state.steps - before
         # A program that waits for input will start there again with each message.
         if arrived or state.status is NEEDS_INPUT:
             self._entry_at = state.steps
 
     def _link(self, code: ProgramCode) -> Linker:
+        """This run's linker, which is made on first use."""
         if self._linker is None:
             self._linker = Linker(self.state, code)
         return self._linker

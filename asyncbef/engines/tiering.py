@@ -1,7 +1,22 @@
-"""Which engine runs next, and what is compiled when. Every such rule is here.
+"""The policy: which engine runs a program's next round, and when its code is compiled.
 
-Costs are in steps of some engine. They come from timing each on CPython 3.11, where a step takes about
-300 ns in the Python interpreter, 15 in generated Python, 2.5 in the native interpreter and 0.1 in a region.
+`driver` calls `Tiering.choose` before a round, and reports afterwards how many steps ran where. The choice
+changes speed only, never results. These are the tiers, with the time of one step on CPython 3.11:
+
+- The Python interpreter, 300 ns. It is always available and can execute any step.
+- Generated Python, 15 ns: functions compiled from one program's busiest paths.
+- The native interpreter, 2.5 ns: machine code that runs any program. It needs LLVM, and is compiled once
+  in a process for each cell type.
+- Regions, 0.1 ns: machine code compiled from one program's busiest paths.
+
+A faster tier "falls back" when it meets a step that it cannot execute, such as a host call, and hands that
+step to the Python interpreter.
+
+The five rules below describe the engine "auto". A caller can name another: "interpreter" never leaves the
+Python interpreter, "compiled" generates Python without warming up and uses no native code, and "native"
+waits for LLVM where "auto" would carry on in Python.
+
+Costs are counted in steps, not read from a clock.
 """
 
 from __future__ import annotations
@@ -13,113 +28,148 @@ from time import perf_counter
 from ..core.arithmetic import HIGHEST
 from ..core.program import is_digested
 from ..core.state import State
-from ..core.status import NEEDS_INPUT
 from . import builds
 from .cache import ProgramCode, cache
 from .compiler.frontend import Frontend
 from .native.memory import Executable
-from .native.worker import worker
+from .native.thread import compiler_thread
 from .python.compiler import PythonUnit, compile_python
 
 
 class Tier(StrEnum):
+    """An engine that a round can run on."""
+
     INTERPRETER = auto()
     GENERATED = auto()
     NATIVE = auto()
-    """The native interpreter, with whatever regions there are."""
+    """The native interpreter alone."""
     REGIONS = auto()
+    """The program's regions, with the native interpreter for the steps between them."""
 
 
 INTERPRETER, GENERATED, NATIVE, REGIONS = Tier
 
-# Rule 1. LLVM is loaded once the process has done this much work in Python, in interpreted steps: 20 ms.
+# Rule 1: load LLVM only in a process that has enough work for it. The native interpreter is requested from
+# the compiler thread once all runs together have spent 20 ms in Python, counted in interpreted steps.
 LOAD_AFTER = 60_000
 _GENERATED_STEPS_PER_INTERPRETED = 20
-# The presets' cell types. Once one has its interpreter, the next new run asks for the other.
+# The cell types of the preset dialects. Once one has its native interpreter, LLVM is loaded, so the next
+# new run requests the other in advance.
 _USUAL_CELLS = ("int8", "int64")
 
-# Rule 2. From then on a program runs natively, except where going in and out costs more than it saves.
-# A trip costs this many steps of the tier below. They take 8, 10 and 3 microseconds.
-NATIVE_TRIP, _GENERATED_TRIP, _REGION_TRIP = 24, 32, 1200
-_NATIVE_TRIP_OVER_GENERATED = 300  # for a hot program that leaves for host calls
-_NATIVE_WAKE_OVER_GENERATED = 1500  # and for one that waits for messages, and so starts with cold caches
-# A tier that has lost so many trips' worth rests for so many, which bounds the waste at 4%.
-_PATIENCE, _REST, _SAVINGS = 4, 100, 50
+# Rule 2: use the fastest tier that is ready, unless entering it costs more than it saves. One entry into
+# the native interpreter, generated Python or a region takes 8, 10 or 3 microseconds. These are the same
+# costs in steps of the tier that would run otherwise: the Python interpreter for the first two, and the
+# native interpreter for a region.
+_NATIVE_ENTRY_STEPS, _GENERATED_ENTRY_STEPS, _REGION_ENTRY_STEPS = 24, 32, 1200
+# A warmed-up program with host calls would otherwise run as generated Python, so for it a native entry is
+# priced in those faster steps.
+_NATIVE_ENTRY_GENERATED_STEPS = 300
+# A run keeps a balance for each tier: the steps executed there, less the cost of the entries that ended in
+# a fallback (for regions, of all entries). Once the balance shows a loss of 4 entries' cost, the tier is
+# suspended for as many steps as 100 entries cost, which bounds the waste at 4%. The balance is capped at
+# 50 entries' cost, so that a good past cannot hide a program's change of behaviour for long.
+_MOST_WASTED_ENTRIES, _SUSPENSION_ENTRIES, _MOST_SAVED_ENTRIES = 4, 100, 50
 
-# Rule 3. Below native code, what is hot becomes Python. Each step earns its program credit, and a compile is
-# debited about four times what it takes. So compiling stays a small share of its time.
+# Rule 3: while native code is unavailable or suspended, compile busy paths to Python. Each step that any
+# run of a program executes earns the program one credit. It may compile while it has `WARM_UP` credits,
+# and each compile is debited about four times the steps that it took, so compiling stays a small share of
+# its time.
 WARM_UP = 30_000
-_MOST_CREDIT = 20_000  # which keeps a burst of compiling out of any one turn
-_OVERDRAFT = 12_000_000  # for the engine named "compiled": a few hundred milliseconds' worth
-_HOT_VISITS, _MOST_PLACES = 3, 256
-# Linking the code of a program that writes costs about this many interpreted steps, which a short run saves.
-_LINKING = 1_000
+# The most credit above `WARM_UP` that counts. It keeps a burst of compiles out of any one turn.
+_MOST_CREDIT = 20_000
+# The engine "compiled" needs no warm-up, and may go this far into debt: a few hundred milliseconds.
+_OVERDRAFT = 12_000_000
+# A path is compiled on the third visit to its start. Visits are kept for at most 256 program counters.
+_HOT_VISITS, _MOST_COUNTERS = 3, 256
+# If a program writes to its playfield, compiled code must be checked against each run's cells (see
+# `linker`). That costs about this many interpreted steps, so a run interprets as many first, and a short
+# run never pays.
+_LINKING_STEPS = 1_000
 
-# Rule 4. What stays hot for as long as a compile takes, 25 ms in the native interpreter, becomes a region.
+# Rule 4: compile a region once the program has run for as long as that compile will take. A program's heat
+# counts its steps outside regions since the last region was begun or finished. This much heat is 25 ms in
+# the native interpreter.
 HEAT = 10_000_000
-# While LLVM is loading, a region is due sooner, since it compiles faster than the native interpreter does.
+# A step of generated Python adds more heat than its time warrants. So a busy program gets a region before
+# the native interpreter, which takes longer to compile, is ready.
 _HEAT_PER_GENERATED_STEP = 40
-_LONG_STINT = 2_000  # shorter runs of steps would not repay a trip into a region
-_MAX_DOUBLINGS = 7  # each further region takes twice the heat, up to so many times
+# A round with fewer steps adds no heat, since it would not repay the cost of entering a region.
+_LEAST_STEPS_FOR_HEAT = 2_000
+# Each further region of a program needs twice the heat, up to this many doublings.
+_MAX_DOUBLINGS = 7
 MAX_REGIONS = 12
-_PLANNING_TIME = 0.00025
+# The least time that a round spends on writing a region's source, even if its turn is already over.
+_PLANNING_SECONDS = 0.00025
 
-# Rule 5. Finding a program's code means hashing its playfield, once. A run first takes as long:
-# one for each byte, or in Python one for each ten. There, so many of the process's earlier steps count too.
+# Rule 5: put off hashing until the run has cost as much as the hash will. Compiled code is looked up by a
+# hash of the playfield, which is computed once for each `Program`. One native step pays for hashing one
+# byte, and one Python step for ten. A run in Python may also count up to 2,000 steps of the process's
+# earlier runs.
 _BYTES_PER_PYTHON_STEP, _EARLIER_STEPS = 10, 2_000
 
-_python_work = 0
+_python_work = 0  # for rule 1: the interpreted steps of all runs in this process
 
 
 def least_budget(engine: str) -> int:
-    """Fewer steps than this go to the Python interpreter."""
-    return HIGHEST + 1 if engine == "interpreter" else NATIVE_TRIP if engine == "auto" else 0
+    """The fewest steps for which a tier is worth choosing. A smaller budget is simply interpreted."""
+    return HIGHEST + 1 if engine == "interpreter" else _NATIVE_ENTRY_STEPS if engine == "auto" else 0
 
 
 class Tiering:
-    """The rules, as they apply to one run."""
+    """The choice of tiers for one run.
 
-    __slots__ = ("_balances", "_engine", "_rests", "_state", "code", "interpret_until", "interpreter")
+    It holds what belongs to the run alone: the balances and suspensions of rule 2. Credit and heat are in
+    `code.profile`, which all runs of the program share.
+    """
+
+    __slots__ = ("_balances", "_engine", "_resume_at", "_state", "code", "interpret_until", "interpreter")
 
     def __init__(self, state: State, engine: str) -> None:
         self._state, self._engine = state, engine
-        self.code: ProgramCode | None = None
-        self.interpreter: Executable | None = None
-        self.interpret_until = 0  # with `INTERPRETER`, the step from which to ask again
-        self._balances: dict[Tier, int] = {}  # the steps that recent trips have saved
-        self._rests: dict[Tier, int] = {}  # the step from which a tier may be used again
+        self.code: ProgramCode | None = None  # None until rule 5 allows the lookup
+        self.interpreter: Executable | None = None  # the native one, once it is compiled
+        # After `choose` returns `INTERPRETER`, it need not be called again before this step.
+        self.interpret_until = 0
+        self._balances: dict[Tier, int] = {}  # in steps; see rule 2
+        self._resume_at: dict[Tier, int] = {}  # the step at which a tier's suspension ends
         if engine == "native":
             self.interpreter = builds.interpreter_now(state.dialect.cell)
         elif engine == "auto" and len(builds.interpreters) == 1 and any(builds.interpreters.values()):
             for cell in _USUAL_CELLS:
                 builds.request_interpreter(cell)
 
+    def __setstate__(self, pickled: object) -> None:
+        """Machines pickled by early releases hold one of these, which `Driver` discards."""
+
     def choose(self) -> Tier:
-        state, code, rests = self._state, self.code, self._rests
+        """Return the fastest tier that is ready and not suspended."""
+        state, code, resume_at = self._state, self.code, self._resume_at
         if self.interpreter is None:
             self.interpreter = builds.interpreters.get(state.dialect.cell)
         if code is None and self._may_hash():
             code = self.code = cache.find(state)
-            if self._engine == "auto" and code.volatility.kinds:
-                rests[GENERATED] = state.steps + _LINKING
+            if self._engine == "auto" and code.volatility.kinds:  # the program is known to write
+                resume_at[GENERATED] = state.steps + _LINKING_STEPS
         if self._engine == "compiled":
             return GENERATED
-        native_from = rests.get(NATIVE, 0)
+        native_from = resume_at.get(NATIVE, 0)
         if state.steps >= native_from:
-            if code is not None and code.regions and state.steps >= rests.get(REGIONS, 0):
+            if code is not None and code.regions and state.steps >= resume_at.get(REGIONS, 0):
                 cache.touch(code)
                 return REGIONS
             if self.interpreter is not None:
                 return NATIVE
             native_from = HIGHEST
-            worker.lend_gil()
-        generated_from = rests.get(GENERATED, 0) if code is not None else state.steps + _LINKING
+            compiler_thread.lend_gil()  # it may be compiling the native interpreter
+        generated_from = resume_at.get(GENERATED, 0) if code is not None else state.steps + _LINKING_STEPS
         if state.steps >= generated_from:
             return GENERATED
         self.interpret_until = min(native_from, generated_from)
         return INTERPRETER
 
     def _may_hash(self) -> bool:
+        """Whether rule 5 allows looking up the program's code yet."""
         state = self._state
         if self._engine != "auto" or is_digested(state.program):
             return True
@@ -128,26 +178,29 @@ class Tiering:
             earned = (earned + min(_python_work, _EARLIER_STEPS)) * _BYTES_PER_PYTHON_STEP
         return earned >= len(state.cells) * state.cells.itemsize
 
-    def after_native(self, steps: int, left: bool, region_calls: int, region_steps: int) -> None:
-        """It has `left` if it stopped for a step that needed no wait."""
+    def after_native(self, steps: int, fell_back: bool, region_calls: int, region_steps: int) -> None:
+        """Record a native round of `steps`, of which `region_steps` ran in `region_calls` calls to
+        regions.
+
+        `fell_back` means that the Python interpreter had to take the next step. A wait for input does not
+        count, since any tier would have stopped there.
+        """
         code = self.code
         if code is not None:
             code.profile.earn(steps, _heat(steps - region_steps))
         if self._engine == "auto":
-            state, hot = self._state, code is not None and code.profile.credit >= WARM_UP
-            # A program that writes may fall from generated Python to the interpreter, which costs far more.
-            if hot and state.status is NEEDS_INPUT and not state.writable:
-                self._account(NATIVE, steps, 1, _NATIVE_WAKE_OVER_GENERATED)
-            elif left or NATIVE in self._balances:
-                cost = _NATIVE_TRIP_OVER_GENERATED if hot and state.calls else NATIVE_TRIP
-                self._account(NATIVE, steps, left, cost)
+            if fell_back or NATIVE in self._balances:
+                hot = code is not None and code.profile.credit >= WARM_UP
+                cost = _NATIVE_ENTRY_GENERATED_STEPS if hot and self._state.calls else _NATIVE_ENTRY_STEPS
+                self._account(NATIVE, steps, fell_back, cost)
             if region_calls:
-                self._account(REGIONS, region_steps, region_calls, _REGION_TRIP)
+                self._account(REGIONS, region_steps, region_calls, _REGION_ENTRY_STEPS)
 
-    def after_python(self, interpreted: int, generated: int, left: bool) -> None:
+    def after_python(self, interpreted: int, generated: int, fell_back: bool) -> None:
+        """Record a round in Python: its steps in the interpreter, and those in generated code."""
         global _python_work
-        if self._engine == "auto" and (generated or left):
-            self._account(GENERATED, generated, left, _GENERATED_TRIP)
+        if self._engine == "auto" and (generated or fell_back):
+            self._account(GENERATED, generated, fell_back, _GENERATED_ENTRY_STEPS)
         if self.code is not None:
             self.code.profile.earn(interpreted + generated, _HEAT_PER_GENERATED_STEP * _heat(generated))
         if self._engine == "auto" and self.interpreter is None:
@@ -155,22 +208,24 @@ class Tiering:
             if _python_work >= LOAD_AFTER:
                 builds.request_interpreter(self._state.dialect.cell)
 
-    def _account(self, tier: Tier, steps: int, trips: int, cost: int) -> None:
-        balance = min(self._balances.get(tier, 0) + steps - trips * cost, _SAVINGS * cost)
-        if balance < -_PATIENCE * cost:
-            balance, self._rests[tier] = 0, self._state.steps + _REST * cost
+    def _account(self, tier: Tier, steps: int, entries: int, cost: int) -> None:
+        """Update a tier's balance, at `cost` steps for each entry, and suspend it if it loses too much."""
+        balance = min(self._balances.get(tier, 0) + steps - entries * cost, _MOST_SAVED_ENTRIES * cost)
+        if balance < -_MOST_WASTED_ENTRIES * cost:
+            balance, self._resume_at[tier] = 0, self._state.steps + _SUSPENSION_ENTRIES * cost
         self._balances[tier] = balance
 
     def can_compile_python(self, code: ProgramCode) -> bool:
+        """Whether the program has the credit for a compile, and does not rewrite too much of itself."""
         least = WARM_UP if self._engine == "auto" else -_OVERDRAFT
         return code.profile.credit >= least and not code.volatility.is_full
 
     def compile_python(self, code: ProgramCode) -> PythonUnit | None:
-        """The counter is at a place worth compiling from, and there is no code for it."""
+        """Note a visit to an entry point that has no code, and compile from there if rule 3 allows."""
         state, profile = self._state, code.profile
         if not self.can_compile_python(code):
             return None
-        if self._engine == "auto" and profile.visit(state.pc, _MOST_PLACES) < _HOT_VISITS:
+        if self._engine == "auto" and profile.visit(state.pc, _MOST_COUNTERS) < _HOT_VISITS:
             return None
         unit, cost = compile_python(Frontend(state, code.volatility), state.pc)
         profile.spend(cost, WARM_UP + _MOST_CREDIT)
@@ -179,21 +234,23 @@ class Tiering:
         return unit
 
     def is_region_due(self, code: ProgramCode, owner: Hashable) -> bool:
+        """Whether to begin a region now, by rule 4. `owner` must have room in the compiler thread's queue."""
         profile = code.profile
         if profile.heat < HEAT << min(profile.attempts, _MAX_DOUBLINGS) or self._engine == "compiled":
             return False
         if code.plans or code.is_compiling or code.volatility.is_full or len(code.all_regions) >= MAX_REGIONS:
             return False
-        return self._engine == "native" or worker.has_room(owner)
+        return self._engine == "native" or compiler_thread.has_room(owner)
 
     def start_region(self, code: ProgramCode) -> None:
         code.profile.count_attempt()
         builds.start_region(code, self._state)
 
     def continue_region(self, code: ProgramCode, deadline: float, owner: Hashable) -> None:
-        deadline = max(deadline, perf_counter() + _PLANNING_TIME)
+        """Write more of the begun region's source, and have it compiled once that is complete."""
+        deadline = max(deadline, perf_counter() + _PLANNING_SECONDS)
         builds.continue_region(code, self._state, deadline, owner, in_line=self._engine == "native")
 
 
 def _heat(steps: int) -> int:
-    return steps if steps >= _LONG_STINT else 0
+    return steps if steps >= _LEAST_STEPS_FOR_HEAT else 0

@@ -11,7 +11,7 @@ from asyncbef import Dialect, Host, Machine, Program, run_sync
 from asyncbef.engines import tiering
 from asyncbef.engines.cache import cache
 from asyncbef.engines.native.memory import FUNCTION, PARAMETERS, Shape
-from asyncbef.engines.native.worker import load_llvm
+from asyncbef.engines.native.thread import load_llvm
 from tests.benchmarks.report import (
     after,
     in_fresh_process,

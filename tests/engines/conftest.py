@@ -1,7 +1,7 @@
 import pytest
 
 from asyncbef.engines import builds, cache, tiering
-from asyncbef.engines.native.worker import Worker
+from asyncbef.engines.native.thread import CompilerThread
 
 
 @pytest.fixture(autouse=True)
@@ -14,11 +14,11 @@ def fresh_cache(monkeypatch):
 
 
 @pytest.fixture
-def worker(monkeypatch):
+def compiler_thread(monkeypatch):
     """The background compiler of a process that has yet to load LLVM."""
-    fresh = Worker()
+    fresh = CompilerThread()
     for module in tiering, builds:
-        monkeypatch.setattr(module, "worker", fresh)
+        monkeypatch.setattr(module, "compiler_thread", fresh)
     monkeypatch.setattr(builds, "interpreters", {})
     monkeypatch.setattr(tiering, "_python_work", 0)
     yield fresh
@@ -26,5 +26,5 @@ def worker(monkeypatch):
 
 
 @pytest.fixture
-def without_llvm(worker):
-    worker.usable = False
+def without_llvm(compiler_thread):
+    compiler_thread.usable = False

@@ -109,13 +109,13 @@ def compare(rng, engines, slices=14):
             WARM_UP=rng.choice([-(10**6), 0]),
             HEAT=rng.choice([1, 1, 3000, 10**9]),
             LOAD_AFTER=10**18,
-            _LONG_STINT=1,
-            _REGION_TRIP=rng.choice([1, 1, 1200]),
-            _REST=rng.choice([1, 100]),
+            _LEAST_STEPS_FOR_HEAT=1,
+            _REGION_ENTRY_STEPS=rng.choice([1, 1, 1200]),
+            _SUSPENSION_ENTRIES=rng.choice([1, 100]),
         ),
         patch.object(runner.NativeRunner, "run", counting_run),
-        patch.object(builds.worker, "submit", lambda owner, task: builds._run_now(task)),
-        patch.object(builds.worker, "has_room", lambda owner: "native" in engines),
+        patch.object(builds.compiler_thread, "submit", lambda owner, task: builds._run_now(task)),
+        patch.object(builds.compiler_thread, "has_room", lambda owner: "native" in engines),
         patch.object(builds, "request_interpreter", lambda cell: None),
     ):
         _compare(rng, engines, slices, used)

@@ -19,12 +19,12 @@ MAZE = "\n".join(["?" * 40] * 20)
 
 
 @pytest.fixture
-def slow_planning(monkeypatch, worker):
+def slow_planning(monkeypatch, compiler_thread):
     """A region is due at once, and each round makes one piece of its plan."""
     builds.interpreter_now("int8")
     builds.interpreter_now("int64")
     monkeypatch.setattr(tiering, "HEAT", 1)
-    monkeypatch.setattr(tiering, "_LONG_STINT", 1)
+    monkeypatch.setattr(tiering, "_LEAST_STEPS_FOR_HEAT", 1)
     monkeypatch.setattr(unit, "perf_counter", lambda: 1e18)
 
 
@@ -96,7 +96,7 @@ async def test_a_cancel_during_planning_leaves_the_plan_counted(slow_planning, f
 
 
 @needs_native
-def test_another_run_finishes_an_abandoned_plan(slow_planning, fresh_cache, worker):
+def test_another_run_finishes_an_abandoned_plan(slow_planning, fresh_cache, compiler_thread):
     source, quota = "1+:2%#v_\n      >", Quota(steps=100_000)
     first = Machine(Program(source, "wide"))
     first.set_cell(0, 0, ord("3"))
@@ -109,7 +109,7 @@ def test_another_run_finishes_an_abandoned_plan(slow_planning, fresh_cache, work
     fresh_cache.find(second._state)
     while code.plans:
         plan_in_turns(second, 1)
-    worker.join()
+    compiler_thread.join()
     assert (code.profile.attempts, len(code.all_regions), fresh_cache.size) == (1, 1, code.size)
     for machine in second, plain:
         machine.run(200_000)
@@ -119,7 +119,7 @@ def test_another_run_finishes_an_abandoned_plan(slow_planning, fresh_cache, work
 def test_tables_are_counted_as_they_grow_with_no_new_code(without_llvm, fresh_cache, monkeypatch):
     monkeypatch.setattr(tiering, "WARM_UP", 0)
     monkeypatch.setattr(tiering, "_HOT_VISITS", 10**9)
-    monkeypatch.setattr(tiering, "_MOST_PLACES", 50)
+    monkeypatch.setattr(tiering, "_MOST_COUNTERS", 50)
     machine = Machine(Program(MAZE), seed=1)
     code = fresh_cache.find(machine._state)
     empty = fresh_cache.size
@@ -156,7 +156,7 @@ def test_compiles_share_one_pass_manager_and_no_builder_serves_for_long(monkeypa
 
     monkeypatch.setattr(binding.ModulePassManager, "run", recording)
     source = f"define void @{memory.FUNCTION}({memory.PARAMETERS}) {{ ret void }}"
-    with builds.worker.in_llvm:
+    with builds.compiler_thread.in_llvm:
         for _ in range(2 * llvm.RUNS_PER_BUILDER + 1):
             llvm.compile_source(source, memory.Shape(None, "int8"))
     assert len(set(map(id, managers))) == 1

@@ -203,7 +203,7 @@ def test_a_long_loop_with_no_branch_is_compiled(without_llvm):
 
 
 @pytest.mark.parametrize("engine", COMPILING)
-def test_a_constant_place_just_past_the_edge_is_outside(engine):
+def test_a_constant_address_just_past_the_edge_is_outside(engine):
     machine = Machine(Program(">70g.v\n^    <", Dialect(width=7, height=2)), engine=engine)
     machine.run(1200)
     assert machine.take_output() == b"0 " * 100

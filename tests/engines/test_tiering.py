@@ -4,7 +4,7 @@ from asyncbef import Machine, Program
 from asyncbef.core.program import is_digested
 from asyncbef.engines import cache, linker, tiering
 from asyncbef.engines.compiler import volatility
-from asyncbef.engines.native.worker import MAX_QUEUED
+from asyncbef.engines.native.thread import MAX_QUEUED
 from tests.support import needs_native
 
 COUNTER = ">1+v\n^  <"
@@ -35,7 +35,7 @@ def test_a_short_run_does_not_hash_a_large_playfield(without_llvm):
 
 
 @needs_native
-def test_each_further_region_takes_twice_the_heat(worker):
+def test_each_further_region_takes_twice_the_heat(compiler_thread):
     rules, code = rules_for(COUNTER)
     for heat in tiering.HEAT, 2 * tiering.HEAT, 4 * tiering.HEAT:
         code.profile.earn(0, heat - 1)
@@ -46,9 +46,9 @@ def test_each_further_region_takes_twice_the_heat(worker):
 
 
 @needs_native
-def test_no_region_is_begun_while_one_is_in_the_queue(worker):
+def test_no_region_is_begun_while_one_is_in_the_queue(compiler_thread):
     rules, code = rules_for(COUNTER)
-    with worker.in_llvm:
+    with compiler_thread.in_llvm:
         rules.start_region(code)
         rules.continue_region(code, float("inf"), None)
         code.profile.earn(0, 100 * tiering.HEAT)
@@ -70,19 +70,19 @@ def test_running_in_a_region_counts_as_use_of_the_cache(fresh_cache):
 
 
 @needs_native
-def test_half_of_the_queue_is_kept_for_owners_with_nothing_in_it(worker):
-    with worker.in_llvm:
+def test_half_of_the_queue_is_kept_for_owners_with_nothing_in_it(compiler_thread):
+    with compiler_thread.in_llvm:
         for owner in range(MAX_QUEUED // 2):
-            assert worker.submit(owner, lambda llvm: None)
-        assert (worker.has_room(0), worker.has_room("new")) == (False, True)
+            assert compiler_thread.submit(owner, lambda llvm: None)
+        assert (compiler_thread.has_room(0), compiler_thread.has_room("new")) == (False, True)
 
 
 @needs_native
-def test_the_queue_has_all_its_room_again_once_it_has_emptied(worker):
+def test_the_queue_has_all_its_room_again_once_it_has_emptied(compiler_thread):
     for _ in range(2):
-        with worker.in_llvm:
-            assert all(worker.submit(owner, lambda llvm: None) for owner in range(MAX_QUEUED))
-        worker.join()
+        with compiler_thread.in_llvm:
+            assert all(compiler_thread.submit(owner, lambda llvm: None) for owner in range(MAX_QUEUED))
+        compiler_thread.join()
 
 
 def test_a_run_links_a_bounded_number_of_functions(monkeypatch):

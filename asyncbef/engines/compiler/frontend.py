@@ -7,7 +7,7 @@ from array import array
 from ...core import instructions as ins
 from ...core.arithmetic import BINARY, encode_char
 from ...core.characters import is_visible
-from ...core.counter import lane, pack, unpack
+from ...core.counter import pack, straight_line, unpack
 from ...core.slips import NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from ...core.state import State
 from . import ir
@@ -61,8 +61,8 @@ class _Walk:
         self.block = Block(label)
         self.stack = self.block.stack
         self.ops = self.block.ops
-        self.landmark = False  # the counter has just turned or wrapped, as in `interpret`
-        self.lane = self._lane(self.direction)
+        self.at_entry_point = False  # the counter has just turned or wrapped, as in `interpret`
+        self.line = self._straight_line(self.direction)
         self.noted: set[int] = set()
 
     @property
@@ -113,9 +113,9 @@ class _Walk:
 
     def _should_end(self, passed: set[int]) -> bool:
         block = self.block
-        if self.landmark:
-            # Ending at a landmark where possible gives labels that the interpreter can find.
-            self.landmark, pc = False, self.pc
+        if self.at_entry_point:
+            # Ending at a at_entry_point where possible gives labels that the interpreter can find.
+            self.at_entry_point, pc = False, self.pc
             if pc in passed or block.steps > ir.MAX_BLOCK_STEPS // 2:
                 return True
             passed.add(pc)
@@ -224,7 +224,7 @@ class _Walk:
             self._push(result)
 
     def _outside(self, x: Value, y: Value) -> bool:
-        """Whether a constant coordinate already puts the place outside the playfield."""
+        """Whether a constant coordinate already puts the position outside the playfield."""
         return (isinstance(x, int) and not 0 <= x < self.frontend.width) or (
             isinstance(y, int) and not 0 <= y < self.frontend.height
         )
@@ -269,23 +269,23 @@ class _Walk:
         self.ops += map(ir.WriteByte, values)
         self.block.output += len(values)
 
-    def _lane(self, direction: int) -> tuple[int, int, int]:
-        return lane(self.index, direction, self.frontend.width, len(self.frontend.loaded))
+    def _straight_line(self, direction: int) -> tuple[int, int, int]:
+        return straight_line(self.index, direction, self.frontend.width, len(self.frontend.loaded))
 
     def _turn(self, direction: int) -> None:
-        self.direction, self.lane, self.landmark = direction, self._lane(direction), True
+        self.direction, self.line, self.at_entry_point = direction, self._straight_line(direction), True
 
     def _move(self) -> None:
-        delta, edge, restart = self.lane
+        delta, edge, restart = self.line
         self.index += delta
         if self.index == edge:
-            self.index, self.landmark = restart, True
+            self.index, self.at_entry_point = restart, True
 
     def _branch(self, selector: Temp, directions: tuple[int, ...]) -> None:
         """Go in `directions[selector]`, or in the last of them for any other value."""
         labels = []
         for direction in directions:
-            delta, edge, restart = self._lane(direction)
+            delta, edge, restart = self._straight_line(direction)
             index = restart if self.index + delta == edge else self.index + delta
             labels.append(Label(pack(index, direction, False)))
         self.block.selector = selector

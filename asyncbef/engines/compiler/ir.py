@@ -95,7 +95,7 @@ class Get(NamedTuple):
 
 
 class Put(NamedTuple):
-    """`p` at a computed place. It exits if the cell is live."""
+    """`p` at a computed position. It exits if the cell is live."""
 
     x: Value
     y: Value

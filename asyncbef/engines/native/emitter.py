@@ -30,7 +30,7 @@ _OP_COSTS = {
     ir.WriteChar: 10,
 }
 _DIVISION_COST, _CONSTANT_DIVISION_COST = 25, 6
-# In a playfield beyond the processor's nearer caches, a computed place may be a trip to memory.
+# In a playfield beyond the processor's nearer caches, a computed position may be a trip to memory.
 _LARGE_FIELD, _CACHE_MISS_COST = 65_536, 150
 
 
@@ -186,9 +186,9 @@ class Emitter:
             case ir.Not(result, operand):
                 results[result] = operations.negation(value(operand))
             case ir.Load(result, cell):
-                results[result] = access.load_cell(access.constant_place(cell))
+                results[result] = access.load_cell(access.constant_address(cell))
             case ir.Store(cell, operand, at):
-                operations.store(partial(str, at), access.constant_place(cell), value(operand))
+                operations.store(partial(str, at), access.constant_address(cell), value(operand))
             case ir.Note(kind, at, first, second):
                 operations.note(kind, partial(str, at), value(first), value(second))
             case ir.NoteIfVisible(at, operand):

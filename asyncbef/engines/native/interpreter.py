@@ -25,7 +25,7 @@ _STOP_MULTIPLIER, _STOP_SHIFT = 0x9E3779B1, 20
 
 
 def stop_slot(pc: int) -> int:
-    """The place for a counter in the table of stops."""
+    """The address for a counter in the table of stops."""
     return (pc * _STOP_MULTIPLIER >> _STOP_SHIFT) % STOP_SLOTS
 
 
@@ -146,9 +146,9 @@ class _Writer:
         self._wrap()
         text.jump(after_wrap)
         text.start(loop)
-        place = self._access.place_or_jump(text.get("x"), text.get("y"), f"wrap_{loop}")
+        address = self._access.address_or_jump(text.get("x"), text.get("y"), f"wrap_{loop}")
         text.seldom(text.value(f"icmp sle i64 {text.get('fuel')}, 0"), out_of_fuel)
-        return self._access.load_cell(place)
+        return self._access.load_cell(address)
 
     def _dispatch(self) -> None:
         text, access, value = self._text, self._access, self._text.value
@@ -276,7 +276,7 @@ class _Writer:
                 self._turn_to(operations.draw_direction())
             case ins.BRIDGE:
                 self._move()
-                self._access.place_or_jump(text.get("x"), text.get("y"), "bridge_wraps")
+                self._access.address_or_jump(text.get("x"), text.get("y"), "bridge_wraps")
                 text.jump("nothing")
                 text.start("bridge_wraps")
                 self._wrap()

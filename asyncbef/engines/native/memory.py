@@ -4,7 +4,7 @@ Programs are untrusted, so safety rests on this file alone and not on any analys
 
 - The stack, the output, the input, the stops and the slips are rings in a frame. Each index is masked to
   its ring's size, a power of two. A wrong count elsewhere could give a wrong result, but no stray access.
-- A computed playfield place is compared, unsigned, with the width and the height. A constant one is
+- A computed position is compared, unsigned, with the width and the height. A constant one is
   checked as the code is written. `Frame` checks that the arrays have the size and type assumed, and it
   alone writes the width and the height that the native interpreter reads.
 - A divisor of 0 or -1, the two that can trap, is replaced by 1 before dividing.
@@ -144,48 +144,48 @@ class Access:
         masked = self._text.value(f"and i64 {index}, {size - 1}")
         return self._text.value(f"getelementptr {kind}, ptr {start}, i64 {masked}")
 
-    def constant_place(self, cell: int) -> Place:
+    def constant_address(self, cell: int) -> CellAddress:
         if self._shape.size is None or not 0 <= cell < math.prod(self._shape.size):
             raise IndexError(f"cell {cell} is outside the playfield")
-        return Place(f"{cell:d}", "true")
+        return CellAddress(f"{cell:d}", "true")
 
-    def computed_place(self, x: str, y: str) -> Place:
+    def computed_address(self, x: str, y: str) -> CellAddress:
         value = self._text.value
         across, down = value(f"icmp ult i64 {x}, {self.width}"), value(f"icmp ult i64 {y}, {self.height}")
         inside = value(f"and i1 {across}, {down}")
-        return Place(self._text.select(inside, self._index(x, y), 0), inside)
+        return CellAddress(self._text.select(inside, self._index(x, y), 0), inside)
 
-    def place_or_jump(self, x: str, y: str, outside: str) -> Place:
-        """LLVM's verifier sees to it that the place is used only where both tests have passed."""
+    def address_or_jump(self, x: str, y: str, outside: str) -> CellAddress:
+        """LLVM's verifier sees to it that the address is used only where both tests have passed."""
         self._text.seldom(self._text.value(f"icmp uge i64 {x}, {self.width}"), outside)
         self._text.seldom(self._text.value(f"icmp uge i64 {y}, {self.height}"), outside)
-        return Place(self._index(x, y), "true")
+        return CellAddress(self._index(x, y), "true")
 
     def _index(self, x: str, y: str) -> str:
         return self._text.value(f"add i64 {self._text.value(f'mul i64 {y}, {self.width}')}, {x}")
 
-    def load_cell(self, place: Place) -> str:
+    def load_cell(self, address: CellAddress) -> str:
         return self.widen(
-            self._text.value(f"load {self._cell_type}, ptr {self._cell(place)}"), self._cell_type
+            self._text.value(f"load {self._cell_type}, ptr {self._cell(address)}"), self._cell_type
         )
 
-    def store_cell(self, place: Place, value: str) -> None:
+    def store_cell(self, address: CellAddress, value: str) -> None:
         if self._cell_type == "i8":
             value = self._text.value(f"trunc i64 {value} to i8")
-        self._text.line(f"store {self._cell_type} {value}, ptr {self._cell(place)}")
+        self._text.line(f"store {self._cell_type} {value}, ptr {self._cell(address)}")
 
-    def if_live(self, place: Place, then: Callable[[str], None]) -> None:
+    def if_live(self, address: CellAddress, then: Callable[[str], None]) -> None:
         """Give `then` the condition that the cell is flagged. Code with no fixed size may have no flags."""
         text = self._text
         self._shape.needs_flags = self._shape.size is not None
         with nullcontext() if self._shape.needs_flags else text.when(text.value("icmp ne ptr %live, null")):
             flag = text.value(
-                f"load i8, ptr {text.value(f'getelementptr i8, ptr %live, i64 {place.safe_index}')}"
+                f"load i8, ptr {text.value(f'getelementptr i8, ptr %live, i64 {address.safe_index}')}"
             )
             then(text.value(f"icmp ne i8 {flag}, 0"))
 
-    def _cell(self, place: Place) -> str:
-        return self._text.value(f"getelementptr {self._cell_type}, ptr %cells, i64 {place.safe_index}")
+    def _cell(self, address: CellAddress) -> str:
+        return self._text.value(f"getelementptr {self._cell_type}, ptr %cells, i64 {address.safe_index}")
 
     def widen(self, value: str, kind: str) -> str:
         """A byte as a value of the cell type."""
@@ -210,8 +210,8 @@ class Access:
         return value(f"select i1 {zero}, i64 0, i64 {quotient}")
 
 
-class Place(NamedTuple):
-    """Made by `Access` alone. A place outside the playfield has index 0, and `inside` false."""
+class CellAddress(NamedTuple):
+    """Made by `Access` alone. A address outside the playfield has index 0, and `inside` false."""
 
     safe_index: str
     inside: str

@@ -8,7 +8,7 @@ from ...core.arithmetic import RANDOM_INCREMENT, RANDOM_MULTIPLIER
 from ...core.instructions import ADD, DIVIDE, GREATER, MODULO, MULTIPLY, SPACE, SUBTRACT
 from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from . import routines
-from .memory import Access, Place
+from .memory import Access, CellAddress
 from .text import Text
 
 _ARITHMETIC = {ADD: "add", SUBTRACT: "sub", MULTIPLY: "mul"}
@@ -47,22 +47,22 @@ class Operations:
         return self._text.flag(f"icmp eq i64 {value}, 0")
 
     def get(self, x: str, y: str) -> str:
-        place = self._access.computed_place(x, y)
-        return self._text.select(place.inside, self._access.load_cell(place), 0)
+        address = self._access.computed_address(x, y)
+        return self._text.select(address.inside, self._access.load_cell(address), 0)
 
     def put(self, at: Cell, x: str, y: str, value: str, decline: Decline) -> None:
         text, outside, done = self._text, self._text.new_name(), self._text.new_name()
-        place = self._access.place_or_jump(x, y, outside)
-        self._access.if_live(place, decline)
-        self.store(at, place, value)
+        address = self._access.address_or_jump(x, y, outside)
+        self._access.if_live(address, decline)
+        self.store(at, address, value)
         text.jump(done)
         text.start(outside)
         self.note(PUT_OUTSIDE, at, x, y)
         text.jump(done)
         text.start(done)
 
-    def store(self, at: Cell, place: Place, value: str) -> None:
-        self._access.store_cell(place, value)
+    def store(self, at: Cell, address: CellAddress, value: str) -> None:
+        self._access.store_cell(address, value)
         if (kept := self._access.as_cell(value)) != value:
             self.note(CELL_CUT, at, value, only_if=self._text.value(f"icmp ne i64 {kept}, {value}"))
 

@@ -1,4 +1,4 @@
-"""Compile the code at one place into a Python function."""
+"""Compile the code at one position into a Python function."""
 
 from __future__ import annotations
 

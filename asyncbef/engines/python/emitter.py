@@ -178,7 +178,7 @@ class Emitter:
                 path.known[cell] = self._to_cell(operand(value), at, code)
                 code.line(f"cells[{cell}] = {path.known[cell].text}")
             case ir.Get(result, x, y):
-                index, inside = self._place(operand(x), operand(y), code)
+                index, inside = self._locate(operand(x), operand(y), code)
                 results[result] = code.assign(f"cells[{index}] if {inside} else 0", *self._cell_range)
             case ir.Put():
                 self._put(op, path)
@@ -227,7 +227,7 @@ class Emitter:
         self._note(f"{cut.text} != {text}", CELL_CUT, at, (value,), code, f"{cut.text} != wrap({text})")
         return cut
 
-    def _place(self, x: Operand, y: Operand, code: Calculator) -> tuple[str, str]:
+    def _locate(self, x: Operand, y: Operand, code: Calculator) -> tuple[str, str]:
         """An expression for the cell's index, and the condition that it is inside the playfield."""
         tests = []
         x, y = code.comparable(x, self._width), code.comparable(y, self._height)
@@ -240,8 +240,8 @@ class Emitter:
     def _put(self, op: ir.Put, path: _Path) -> None:
         self._setup[" live = state.live"] = None
         at, value = op.exit.pc >> 3, self._operand(op.value)
-        place = self._operand(op.x), self._operand(op.y)
-        index, inside = self._place(*place, path.code)
+        position = self._operand(op.x), self._operand(op.y)
+        index, inside = self._locate(*position, path.code)
         for held in *path.held, *map(self._operand, op.exit.stack):
             path.code.exact(held)
         path.code.line(f"if {inside}:")
@@ -250,7 +250,7 @@ class Emitter:
         self._exit_if("live[i]", op.exit, inner)
         inner.code.line(f"cells[i] = {self._to_cell(value, at, inner.code).text}")
         path.code.line("else:")
-        self._note("True", PUT_OUTSIDE, at, place, path.nested().code)
+        self._note("True", PUT_OUTSIDE, at, position, path.nested().code)
         for cell in list(path.known):
             y, x = divmod(cell, self._width)
             if (isinstance(op.x, ir.Temp) or op.x == x) and (isinstance(op.y, ir.Temp) or op.y == y):

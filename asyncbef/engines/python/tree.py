@@ -116,7 +116,7 @@ def count_carried(root: Node) -> int:
 
 
 def loop_cells(root: Node) -> list[int]:
-    """The cells that the shortest way round the loop reads at constant places."""
+    """The cells that the shortest way round the loop reads at constant positions."""
     last = min((node for node in root.walk() if node.loops), key=lambda node: node.steps, default=None)
     if last is None:
         return []

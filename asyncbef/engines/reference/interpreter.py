@@ -8,7 +8,7 @@ from collections.abc import Callable, Container
 from ...core.arithmetic import BINARY
 from ...core.calls import count_of
 from ...core.characters import is_visible
-from ...core.counter import lane, pack, unpack
+from ...core.counter import pack, straight_line, unpack
 from ...core.instructions import (
     ARROWS,
     BRANCHES,
@@ -53,9 +53,9 @@ def interpret(
     width, height, size = state.width, state.height, len(cells)
     stack_limit = state.stack_limit
     index, direction, quoting = unpack(state.pc)
-    delta, edge, restart = lane(index, direction, width, size)
+    delta, edge, restart = straight_line(index, direction, width, size)
     first, done = state.steps, 0
-    landmark = arrived = False
+    at_entry_point = arrived = False
 
     while done < budget:
         op = cells[index]
@@ -69,8 +69,8 @@ def interpret(
         elif op in ARROWS:
             if direction != ARROWS[op]:
                 direction = ARROWS[op]
-                delta, edge, restart = lane(index, direction, width, size)
-            landmark = True
+                delta, edge, restart = straight_line(index, direction, width, size)
+            at_entry_point = True
         elif op in effects:
             pops, pushes = effects[op]
             depth = len(stack)
@@ -99,7 +99,7 @@ def interpret(
                     break
                 if state.status is not RUNNING:
                     budget = done
-                cells, landmark, arrived = state.cells, seek_entry or bool(stops), seek_entry
+                cells, at_entry_point, arrived = state.cells, seek_entry or bool(stops), seek_entry
             elif op in BINARY and (stack[-1] or (op != DIVIDE and op != MODULO)):
                 a = stack.pop()
                 stack[-1] = BINARY[op](stack[-1], a)
@@ -110,14 +110,14 @@ def interpret(
                 stack.append(cells[y * width + x] if 0 <= x < width and 0 <= y < height else 0)
             elif op in BRANCHES or op == RANDOM:
                 direction = state.draw_direction() if op == RANDOM else BRANCHES[op][stack.pop() != 0]
-                delta, edge, restart = lane(index, direction, width, size)
-                landmark, arrived = True, seek_entry
+                delta, edge, restart = straight_line(index, direction, width, size)
+                at_entry_point, arrived = True, seek_entry
             elif op == SWAP:
                 stack[-1], stack[-2] = stack[-2], stack[-1]
             elif op == BRIDGE:
                 index += delta
                 if index == edge:
-                    index, landmark = restart, True
+                    index, at_entry_point = restart, True
             elif op == PUT:
                 y, x, value = stack.pop(), stack.pop(), stack.pop()
                 if 0 <= x < width and 0 <= y < height:
@@ -139,22 +139,22 @@ def interpret(
                 done += state.status is Status.HALTED
                 break
             elif op in (READ_NUMBER, READ_CHAR):
-                landmark, arrived = True, seek_entry
+                at_entry_point, arrived = True, seek_entry
                 if outcome == REFLECTED:
                     direction = reverse(direction)
-                    delta, edge, restart = lane(index, direction, width, size)
+                    delta, edge, restart = straight_line(index, direction, width, size)
         elif not state.noted & NOT_AN_INSTRUCTION and is_visible(op, state.dialect.unicode):
             state.note(NOT_AN_INSTRUCTION, index, op)
 
         done += 1
         index += delta
         if index == edge:
-            index, landmark = restart, True
-        if landmark:
+            index, at_entry_point = restart, True
+        if at_entry_point:
             if arrived or (stops and pack(index, direction, quoting) in stops):
                 arrived = True
                 break
-            landmark = False
+            at_entry_point = False
 
     state.pc = pack(index, direction, quoting)
     state.steps = first + done
@@ -181,7 +181,7 @@ def _fits_string_call(state: State, op: int) -> bool:
 def pass_call(state: State) -> None:
     """Finish the step of the host call under the counter, which has been applied to the stack."""
     index, direction, quoting = unpack(state.pc)
-    delta, edge, restart = lane(index, direction, state.width, len(state.cells))
+    delta, edge, restart = straight_line(index, direction, state.width, len(state.cells))
     state.pc = pack(restart if index + delta == edge else index + delta, direction, quoting)
     state.steps += 1
     state.stop(RUNNING)

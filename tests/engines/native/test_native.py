@@ -13,7 +13,7 @@ import pytest
 from asyncbef import Dialect, Machine, Program, Quota, run_sync
 from asyncbef.engines import builds, driver, tiering
 from asyncbef.engines.native import memory, runner
-from asyncbef.engines.native import worker as worker_module
+from asyncbef.engines.native import thread as thread_module
 from tests.support import ECHO, HELLO, finish, needs_native, observe
 
 pytestmark = needs_native
@@ -125,38 +125,38 @@ def test_buffers_cannot_move_while_they_are_lent():
         frame.call(SimpleNamespace(shape=memory.Shape(None, "int8"), function=None))
 
 
-def test_auto_climbs_the_tiers_and_runs_on_while_llvm_works(worker, fresh_cache, monkeypatch):
+def test_auto_climbs_the_tiers_and_runs_on_while_llvm_works(compiler_thread, fresh_cache, monkeypatch):
     monkeypatch.setattr(tiering, "_HEAT_PER_GENERATED_STEP", 1)
     machine = Machine(Program(COUNTER))
-    with worker.in_llvm:
+    with compiler_thread.in_llvm:
         machine.run(1_000_000)
         used = machine.steps_by_engine
         assert (used["native"], used["compiled"] > 900_000, used["interpreter"] > 0) == (0, True, True)
-    worker.join()
+    compiler_thread.join()
     machine.run(1_000_000)
     assert (machine.steps_by_engine["native"], fresh_cache.find(machine._state).regions) == (1_000_000, {})
     machine.run(14_000_000)
-    worker.join()
+    compiler_thread.join()
     machine.run(8_000_000)
     assert machine._driver._native.region_steps > 7_000_000
     assert machine.stack == (3_000_000,)
 
 
-def test_a_region_is_used_before_the_native_interpreter_is_ready(worker, monkeypatch):
+def test_a_region_is_used_before_the_native_interpreter_is_ready(compiler_thread, monkeypatch):
     monkeypatch.setattr(tiering, "LOAD_AFTER", 10**18)
     machine = Machine(Program(COUNTER))
-    with worker.in_llvm:
+    with compiler_thread.in_llvm:
         machine.run(2_000_000)
-    worker.join()
+    compiler_thread.join()
     machine.run(6_000_000)
     assert (machine.steps_by_engine["native"] > 5_900_000, machine.stack) == (True, (1_000_000,))
 
 
-def test_short_runs_add_up_to_the_interpreters_for_both_usual_cell_types(worker):
+def test_short_runs_add_up_to_the_interpreters_for_both_usual_cell_types(compiler_thread):
     for _ in range(2):
         for number in range(tiering.LOAD_AFTER // 400):
             run_sync(f"><{number}", quota=Quota(steps=1000))
-        worker.join()
+        compiler_thread.join()
     assert {cell for cell, code in builds.interpreters.items() if code} == {"int8", "int64"}
 
 
@@ -251,26 +251,29 @@ def test_evicted_code_is_freed_and_its_program_carries_on(fresh_cache):
     assert first.stack == (2_000_000,)
 
 
-def test_owners_take_turns_in_a_bounded_queue(worker):
+def test_owners_take_turns_in_a_bounded_queue(compiler_thread):
     order, threads = [], set()
 
     def task(name):
         return lambda llvm: (order.append(name), threads.add(threading.current_thread()))
 
-    with worker.in_llvm:
-        assert [worker.submit("greedy", task("greedy")) for _ in range(6)] == [True] * 4 + [False] * 2
-        assert worker.submit("modest", task("modest"))
+    with compiler_thread.in_llvm:
+        assert [compiler_thread.submit("greedy", task("greedy")) for _ in range(6)] == [True] * 4 + [
+            False
+        ] * 2
+        assert compiler_thread.submit("modest", task("modest"))
         assert (
-            sum(worker.submit(number, task("other")) for number in range(200)) == worker_module.MAX_QUEUED - 5
+            sum(compiler_thread.submit(number, task("other")) for number in range(200))
+            == thread_module.MAX_QUEUED - 5
         )
-    worker.join()
+    compiler_thread.join()
     assert order[:3] == ["greedy", "modest", "other"]
     assert len(threads) == 1
     assert threads.pop().daemon
 
 
 @pytest.mark.parametrize("failure", ["no executable memory", "compile error"])
-def test_auto_carries_on_in_python(worker, monkeypatch, caplog, failure):
+def test_auto_carries_on_in_python(compiler_thread, monkeypatch, caplog, failure):
     from asyncbef.engines.native import llvm
 
     def refuse(*args):
@@ -282,7 +285,7 @@ def test_auto_carries_on_in_python(worker, monkeypatch, caplog, failure):
     machine = Machine(Program(COUNTER))
     for _ in range(2):
         machine.run(2_000_000)
-        worker.join()
+        compiler_thread.join()
     assert (machine.stack, machine.steps_by_engine["native"]) == ((500_000,), 0)
     assert "in Python" in caplog.text
     if failure == "no executable memory":
@@ -290,39 +293,39 @@ def test_auto_carries_on_in_python(worker, monkeypatch, caplog, failure):
             Machine("@", engine="native")
 
 
-def test_exit_drops_the_queue_but_not_the_compile_under_way(worker, monkeypatch):
-    monkeypatch.setattr(worker_module, "_EXIT_PATIENCE", 60)
+def test_exit_drops_the_queue_but_not_the_compile_under_way(compiler_thread, monkeypatch):
+    monkeypatch.setattr(thread_module, "_EXIT_WAIT_SECONDS", 60)
     started, done = threading.Event(), []
 
     def under_way(llvm):
         started.set()
-        while worker.usable:
+        while compiler_thread.usable:
             pass
         done.append("first")
 
-    worker.submit(None, under_way)
-    worker.submit(None, lambda llvm: done.append("second"))
+    compiler_thread.submit(None, under_way)
+    compiler_thread.submit(None, lambda llvm: done.append("second"))
     started.wait()
-    worker.close()
+    compiler_thread.close()
     assert done == ["first"]
-    worker.in_llvm.release()
-    worker.join()
+    compiler_thread.in_llvm.release()
+    compiler_thread.join()
     assert done == ["first"]
 
 
 def test_a_stuck_compiler_cannot_prevent_exit():
     script = (
-        "import threading; from asyncbef.engines.native.worker import worker; started = threading.Event()\n"
-        "worker.submit(None, lambda llvm: (started.set(), threading.Event().wait())); started.wait()"
+        "import threading; from asyncbef.engines.native.thread import compiler_thread; started = threading.Event()\n"
+        "compiler_thread.submit(None, lambda llvm: (started.set(), threading.Event().wait())); started.wait()"
     )
     assert subprocess.run([sys.executable, "-c", script], timeout=60).returncode == 0
 
 
-@pytest.mark.parametrize(("size", "tier"), [(2, "compiled"), (200, "native")])
-def test_short_messages_stay_in_generated_python_and_long_ones_do_not(worker, size, tier):
+@pytest.mark.parametrize("size", [2, 200])
+def test_waiting_for_input_does_not_count_against_native_code(compiler_thread, size):
     builds.interpreters["int8"] = builds.interpreter_now("int8")
     machine = Machine("~:1+!#@_,")
     for _ in range(8000 // size):
         machine.feed(b"x" * size)
         assert (machine.run(10**6), machine.take_output()) == ("needs_input", b"x" * size)
-    assert machine.steps_by_engine[tier] > machine.steps * 0.7
+    assert machine.steps_by_engine["native"] > machine.steps * 0.7

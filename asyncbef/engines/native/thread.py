@@ -17,11 +17,11 @@ logger = logging.getLogger("asyncbef")
 
 MAX_QUEUED = 64
 MAX_QUEUED_PER_OWNER = 4
-_EXIT_PATIENCE = 1.0
+_EXIT_WAIT_SECONDS = 1.0
 # In seconds: how long the GIL is lent, and how often. Importing is mostly Python code, and happens once.
 _LOAN, _LOAN_WHILE_IMPORTING = (0.00005, 0.0005), (0.0004, 0.0001)
 
-# Called on the worker's thread, with the `llvm` module.
+# Called on the compiler thread, with the `llvm` module.
 Task = Callable[[ModuleType], None]
 
 
@@ -38,7 +38,7 @@ def load_llvm() -> ModuleType:
     return llvm
 
 
-class Worker:
+class CompilerThread:
     """Owners take it in turns, so one's stream of new programs cannot keep another's waiting."""
 
     def __init__(self) -> None:
@@ -56,7 +56,7 @@ class Worker:
         self._thread: threading.Thread | None = None
 
     def lend_gil(self) -> None:
-        """Let the worker run for a moment of the caller's turn, if it has not had one lately.
+        """Let the compiler thread run for a moment of the caller's turn, if it has not had one lately.
 
         It needs the GIL briefly between its calls into LLVM. An event loop lets go of the GIL too
         often for CPython to force a switch, and too briefly for another thread to wake and take it.
@@ -144,15 +144,15 @@ class Worker:
         """
         self.usable = False
         if self._llvm is not None:
-            self.in_llvm.acquire(timeout=_EXIT_PATIENCE)
+            self.in_llvm.acquire(timeout=_EXIT_WAIT_SECONDS)
 
 
-worker = Worker()
-atexit.register(worker.close)
+compiler_thread = CompilerThread()
+atexit.register(compiler_thread.close)
 if hasattr(os, "register_at_fork"):
     # A child would inherit llvmlite's lock held by a thread that it does not have.
     os.register_at_fork(
-        before=lambda: worker.in_llvm.acquire(),
-        after_in_parent=lambda: worker.in_llvm.release(),
-        after_in_child=worker._reset,
+        before=lambda: compiler_thread.in_llvm.acquire(),
+        after_in_parent=lambda: compiler_thread.in_llvm.release(),
+        after_in_child=compiler_thread._reset,
     )
