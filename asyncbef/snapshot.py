@@ -31,8 +31,9 @@ _NEW_IN_2 = {"first_line": 1, "slips": {}, "end_reads": 0, "cut_short": False}
 
 
 def dump(state: State, *, bare: bool = False, more_input: bytes = b"", input_ends: bool = False) -> bytes:
-    """A `bare` snapshot leaves out the program, and is for a run that has not written to its playfield.
+    """Make a snapshot of `state`.
 
+    A `bare` one leaves out the program, and is for a run that has not written to its playfield.
     `more_input` and `input_ends` are what a pipe has accepted, but has not yet given to the machine.
     """
     source = state.input
@@ -94,7 +95,11 @@ def _load_call(name: str, pops: Any, pushes: Any, ends_turn: object = False) -> 
 
 
 def _loaded_blocks(state: State) -> Iterator[bytes]:
-    """With these, a restored machine knows its program as loaded, and so finds that program's code."""
+    """The original contents of each block of the playfield that the run has changed.
+
+    With these, a restored machine can rebuild its program as loaded, and so share that program's compiled
+    code.
+    """
     if state.writable:
         now, loaded = state.cells, state.layout.cells
         for start in range(0, len(now), _BLOCK_CELLS):
@@ -117,7 +122,7 @@ def _as_loaded(cells: array[int], blocks: memoryview) -> array[int]:
 
 
 def load(data: bytes | memoryview, program: Program | None = None) -> State:
-    """`program` is for a bare snapshot."""
+    """Make a `State` from a snapshot. A bare snapshot needs its `program`."""
     version, (text, playfield, stack, unread, untaken, *later) = MACHINE.unpack(memoryview(data))
     with MACHINE.checking():
         header = check_type("its header", json.loads(bytes(text)), dict) | (_NEW_IN_2 if version == 1 else {})
@@ -128,7 +133,7 @@ def load(data: bytes | memoryview, program: Program | None = None) -> State:
 
 
 def check_count(name: str, value: object, most: int = HIGHEST) -> int:
-    """No run takes a count past `HIGHEST`, as that is the limit where the quota sets none."""
+    """Return `value` if it is an int from 0 to `most`. No count in a run can pass the default."""
     if (number := check_int(name, value)) > most:
         raise ValueError(f"{name} is out of range")
     return number
@@ -143,9 +148,8 @@ def _start(
     if len(cells) != width * height:
         raise ValueError("its playfield is not of the size it declares")
     warnings = tuple(check_type("a warning", text, str) for text in header["warnings"])
-    layout = Layout(
-        width, height, _as_loaded(cells, blocks), warnings, check_count("first_line", header["first_line"])
-    )
+    first_line = check_count("first_line", header["first_line"])
+    layout = Layout(width, height, _as_loaded(cells, blocks), warnings=warnings, first_line=first_line)
     state = State(intern(from_layout(dialect, layout)), seed)
     if blocks:
         state.cells = cells

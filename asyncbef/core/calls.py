@@ -49,7 +49,7 @@ class PendingCall(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """What a call does to the stack. Where all its values are ints, `pops` and `pushes` are counts."""
+    """A host call's effect on the stack. Where all its values are ints, `pops` and `pushes` are counts."""
 
     name: str
     pops: int | Kinds
@@ -67,7 +67,7 @@ class Signature(NamedTuple):
         return len(stack) - spans[0][1], any(kind is int and start == end for kind, start, end in spans)
 
     def _spans(self, stack: list[int]) -> list[tuple[type, int, int]]:
-        """Each argument's kind, and its place in the stack. Raises `ValueError` if they are too long."""
+        """Each argument's type, and its range of stack indexes. Raises `ValueError` if they are too long."""
         assert not isinstance(self.pops, int)
         spans: list[tuple[type, int, int]] = []
         end, deepest = len(stack), len(stack) - MAX_CALL_VALUES

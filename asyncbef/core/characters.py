@@ -23,8 +23,8 @@ LOOK_ALIKES = {
 # The soft hyphen, zero-width characters and direction marks, as the inside of a regular expression's class.
 ZERO_WIDTH = "\u00ad\u061c\u200b-\u200f\u202a-\u202e\u2060-\u2064\u2066-\u2069\ufeff"
 
-# The first and last of each run of code points that leave a mark. Native code tests the same ranges, and
-# they do not change with Python's version of Unicode.
+# The ranges of code points that print as something visible. They are fixed here so that native code can
+# test the same ones, whatever Python's version of Unicode.
 VISIBLE = (
     (0x21, 0x7E),
     (0xA1, 0xAC),

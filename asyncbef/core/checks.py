@@ -7,7 +7,8 @@ T = TypeVar("T")
 S = TypeVar("S", bound=str)
 Data = str | bytes | bytearray | memoryview
 _BINARY = (bytes, bytearray, memoryview)
-# Beyond these, one program's virtual time would swamp the precision of another's.
+# The scheduler divides CPU time by weight. Wider bounds would lose one program's share in another's
+# rounding.
 _LEAST_WEIGHT, _MOST_WEIGHT = 0.001, 1_000_000
 
 

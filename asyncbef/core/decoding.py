@@ -49,7 +49,8 @@ def _decode_wide(source: bytes) -> str | None:
                 ) from None
     if b"\0" not in source:
         return None
-    # With no mark, the sign is a reading that explains every zero byte and is mostly ASCII.
+    # With no byte-order mark, accept an encoding only if it accounts for every zero byte and gives mostly
+    # ASCII.
     for encoding in _WIDE_ENCODINGS:
         try:
             text = source.decode(encoding)

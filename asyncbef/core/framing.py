@@ -1,4 +1,4 @@
-"""The frame round everything that is saved: a name, a version, sections and a checksum."""
+"""The container format of everything that is saved: a magic number, a version, sections and a checksum."""
 
 from __future__ import annotations
 
@@ -15,20 +15,22 @@ _CHECKSUM_SIZE = 32
 
 
 class Format(NamedTuple):
+    """One kind of saved data, such as a machine's snapshot, with the means to pack and unpack it."""
+
     magic: bytes
     noun: str
     opener: str
     sections: Mapping[int, int]
-    """How many each version has."""
+    """The number of sections, by version."""
 
     def pack(self, sections: Sequence[bytes | bytearray]) -> bytes:
-        """In the latest version."""
+        """Join the sections into data of the latest version."""
         lengths = struct.pack(f"<{len(sections)}Q", *map(len, sections))
         body = b"".join((_PREFIX.pack(self.magic, max(self.sections)), lengths, *sections))
         return body + hashlib.sha256(body).digest()
 
     def marks(self, data: bytes | memoryview) -> bool:
-        """Whether data that may be text is in this format. No text has the zero bytes of the version."""
+        """Whether `data` is in this format, rather than source text. Text lacks the version's zero bytes."""
         return data[: len(self.magic)] == self.magic and data[_PREFIX.size - 2 : _PREFIX.size] == b"\0\0"
 
     def unpack(self, data: memoryview) -> tuple[int, list[memoryview]]:
@@ -70,7 +72,7 @@ class Format(NamedTuple):
 
     @contextmanager
     def checking(self) -> Iterator[None]:
-        """While a header is read, any bad value means damage."""
+        """A context for reading a header, which reports any bad value as a `SnapshotError`."""
         try:
             yield
         except SnapshotError:

@@ -154,5 +154,5 @@ def _explain_character(char: str) -> str:
 
 
 def explains(hints: tuple[Hint, ...], reason: str | None) -> bool:
-    """Whether the hints are a likelier cause of an ending than that its quota was too small."""
+    """Whether the hints explain why a quota ended the run, so that raising the quota is unlikely to help."""
     return bool(hints) and reason not in ("idle_time", "input")

@@ -14,7 +14,8 @@ _ZEROS = re.compile(rb"0*")
 
 # Any number of up to so many digits fits in 64 bits.
 SAFE_DIGITS = 18
-# The usual cases of `&`, and of `~` beyond ASCII, which need no state.
+# Patterns for the common cases of `&`, and of `~` beyond ASCII, where the whole value is already in the
+# buffer.
 WHOLE_NUMBER = {
     "strict": re.compile(rb"[ \t\n\r\v\f]{0,64}+([+-]?+[0-9]{1,%d}+)(?=[^0-9])" % SAFE_DIGITS),
     "skip": re.compile(rb"[^0-9]{0,64}?(-?+[0-9]{1,%d}+)(?=[^0-9])" % SAFE_DIGITS),
@@ -26,7 +27,8 @@ WHOLE_CHARACTER = re.compile(
 
 # `&` pauses at each multiple of this in the buffer, so that a flood of digits cannot lengthen a turn.
 _SCAN = 16 * 1024
-# A magnitude past every limit. Holding a number at it keeps memory constant.
+# A number that is being read stops growing here, past any 64-bit value, so that endless digits take no
+# memory.
 SATURATED = 2**63
 
 
@@ -38,7 +40,7 @@ class Short(Enum):
     QUOTA = auto()
     """It needs a byte past the quota."""
     AGAIN = auto()
-    """It has done its share of work for now."""
+    """It has scanned enough for one round, and must be called again."""
     END = auto()
     """It met the end of the input, with no character or no digit."""
     NO_NUMBER = auto()
@@ -54,6 +56,8 @@ class Stage(IntEnum):
 
 
 class Input:
+    """A buffer of one run's input, with the progress of an `&` that has read only part of its number."""
+
     __slots__ = (
         "buffer",
         "cursor",

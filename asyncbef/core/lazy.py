@@ -31,7 +31,7 @@ class Lazy(Generic[T]):
 
 
 class _LazyField(property):
-    """Stands in front of a slot, which holds either the value or a `Lazy`."""
+    """A property over a slot that holds either a value or a `Lazy`. Reading it always gives the value."""
 
     def __init__(self, slot: Any) -> None:
         def read(instance: object) -> object:

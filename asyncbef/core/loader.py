@@ -49,7 +49,7 @@ def load(source: bytes, dialect: Dialect, max_cells: int) -> Layout:
 
     cells = _lay_out(rows, width, height, dialect)
     warnings = find_warnings(text, rows, width, height, first_line, unicode=dialect.unicode)
-    return Layout(width, height, cells, tuple(warnings), first_line)
+    return Layout(width, height, cells, warnings=tuple(warnings), first_line=first_line)
 
 
 def _lay_out(rows: list[Any], width: int, height: int, dialect: Dialect) -> array[int]:

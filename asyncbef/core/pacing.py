@@ -1,15 +1,19 @@
-"""`Quota.rate`: steps are earned as time passes, and spent in small instalments."""
+"""Enforces `Quota.rate` with a token bucket: steps are earned as time passes, and spent in batches."""
 
 # A paced program wakes about this often, in seconds, or once per step if that is rarer.
 _INSTALMENT = 0.01
-# It can make up for this much lateness, and saves no more than that through its own waits.
+# The bucket holds one batch and this many seconds of steps: enough to make up for a late timer, but not
+# for a burst after a long wait for input.
 _CATCH_UP = 0.05
-# Waiting for a turn or a tick is not its doing, so it saves for this long then.
+# It holds this many seconds of steps after a wait for a turn or a tick, which was not the program's
+# choice.
 _CATCH_UP_IN_QUEUE = 1.0
 _FASTEST = 1e15
 
 
 class Pacer:
+    """A token bucket of steps for one program."""
+
     __slots__ = ("_batch", "_earned", "_rate", "_time")
 
     def __init__(self, rate: float, now: float) -> None:
@@ -19,7 +23,9 @@ class Pacer:
         self._time = now
 
     def available(self, now: float, *, queued: bool = False) -> int:
-        """The steps earned by now, by a program that has or has not been `queued` since the last call."""
+        """The steps that may run now. `queued` says that it has waited for a turn or a tick since the last
+        call.
+        """
         most = self._batch + self._rate * (_CATCH_UP_IN_QUEUE if queued else _CATCH_UP)
         self._earned = min(self._earned + (now - self._time) * self._rate, most)
         self._time = now
@@ -33,5 +39,5 @@ class Pacer:
         self._earned -= min(seconds * self._rate, self._batch)
 
     def delay(self, now: float) -> float:
-        """The seconds until the next instalment is due."""
+        """The seconds until a whole batch has been earned."""
         return 0.0 if self.available(now) >= self._batch else (self._batch - self._earned) / self._rate

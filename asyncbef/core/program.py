@@ -83,7 +83,7 @@ def layout_of(program: Program) -> Layout:
 
 
 def digest_of(program: Program) -> bytes:
-    """What tells its playfield from any other of the same dialect and width."""
+    """A hash of the playfield as loaded. With the dialect and the width, it identifies the program."""
     if program._digest is None:
         program._digest = hashlib.sha256(program._layout.cells).digest()
     return program._digest

@@ -20,7 +20,7 @@ Moves = tuple[tuple[int, int, int], ...]
 
 
 class _Rule(NamedTuple):
-    """How the path goes on at one heading."""
+    """The moves that are possible at one heading."""
 
     dx: int
     dy: int
@@ -31,6 +31,8 @@ class _Rule(NamedTuple):
 
 
 class Path(NamedTuple):
+    """The extent of a path through the playfield that the program can never leave."""
+
     first: tuple[int, int]
     """Its first cell in reading order."""
     columns: tuple[int, int]

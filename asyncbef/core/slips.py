@@ -1,4 +1,4 @@
-"""The slips that the engines note as a program runs. `hints` puts them into words."""
+"""Slips: likely mistakes that the engines record as a program runs. `hints` puts them into words."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ MANY_END_READS = 100
 
 
 class Slip(NamedTuple):
-    """The first time that a kind of slip happened."""
+    """The record of the first time that a run made one kind of likely mistake."""
 
     kind: int
     cell: int

@@ -22,6 +22,8 @@ _NO_CALLS: Signatures = {}
 
 
 class State:
+    """The mutable state of one run: its playfield, stack, counter, input, output and limits."""
+
     __slots__ = (
         "all_end_reads",
         "call",
@@ -84,18 +86,21 @@ class State:
         self.step_limit = self.stack_limit = self.output_limit = HIGHEST
 
         self.slips: tuple[Slip, ...] = ()
-        self.noted = 0  # the kinds of those
+        # A bit for each kind of slip in `slips`.
+        self.noted = 0
         self.end_reads = 0  # the reads at the end of the input, up to `MANY_END_READS`
         self.all_end_reads = 0  # the same with no limit, which no snapshot keeps
-        self.cut_short_at = -1  # the step at which a quota had ended it, in the snapshot that it comes from
+        # If it was restored from a snapshot of a run that was cut short: the step at which that happened.
+        self.cut_short_at = -1
 
         self.calls = _NO_CALLS
         self.call = 0  # the character of the latest call, whose cell may be overwritten before it answers
         self.call_bits = 0  # one for each character that is a call
         self.effects: Mapping[int, tuple[int, int]] = EFFECTS
 
-        # A flag for each cell that this run's compiled code takes for granted; only a run that
-        # writes needs them. A first write, or one to a flagged cell, is reported in `rewritten`.
+        # `live` flags each cell whose value this run's compiled code assumes; only a run that writes has
+        # it. A run's first write, or one to a flagged cell, puts the cell in `rewritten`, so that the code
+        # is unlinked.
         self.live: bytearray | None = None
         self.rewritten: int | None = None
 
@@ -142,7 +147,9 @@ class State:
         return self.cells[y * self.width + x] if 0 <= x < self.width and 0 <= y < self.height else 0
 
     def set_cell(self, x: int, y: int, value: int) -> None:
-        """The application's write. An instruction that waits for input or room gives way to the new one."""
+        """Write a cell for the application. If that replaces an instruction that is waiting, the wait
+        ends.
+        """
         old = self.cell(x, y)
         if not LOWEST <= check_int("value", value, least=None) <= HIGHEST:
             raise ValueError("value does not fit in a signed 64-bit integer")
@@ -183,7 +190,7 @@ class State:
         return len(self.output) >= self.output_capacity
 
     def pipe_output(self) -> None:
-        """Make a write wait while a pipe's worth is untaken."""
+        """Make the program wait to write while `PIPE_SIZE` bytes of its output are untaken."""
         self.output_limit, self.output_capacity = _limit(self.quota.output), PIPE_SIZE
         self._fit_output()
 

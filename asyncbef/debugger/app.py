@@ -36,6 +36,8 @@ _TYPING_KEYS = (("Enter", "send the line"), ("Ctrl-D", "end the input"), ("Esc",
 
 
 class Debugger(App[None]):
+    """The Textual application that shows a `Session`, and controls it from the keyboard."""
+
     ENABLE_COMMAND_PALETTE = False
     CSS = """
     * { scrollbar-size: 1 1; }
@@ -186,7 +188,7 @@ class Debugger(App[None]):
             self._timer.pause()
 
     def frame(self) -> None:
-        """Run what the time since the last frame has earned."""
+        """Run the steps that are due at the chosen speed since the last frame."""
         if not self.running:
             return
         now = time.monotonic()
@@ -262,7 +264,7 @@ class Debugger(App[None]):
 
 
 def _show_transcript(transcript: Transcript) -> Text:
-    """Its end, with the input in another colour."""
+    """Render the end of the transcript, with the input in another colour."""
     pieces, room = [], _SHOWN_BYTES
     for data, is_input in reversed(transcript):
         if room > 0:

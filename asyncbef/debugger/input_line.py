@@ -10,13 +10,19 @@ from textual.widgets import Input
 
 
 class InputLine(Input):
-    """Textual's own keeps one line of a paste, and acts on Enter only after the keys that follow it."""
+    """A text field that sends each line as it is entered or pasted.
+
+    Textual's `Input` keeps only one line of a paste, and handles Enter after the keys that follow it.
+    """
 
     @dataclass
     class Sent(Message):
+        """The message that carries the lines entered."""
+
         text: str
 
-    # The focus has just come here by itself, so an `i` is the key that would have brought it.
+    # True just after the field has taken the focus by itself. A user may still press `i` to focus it, and
+    # that key must not become input.
     _expects_i = False
 
     def offer(self) -> None:

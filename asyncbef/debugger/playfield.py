@@ -24,6 +24,8 @@ ARROWS = {(1, 0): "→", (-1, 0): "←", (0, -1): "↑", (0, 1): "↓"}
 
 
 class Playfield(ScrollView, can_focus=True):
+    """A scrolling view of the playfield, with the program counter, the breakpoints and a cursor."""
+
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("left", "move(-1, 0)", show=False),
         Binding("right", "move(1, 0)", show=False),
@@ -34,7 +36,7 @@ class Playfield(ScrollView, can_focus=True):
     ]
 
     class CursorMoved(Message):
-        pass
+        """The message that the cursor is on another cell."""
 
     def __init__(self, session: Session, unicode: bool) -> None:
         super().__init__()

@@ -26,7 +26,7 @@ Transcript = tuple[tuple[bytes, bool], ...]
 
 
 class _Mark(NamedTuple):
-    """A moment to replay from."""
+    """A checkpoint to replay from: a snapshot, and how much input had been given by then."""
 
     steps: int
     snapshot: bytes
@@ -36,7 +36,10 @@ class _Mark(NamedTuple):
 
 
 class Session:
-    """Input and answers are remembered, and given only when asked for, so a replay gets the same ones."""
+    """One run under the debugger. It steps back by restoring an earlier snapshot and replaying from there.
+
+    Input and answers are remembered, and given only when asked for, so a replay gets the same ones.
+    """
 
     def __init__(self, start: Machine, *, quota: Quota, engine: Engine) -> None:
         """`start` may be part of the way through its run. It is never run itself."""

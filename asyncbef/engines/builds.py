@@ -1,7 +1,8 @@
-"""Getting native code made: the interpreters, and a program's regions. `tiering` says when.
+"""Builds native code: the native interpreters, and a program's regions. `tiering` says when.
 
-A region's blocks and source are made in the program's own turns, a little at a time. Python code on the
-compiler thread would take the GIL from the event loop for milliseconds at once; LLVM itself does not.
+A region's LLVM source is written in the program's own turns, a little at a time, and only LLVM runs on the
+compiler thread. Python code on that thread would take the GIL from the event loop for milliseconds at
+once, whereas LLVM releases it.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from .native.memory import Executable, Shape
 from .native.thread import Task, compiler_thread, load_llvm
 from .native.unit import NativeUnit, Plan
 
-# By cell type. None is one that has been asked for.
+# The native interpreter of each cell type. None means requested, but not yet compiled.
 interpreters: dict[str, Executable | None] = {}
 
 
@@ -29,6 +30,7 @@ def request_interpreter(cell: str) -> None:
 
 
 def interpreter_now(cell: str) -> Executable | None:
+    """Return the native interpreter, compiling it on this thread if it is not ready."""
     if interpreters.get(cell) is None:
         _run_now(partial(_compile_interpreter, cell))
     return interpreters[cell]

@@ -24,7 +24,7 @@ _BYTES_PER_PROGRAM, _BYTES_PER_ENTRY = 4_000, 100
 
 
 class Profile:
-    """What a program's runs have done so far, for the rules in `tiering`."""
+    """The counts that decide when a program is compiled, summed over its runs. `tiering` explains them."""
 
     def __init__(self) -> None:
         self.credit = 0
@@ -50,7 +50,10 @@ class Profile:
 
 
 class ProgramCode:
-    """The code for one playfield, dialect and set of host calls. Any threads may share it."""
+    """The compiled code and the profile of one playfield, dialect and set of host calls.
+
+    All runs of the program share it, on any thread.
+    """
 
     def __init__(self, key: Hashable, calls: frozenset[int]) -> None:
         self.key = key
@@ -59,17 +62,23 @@ class ProgramCode:
         self.units: dict[int, PythonUnit] = {}  # by entry
         self.regions: dict[int, NativeUnit] = {}  # by each of their entries
         self.stops: array[int] | None = None  # those entries, for the native interpreter
-        self.all_regions: list[NativeUnit] = []  # with those discarded, which runs may still have linked
+        # Every region, including the discarded ones, which runs may still have linked.
+        self.all_regions: list[NativeUnit] = []
         self.plans: list[Plan] = []  # the region whose source is being written, if any
         self._task: weakref.ref[object] | None = None
-        self._most_entries = 0  # in the tables that runs fill, which keep their room when they are cleared
+        # The peak number of entries in `volatility` and `profile`, which is what their memory is estimated
+        # from.
+        self._most_entries = 0
 
     def expect(self, task: object) -> None:
+        """Note that the compiler thread has been given `task`, which compiles a region of this program."""
         self._task = weakref.ref(task)
 
     @property
     def is_compiling(self) -> bool:
-        """True for as long as the compiler thread holds the task, however that comes to an end."""
+        """Whether a region is queued or being compiled. The weak reference dies once the task ends or is
+        dropped.
+        """
         return self._task is not None and self._task() is not None
 
     @property
@@ -81,7 +90,7 @@ class ProgramCode:
         return _BYTES_PER_PROGRAM + _BYTES_PER_ENTRY * entries + code + plans
 
     def weigh_tables(self) -> None:
-        """Call this after a run may have added to `volatility` or `profile`."""
+        """Update the cache's size if a run has added to `volatility` or `profile`."""
         if (entries := len(self.volatility.kinds) + len(self.profile.visits)) > self._most_entries:
             self._most_entries = entries
             cache.reweigh(self)
@@ -91,7 +100,7 @@ class ProgramCode:
         cache.weigh(self)
 
     def take_plan(self) -> Plan | None:
-        """Taking it out keeps other threads from it."""
+        """Remove and return the unfinished region, so that only one thread works on it at a time."""
         try:
             plan = self.plans.pop()
         except IndexError:
@@ -107,7 +116,8 @@ class ProgramCode:
 
     def add_region(self, unit: NativeUnit) -> None:
         self.all_regions.append(unit)
-        self.profile.heat = 0  # what came meanwhile may well have been in this region
+        # The heat gathered during the compile probably came from the code that this region now covers.
+        self.profile.heat = 0
         self._set_regions(self.regions | dict.fromkeys(unit.entries, unit))
         cache.weigh(self)
 
@@ -121,7 +131,7 @@ class ProgramCode:
             cache.remove(self)  # later runs start afresh
 
     def evict(self) -> None:
-        """Machine code is taken even from the runs that have linked it."""
+        """Drop all the code. Regions are freed even if runs have linked them."""
         self.units.clear()
         self.plans.clear()
         self._set_regions({})
@@ -137,7 +147,7 @@ class ProgramCode:
 
 
 class CodeCache:
-    """Past `capacity` bytes, it evicts the programs that have gone longest unused."""
+    """A cache of `ProgramCode`. Past `capacity` bytes, it evicts the least recently used programs."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity, self.size = capacity, 0
@@ -159,7 +169,7 @@ class CodeCache:
             pass
 
     def weigh(self, code: ProgramCode) -> None:
-        """Take in code that is new or has grown, even if it had been evicted."""
+        """Record the current size of `code`, adding it if it is absent, and evict others to make room."""
         with self._lock:
             previous, size = self._entries.pop(code.key, (code, 0))
             if previous is not code:

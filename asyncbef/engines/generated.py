@@ -1,4 +1,4 @@
-"""Entering generated Python."""
+"""Runs the generated Python functions that a run has linked."""
 
 from ..core.state import State
 from .compiler.ir import MAX_REACH
@@ -6,7 +6,10 @@ from .linker import Linker
 
 
 def run_generated(state: State, linker: Linker, budget: int) -> bool:
-    """Run a stride of linked functions. Return False if the interpreter must take the next step."""
+    """Run one function after another, for at most `budget` steps or the linker's stride.
+
+    Return False if the interpreter must take the next step. A function asks for that by returning `~pc`.
+    """
     stack, cells, pc, find = state.stack, state.cells, state.pc, linker.functions.get
     fuel = allowed = budget if budget < linker.stride else linker.stride
     while (function := find(pc)) is not None:

@@ -1,14 +1,14 @@
-"""The compiled code that is right for one run's playfield.
+"""Checks shared compiled code against one run's playfield, and drops it when the run rewrites itself.
 
-Two things hold for the linked units whenever compiled code is entered:
+A unit is compiled on the assumption that certain cells, its `fixed` cells, keep the values that they were
+loaded with. Two things hold for the linked units whenever compiled code is entered:
 
-1. Each cell that one of them takes for granted holds its loaded value, and is flagged in
-   `state.live` (or the run has never written at all).
-2. None of them has a constant store to such a cell.
+- Each fixed cell holds its loaded value, and is flagged in `state.live` (or the run has never written).
+- No unit writes to a fixed cell with a `p` whose coordinates are constants.
 
-Every other write looks at the flag, and goes through the Python interpreter if it is set. That drops the
-flags, and with them every link. So a `p` takes effect on the very next step, one run's writes never show in
-another, and unlinking costs nothing however much was linked.
+Every other write tests the cell's flag, and goes through the Python interpreter if it is set. That drops
+the flags, and with them every link. So a `p` takes effect on the very next step, one run's writes never
+show in another, and unlinking costs nothing however much was linked.
 """
 
 from __future__ import annotations
@@ -22,6 +22,8 @@ from .python.compiler import Function, PythonUnit
 
 
 class Linker:
+    """The units that one run may execute, by the program counters at which they are entered."""
+
     __slots__ = ("_code", "_state", "_switching", "functions", "regions", "stride")
 
     def __init__(self, state: State, code: ProgramCode) -> None:
@@ -32,8 +34,10 @@ class Linker:
         self._state.live = None
         self.functions: dict[int, Function] = {}
         self.regions: dict[int, NativeUnit] = {}
-        self.stride = HIGHEST  # the least of the Python units'
-        self._switching: dict[int, set[Unit]] = {}  # by each volatile cell that they look at
+        # The most steps in one round of generated Python: the least that any linked function allows.
+        self.stride = HIGHEST
+        # For each volatile cell, the linked units that branch on its value.
+        self._switching: dict[int, set[Unit]] = {}
 
     def link(self, unit: Unit) -> bool:
         """Start using `unit`, or return False if it is wrong for this run."""
@@ -74,7 +78,10 @@ class Linker:
             self._unlink_all()
 
     def learn_cell(self, cell: int) -> None:
-        """Compiled code has declined at a cell. Drop it if new code would have a path for the value there."""
+        """Note the value of a cell at which compiled code has fallen back.
+
+        A unit that has no path for that value is dropped, if compiling it again would add one.
+        """
         if units := self._switching.get(cell):
             volatility, value = self._code.volatility, self._state.cells[cell]
             kind = volatility.kind_of(value)

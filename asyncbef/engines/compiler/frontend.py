@@ -22,7 +22,10 @@ _READS: dict[int, type[ir.ReadChar | ir.ReadNumber]] = {
 
 
 class Frontend:
-    """Makes blocks for one program. The playfield of one of its runs is a sample of what has changed."""
+    """The translator from one program's playfield to blocks, which it caches.
+
+    It compiles the playfield as loaded, and takes the current values of volatile cells from one run's.
+    """
 
     def __init__(self, state: State, volatility: Volatility) -> None:
         self.dialect = state.dialect
@@ -48,11 +51,13 @@ class Frontend:
         return block
 
     def is_current(self, block: Block) -> bool:
-        """False once a cell that the block takes for granted has been found to be written."""
+        """False once a cell that the block assumes to be constant has become volatile."""
         return self.volatility.kinds.keys().isdisjoint(block.fixed)
 
 
 class _Walk:
+    """The translation of one block in progress: a program counter and a symbolic stack."""
+
     def __init__(self, frontend: Frontend, label: Label) -> None:
         self.frontend = frontend
         self.dialect = frontend.dialect
@@ -80,7 +85,8 @@ class _Walk:
                 op, kind = kind, ir.PLAIN
                 known = False
             elif index in volatility.kinds or sample[index] != loaded[index]:
-                # The look at the cell is a block of its own, so each arm has one way in.
+                # The branch on a volatile cell gets a block of its own, so that each of its arms has one
+                # predecessor.
                 if block.steps:
                     block.default = Label(self.pc)
                 else:
@@ -114,7 +120,8 @@ class _Walk:
     def _should_end(self, passed: set[int]) -> bool:
         block = self.block
         if self.at_entry_point:
-            # Ending at a at_entry_point where possible gives labels that the interpreter can find.
+            # Where possible, end a long block at an entry point, since only there does the interpreter
+            # look for compiled code.
             self.at_entry_point, pc = False, self.pc
             if pc in passed or block.steps > ir.MAX_BLOCK_STEPS // 2:
                 return True
@@ -186,9 +193,10 @@ class _Walk:
         return False
 
     def _fetch(self, count: int, *, exactly: bool) -> None:
-        """Bring `count` values onto the symbolic stack.
+        """Bring `count` values from the real stack onto the symbolic one.
 
-        An exit would put back, as if real, the zeros that an empty stack gave. `exactly` prevents that.
+        Popping an empty stack gives zeros, and an `Exit` would push those back as if they had been there.
+        `exactly` prevents that, by first requiring that the real stack is deep enough.
         """
         missing = count - len(self.stack)
         if missing > 0 and exactly:
@@ -254,7 +262,8 @@ class _Walk:
             self.ops.append(ir.Put(x, y, value, before))
 
     def _note(self, kind: int, first: Value, second: Value = 0) -> None:
-        if kind not in self.noted:  # only the first can count
+        # Only the first slip of each kind is recorded.
+        if kind not in self.noted:
             self.noted.add(kind)
             self.ops.append(ir.Note(kind, self.index, first, second))
 

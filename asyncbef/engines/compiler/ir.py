@@ -36,7 +36,7 @@ INTERPRET = -2
 
 
 class Label(NamedTuple):
-    """Where a block starts."""
+    """The start of a block: a program counter, and what is known of the cell there."""
 
     pc: int
     kind: int = PLAIN
@@ -68,6 +68,8 @@ class Binary(NamedTuple):
 
 
 class Not(NamedTuple):
+    """The instruction `!`."""
+
     result: Temp
     value: Value
 
@@ -80,7 +82,9 @@ class Load(NamedTuple):
 
 
 class Store(NamedTuple):
-    """`p` at a constant index inside the playfield. The linker sees to it that the cell is not live."""
+    """`p` at a constant index inside the playfield. The linker ensures that no linked code assumes the
+    cell.
+    """
 
     cell: int
     value: Value
@@ -89,13 +93,15 @@ class Store(NamedTuple):
 
 
 class Get(NamedTuple):
+    """`g` at a computed position."""
+
     result: Temp
     x: Value
     y: Value
 
 
 class Put(NamedTuple):
-    """`p` at a computed position. It exits if the cell is live."""
+    """`p` at a computed position. It exits if linked code assumes that cell's value (see `State.live`)."""
 
     x: Value
     y: Value
@@ -124,15 +130,19 @@ class WriteChar(NamedTuple):
 
 
 class WriteByte(NamedTuple):
+    """`,` without `unicode`."""
+
     value: Value
 
 
 class WriteNumber(NamedTuple):
+    """The instruction `.`."""
+
     value: Value
 
 
 class Note(NamedTuple):
-    """A slip that is certain. See `State.note`."""
+    """Record a slip that is known at compile time to happen here. See `State.note`."""
 
     kind: int
     at: int
@@ -141,14 +151,14 @@ class Note(NamedTuple):
 
 
 class NoteIfVisible(NamedTuple):
-    """A cell that is read at run time holds no instruction."""
+    """Record a slip if a volatile cell holds a visible character that is not an instruction."""
 
     at: int
     value: Value
 
 
 class Random(NamedTuple):
-    """Draw a direction."""
+    """`?`: draw a direction."""
 
     result: Temp
 
@@ -161,6 +171,8 @@ class RequireDepth(NamedTuple):
 
 
 class RequireNonZero(NamedTuple):
+    """Exit if a divisor is zero."""
+
     value: Value
     exit: Exit
 
@@ -188,7 +200,7 @@ Op = (
 
 @dataclass(slots=True)
 class Block:
-    """Run `ops`, push `stack`, then go to the case that holds `selector`, or else to `default`."""
+    """A straight path: run `ops`, push `stack`, then go to the case for `selector`, or else to `default`."""
 
     default: Label
     ops: list[Op] = field(default_factory=list)
@@ -199,7 +211,7 @@ class Block:
     steps: int = 0
     pops: int = 0
     exits: int = 0
-    """The operations that carry an `Exit`. The code for each has to put back every value in hand."""
+    """The operations that carry an `Exit`. The code for each has to push every value held in a temporary."""
     height: int = 0
     """The most values that it has pushed at one time."""
     output: int = 0

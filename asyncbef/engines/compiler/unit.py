@@ -1,4 +1,4 @@
-"""What every piece of compiled code says about itself, whichever back end made it."""
+"""The base class of compiled code, for both back ends."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ _BYTES_PER_CELL, _BYTES_PER_SWITCH = 48, 150
 
 
 class Unit:
-    """Any number of runs, on any threads, share one."""
+    """A piece of compiled code, described by what it assumes and writes. Runs on any thread may share it.
+
+    `fixed` are the cells that must hold their loaded values, and `stores` those that it writes at constant
+    positions. `switches` gives the kinds of value that it handles in each volatile cell that it executes.
+    """
 
     def __init__(self, blocks: Collection[ir.Block], loaded: array[int]) -> None:
         self.fixed = tuple({cell for block in blocks for cell in block.fixed})
@@ -24,7 +28,7 @@ class Unit:
         self.size += _BYTES_PER_SWITCH * len(self.switches)
 
     def changed_cells(self, cells: array[int]) -> list[int]:
-        """The cells that this code takes for granted, but that differ in `cells`."""
+        """The fixed cells whose values in `cells` are not those that this code assumes."""
         if len(self.fixed) > 1 and itemgetter(*self.fixed)(cells) == self._values:
             return []
         return [cell for cell, value in zip(self.fixed, self._values, strict=True) if cells[cell] != value]

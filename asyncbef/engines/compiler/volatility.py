@@ -1,8 +1,8 @@
-"""Which cells compiled code reads at run time, and what it has seen in them.
+"""Which cells a program rewrites, and the values that have been seen in them.
 
-Compiled code takes a cell for granted only at its loaded value. Once any run of the program is
-known to write a cell, new code looks at it as it passes, and has a path ready for each kind of
-value seen there. These are hints that all runs share: they steer speed, never results.
+Compiled code normally assumes that a cell keeps its loaded value. Once any run of the program is known to
+write a cell, that cell is volatile: new code reads it at run time, and has a path for each kind of value
+seen there. All runs share this record. It affects speed, never results.
 """
 
 from ...core.instructions import DIGITS, EFFECTS, HALT, SPACE, ZERO
@@ -13,6 +13,8 @@ MAX_CELLS = 1024
 
 
 class Volatility:
+    """The volatile cells of one program. `kinds` maps each to the kinds of value seen in it."""
+
     def __init__(self, calls: frozenset[int]) -> None:
         self.kinds: dict[int, tuple[int, ...]] = {}
         self.active = frozenset(EFFECTS) | calls
@@ -20,11 +22,11 @@ class Volatility:
 
     @property
     def is_full(self) -> bool:
-        """Once it is, nothing more may be compiled or linked, so the table stops growing."""
+        """Whether there are too many volatile cells. Nothing more is then compiled or linked."""
         return len(self.kinds) > MAX_CELLS
 
     def kind_of(self, value: int) -> int:
-        """One value that stands for all that compile alike: every digit, or everything inert."""
+        """The value that represents all that compile alike: `0` for digits, a space for non-instructions."""
         if value not in self.active:
             return SPACE
         return ZERO if value in DIGITS else value

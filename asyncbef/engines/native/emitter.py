@@ -16,8 +16,9 @@ from .text import Text
 _UPDATED = ("pc", "fuel", "surcharge", "depth", "written", "read", "random")
 _LIMITS = ("floor", "ceiling", "output_room")
 
-# One unit of fuel stands for at most about 0.4 ns. A block that may take longer than its steps
-# allow pays the difference, so that no mix of instructions can stretch a stride. In those units:
+# Fuel is the budget that native code counts down: one unit for each step, standing for at most about 0.4
+# ns. A block that may take longer than that is charged extra fuel, so that no mix of instructions can make
+# a call long. These costs are in units of fuel.
 _BLOCK_COST = 2
 _OP_COSTS = {
     ir.Pop: 3,
@@ -30,11 +31,14 @@ _OP_COSTS = {
     ir.WriteChar: 10,
 }
 _DIVISION_COST, _CONSTANT_DIVISION_COST = 25, 6
-# In a playfield beyond the processor's nearer caches, a computed position may be a trip to memory.
+# In a playfield too large for the processor's caches, a `g` or `p` at a computed position may be a cache
+# miss.
 _LARGE_FIELD, _CACHE_MISS_COST = 65_536, 150
 
 
 class Emitter:
+    """The writer of one region's LLVM source."""
+
     def __init__(self, frontend: Frontend, region: Region) -> None:
         self.shape = Shape((frontend.width, frontend.height), frontend.dialect.cell)
         self._unicode = "true" if frontend.dialect.unicode else "false"

@@ -25,7 +25,7 @@ _STOP_MULTIPLIER, _STOP_SHIFT = 0x9E3779B1, 20
 
 
 def stop_slot(pc: int) -> int:
-    """The address for a counter in the table of stops."""
+    """A program counter's index in the table of stops: a hash table of the counters where regions start."""
     return (pc * _STOP_MULTIPLIER >> _STOP_SHIFT) % STOP_SLOTS
 
 
@@ -35,6 +35,8 @@ def interpreter_source(cell: str) -> tuple[str, Shape]:
 
 
 class _Writer:
+    """The writer of the native interpreter's LLVM source, for one cell type."""
+
     def __init__(self, shape: Shape) -> None:
         self._text = text = Text()
         self._access = Access(text, shape)
@@ -157,7 +159,8 @@ class _Writer:
             pc = self._counter()
             slot = value(f"lshr i64 {value(f'mul i64 {pc}, {_STOP_MULTIPLIER}')}, {_STOP_SHIFT}")
             found = value(f"icmp eq i64 {access.load_ring('stops', slot)}, {pc}")
-            # It was called for the first step, even if that is at a stop.
+            # Always take the first step, even at a stop, since the caller has chosen not to use a region
+            # there.
             begun = value(f"icmp ne i64 {text.get('fuel')}, {access.load_field('fuel')}")
             text.seldom(value(f"and i1 {found}, {begun}"), "leave")
         cases = " ".join(f"i64 {op}, label %op{ins.ZERO if op in ins.DIGITS else op}" for op in ins.EFFECTS)
@@ -220,7 +223,8 @@ class _Writer:
             access.store_ring("stack", value(f"add i64 {base}, {number}"), result)
         text.set("depth", top)
         if op in ins.BRANCHES:
-            # A real branch lets the processor guess the way, and go on before the value is known.
+            # A branch, unlike a select, lets the processor predict the direction before the value is
+            # known.
             ways = [text.new_name() for _ in ins.BRANCHES[op]]
             text.branch(value(f"icmp eq i64 {operands[0]}, 0"), *ways)
             for way, direction in zip(ways, ins.BRANCHES[op], strict=True):

@@ -18,8 +18,8 @@ import llvmlite.binding as binding
 
 from .memory import FUNCTION, Prototype, Shape
 
-# Each run of the passes leaves callbacks in its builder, and every later run calls them all. But a builder
-# leaks 1.5 KB when it is closed. So each serves a batch of runs.
+# Each run of the passes leaves callbacks in its pass builder, which slow every later run. But closing a
+# builder leaks 1.5 KB. As a compromise, a builder is replaced after this many runs.
 RUNS_PER_BUILDER = 64
 
 _runs = count()
@@ -27,9 +27,9 @@ _unused: SimpleQueue[ExitStack] = SimpleQueue()
 
 
 class Code:
-    """A function of machine code. Its memory is freed by the first compile after this object goes."""
+    """A function of machine code. Once this object is collected, the next compile frees its memory."""
 
-    def __init__(self, address: int, shape: Shape, size: int, resources: ExitStack) -> None:
+    def __init__(self, address: int, shape: Shape, *, size: int, resources: ExitStack) -> None:
         self.function: Callable[[int, int, int], None] = Prototype(address)
         self.shape, self.size = shape, size
         weakref.finalize(self, _unused.put, resources).atexit = False
@@ -60,7 +60,7 @@ def compile_source(source: str, shape: Shape) -> Code:
     engine.finalize_object()
     if not (address := engine.get_function_address(FUNCTION)):
         raise OSError("LLVM could not load the compiled code")
-    return Code(address, shape, len(object_code), resources)
+    return Code(address, shape, size=len(object_code), resources=resources)
 
 
 def free_unused() -> None:

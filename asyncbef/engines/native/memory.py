@@ -101,7 +101,7 @@ class Shape:
 
 
 class Access:
-    """Writes the instructions that touch memory or divide."""
+    """The writer of every LLVM instruction that touches memory or divides, each with its safety check."""
 
     def __init__(self, text: Text, shape: Shape) -> None:
         self._text = text
@@ -211,19 +211,26 @@ class Access:
 
 
 class CellAddress(NamedTuple):
-    """Made by `Access` alone. A address outside the playfield has index 0, and `inside` false."""
+    """A checked index into the playfield, made only by `Access`. Outside it, `inside` is false and the
+    index 0.
+    """
 
     safe_index: str
     inside: str
 
 
 class Executable(Protocol):
+    """Compiled machine code, as `Frame` calls it. `llvm.Code` is one; this spares callers importing LLVM."""
+
     shape: Shape
     function: Callable[[int, int, int], None]
 
 
 class Frame:
-    """Between `lend` and `take_back`, any number of calls work on the same stack, output and input."""
+    """The memory that native code works in: a header, and ring buffers for the stack, output and input.
+
+    Between `lend` and `take_back`, any number of calls work on the same contents.
+    """
 
     __slots__ = (
         "_addresses",

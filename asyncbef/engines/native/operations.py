@@ -13,19 +13,22 @@ from .text import Text
 
 _ARITHMETIC = {ADD: "add", SUBTRACT: "sub", MULTIPLY: "mul"}
 
-# Given a condition, it writes the code that declines the instruction if that holds.
+# A callback that writes the code to fall back to the Python interpreter if the given condition holds.
 Decline = Callable[[str], None]
-# It writes the code for the index of the instruction's own cell, which only a slip needs.
+# A callback that writes the code for the index of the instruction's own cell, which only a slip needs.
 Cell = Callable[[], str]
 
 
 def slip_slot(kind: int) -> int:
-    """Where the three facts of a slip start."""
+    """The index in the frame of a slip's three fields: `cell`, `first` and `second`."""
     return 4 * kind.bit_length()
 
 
 class Operations:
-    """The function must have the variables `written`, `read`, `random` and `result`."""
+    """The writer of each instruction's LLVM code.
+
+    The function being written must have the variables `written`, `read`, `random` and `result`.
+    """
 
     def __init__(self, text: Text, access: Access) -> None:
         self._text, self._access = text, access

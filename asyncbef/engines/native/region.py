@@ -18,6 +18,8 @@ MAX_CARRIED = 4
 
 
 class Region:
+    """The control-flow graph of one native function, with its use of registers and its budget checks."""
+
     def __init__(self, blocks: dict[Label, Block], depth: int) -> None:
         """The first block is the root. `depth` is how deep the stack has been seen to be there."""
         self.blocks = blocks
@@ -77,7 +79,8 @@ class Region:
 
 def discover(frontend: Frontend, entry: int, depth: int) -> Generator[None, None, Region | None]:
     """Gather the blocks nearest to `entry`, pausing after each. None if there is nothing to compile."""
-    # A block can turn out to write a cell that an earlier one took for granted.
+    # A later block may write a cell that an earlier one assumed to be constant. The search then starts
+    # again.
     for _ in range(_MAX_PASSES):
         blocks: dict[Label, Block] = {}
         queue, weight = deque([Label(entry)]), 0

@@ -5,6 +5,8 @@ from functools import cache
 
 
 class Rule(IntFlag):
+    """The flags that tell native code how a run's dialect behaves."""
+
     UNICODE = auto()
     ZERO_QUOTIENT = auto()
     ZERO_REMAINDER = auto()

@@ -1,6 +1,6 @@
-"""How a machine's state gets into native code and out again.
+"""Copies a machine's state into native code and out again.
 
-It is copied into a frame once. Regions and the native interpreter then take turns on that frame.
+The state is copied into a frame once in a round. Regions and the native interpreter then alternate on it.
 """
 
 from __future__ import annotations
@@ -19,12 +19,14 @@ from .operations import slip_slot
 from .rules import rules_of
 from .unit import NativeUnit
 
-# Fuel for one call: half a millisecond at the slowest, and usually a fifth of that.
+# The most steps in one call to native code: half a millisecond at the slowest, and usually a fifth of
+# that.
 REGION_STRIDE, INTERPRETER_STRIDE = 1_200_000, 50_000
-# In a playfield beyond the processor's nearer caches, any step may be a trip to memory.
+# In a playfield too large for the processor's caches, any step may be a cache miss, so calls are shorter.
 _LARGE_FIELD, _LARGE_FIELD_STRIDE = 2**19, 10_000
 _MOST_CALLS = 32
-# Native code works on a copy of the top of the stack. A deep stack's is small, unless it is draining.
+# Native code works on a copy of so many values from the top of the stack. The wide window is for a program
+# that is popping its way down a deep stack.
 _WINDOW, _WIDE_WINDOW = 64, 1024
 
 _PC, _FUEL, _SURCHARGE, _HALTED, _DEPTH, _WRITTEN, _READ, _RANDOM = map(
@@ -35,7 +37,7 @@ _spare_frames: list[Frame] = []
 
 
 class NativeRunner:
-    """After `run`, its fields say how the steps were taken."""
+    """The caller of native code for one run. After `run`, its fields say how that round went."""
 
     __slots__ = ("_window", "declined", "region_calls", "region_steps", "region_stop")
 
@@ -54,7 +56,11 @@ class NativeRunner:
         budget: int,
         deadline: float,
     ) -> None:
-        """`regions` are those linked. It leaves at any other counter in `stops`."""
+        """Run up to `budget` steps in the linked `regions`, and in the native `interpreter` between them.
+
+        `stops` has the entries of all the program's regions. It returns at one that is not linked, so that
+        the caller can link it.
+        """
         stack, source, dialect = state.stack, state.input, state.dialect
         self.declined, self.region_calls, self.region_steps, self.region_stop = True, 0, 0, -1
         if state.stack_limit < LEAST_CEILING:

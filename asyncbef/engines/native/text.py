@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 
 class Text:
+    """A buffer of LLVM source, with helpers that write common instructions."""
+
     def __init__(self) -> None:
         self.lines: list[str] = []
         self._names = 0

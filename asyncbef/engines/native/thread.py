@@ -18,7 +18,8 @@ logger = logging.getLogger("asyncbef")
 MAX_QUEUED = 64
 MAX_QUEUED_PER_OWNER = 4
 _EXIT_WAIT_SECONDS = 1.0
-# In seconds: how long the GIL is lent, and how often. Importing is mostly Python code, and happens once.
+# For `lend_gil`, in seconds: how long to sleep, and the least time between sleeps. Importing LLVM is
+# mostly Python code and happens once, so it gets a larger share.
 _LOAN, _LOAN_WHILE_IMPORTING = (0.00005, 0.0005), (0.0004, 0.0001)
 
 # Called on the compiler thread, with the `llvm` module.
@@ -39,7 +40,11 @@ def load_llvm() -> ModuleType:
 
 
 class CompilerThread:
-    """Owners take it in turns, so one's stream of new programs cannot keep another's waiting."""
+    """A background thread that runs LLVM, with a bounded queue of compiles.
+
+    Each compile has an owner, such as a host's group. Owners are served round-robin, so that one's stream
+    of new programs cannot keep another's waiting.
+    """
 
     def __init__(self) -> None:
         self.usable = True
@@ -56,11 +61,11 @@ class CompilerThread:
         self._thread: threading.Thread | None = None
 
     def lend_gil(self) -> None:
-        """Let the compiler thread run for a moment of the caller's turn, if it has not had one lately.
+        """Sleep for a moment, so that the compiler thread can take the GIL, unless that was done lately.
 
-        It needs the GIL briefly between its calls into LLVM. An event loop lets go of the GIL too
-        often for CPython to force a switch, and too briefly for another thread to wake and take it.
-        Native code needs none of this, as it runs without the GIL.
+        The thread needs the GIL briefly between its calls into LLVM. An event loop releases the GIL too
+        often for CPython to force a switch, and too briefly for another thread to wake and take it. Native
+        code need not call this, as it runs without the GIL.
         """
         pause, interval = _LOAN if self._llvm else _LOAN_WHILE_IMPORTING
         if self._thread is not None and time.perf_counter() - self._lent >= interval:

@@ -21,6 +21,8 @@ _BYTES_PER_PLAN, _BYTES_PER_EFFORT, _BYTES_PER_LINE = 4_000, 120, 110
 
 
 class NativeUnit(Unit):
+    """A region: its entries and its machine code."""
+
     def __init__(self, region: Region, loaded: array[int]) -> None:
         super().__init__(region.blocks.values(), loaded)
         self.code: Executable | None = None  # None until it is compiled, and once it is evicted
@@ -35,7 +37,8 @@ class NativeUnit(Unit):
 
 
 class Plan:
-    """Makes a unit and its LLVM source, a piece at a time. Any run of the program may do the next piece.
+    """A region whose LLVM source is being written, a piece at a time. Any run of the program may continue
+    it.
 
     Between pieces it holds no playfield, so it costs only its `size` if no run ever comes back to it.
     """

@@ -1,4 +1,4 @@
-"""Compile the code at one position into a Python function."""
+"""Compiles the code that starts at one program counter into a Python function."""
 
 from __future__ import annotations
 
@@ -30,7 +30,8 @@ _GLOBALS = {
     "SIGNED": (*range(128), *range(-128, 0)),
 }
 
-# In nanoseconds: how long code may run between two looks at the clock, and generous times for its parts.
+# In nanoseconds: the longest time between two readings of the clock, and upper estimates for leaving a
+# function and for each operation.
 _STRIDE = 600_000
 _LEAVING = 150
 _PLAIN_OP = 50
@@ -43,7 +44,7 @@ _SLOW_OPS = {
     ir.WriteChar: 200,
 }
 
-# What the account is debited, in steps: about four times what compiling takes.
+# What a compile takes from the program's credit (see `tiering`), in steps: about four times its real cost.
 _COST_PER_UNIT = 2_000
 _COST_PER_STEP_WALKED = 40
 _COST_PER_CHARACTER = 10
@@ -52,7 +53,9 @@ _BYTES_PER_UNIT, _BYTES_PER_CHARACTER = 1500, 3
 
 
 class PythonUnit(Unit):
-    def __init__(self, root: Node, loaded: array[int], function: Function, source: str) -> None:
+    """A generated Python function. `stride` is the most steps that it may run between two clock readings."""
+
+    def __init__(self, root: Node, loaded: array[int], *, function: Function, source: str) -> None:
         super().__init__([node.block for node in root.walk()], loaded)
         self.stride = max(int(_STRIDE / _slowest_pace(root, _LEAVING)), 4 * ir.MAX_REACH)
         self.entry = root.path[0].pc
@@ -69,7 +72,8 @@ def compile_python(frontend: Frontend, entry: int) -> tuple[PythonUnit | None, i
     source = Emitter(frontend, root).source()
     made: dict[str, Any] = {}
     exec(compile(source, "<asyncbef compiled>", "exec"), _GLOBALS, made)
-    return PythonUnit(root, frontend.loaded, made["run"], source), cost + _COST_PER_CHARACTER * len(source)
+    unit = PythonUnit(root, frontend.loaded, function=made["run"], source=source)
+    return unit, cost + _COST_PER_CHARACTER * len(source)
 
 
 def _slowest_pace(node: Node, nanoseconds: int) -> float:

@@ -36,6 +36,8 @@ class _Path:
 
 
 class Emitter:
+    """The writer of one function's source, from a tree of blocks."""
+
     def __init__(self, frontend: Frontend, root: Node) -> None:
         self._root = root
         self._entry = root.path[0]
@@ -113,7 +115,8 @@ class Emitter:
         elif label == self._entry:
             self._loop(path)
         else:
-            # A call that ran no step must not ask for more compiled code, or it could be called for ever.
+            # If no step has run, fall back to the interpreter. Otherwise the same function could be called
+            # for ever.
             onward = label.kind != ir.INTERPRET and path.steps > 0
             self._leave(path, label.pc if onward else ~label.pc)
 

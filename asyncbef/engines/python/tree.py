@@ -23,13 +23,15 @@ _MAX_CARRIED = 4
 
 @dataclass(slots=True)
 class Node:
+    """One copy of a block in a function's tree."""
+
     block: Block
     path: tuple[Label, ...]
     """The labels from the root to here."""
     steps: int
     """From the root to the end of this block."""
     held: int
-    """The values in hand on entering this block."""
+    """The stack values held in variables on entering this block."""
     children: dict[Label, Node] = field(default_factory=dict)
 
     def walk(self) -> Iterator[Node]:
@@ -51,8 +53,11 @@ class Node:
 
 
 def grow_tree(frontend: Frontend, entry: int) -> Node | None:
-    """Return None if there is nothing to compile at `entry`, or the cells it writes do not settle."""
-    # A block can turn out to write a cell that an earlier one took for granted.
+    """Build the tree at `entry`. None if there is nothing to compile, or each attempt finds more written
+    cells.
+    """
+    # A later block may write a cell that an earlier one assumed to be constant. The tree is then built
+    # again.
     for _ in range(_MAX_PASSES):
         root = _grow(frontend, Label(entry))
         if all(frontend.is_current(node.block) for node in root.walk()):
@@ -68,7 +73,7 @@ def _grow(frontend: Frontend, entry: Label) -> Node:
     while queue:
         node = queue.popleft()
         for label in node.block.targets:
-            # A root that only looks at a cell is no use without its arms.
+            # A root that only branches on a volatile cell executes no step, so it needs its children.
             needed = node.steps == 0
             if label.kind == INTERPRET or label in node.path or (weight >= _MAX_WEIGHT and not needed):
                 continue

@@ -39,7 +39,9 @@ def _flag(test: str) -> Operand:
 
 
 class Calculator:
-    """Writes the lines of one path through a function, and knows which variables it has wrapped."""
+    """The writer of the arithmetic on one path of a function. It tracks which variables are within 64
+    bits.
+    """
 
     def __init__(self, lines: list[str], indent: str) -> None:
         self._lines = lines
@@ -73,7 +75,9 @@ class Calculator:
         return Operand(name)
 
     def comparable(self, value: Operand, span: int) -> Operand:
-        """The value, fit to be compared with `range(span)`. Most cannot wrap into so small a range."""
+        """The value, ready to be tested against `range(span)`. It is wrapped to 64 bits only if that could
+        matter.
+        """
         value = self._current(value)
         return value if span - 2**64 <= value.low and value.high < 2**64 else self.exact(value)
 

@@ -45,9 +45,9 @@ def interpret(
 ) -> bool:
     """Execute `budget` steps, or fewer if the program ends or must wait.
 
-    Compiled code is entered at landmarks, where the counter has just turned, wrapped, read or called. At one,
-    this stops early and returns True if the counter is in `stops`, or if `seek_entry` is set and the
-    last step was a branch, a read or a call.
+    It can also stop early where compiled code could take over, and then returns True. It considers that
+    only just after the counter has changed direction, wrapped, read or called. There it stops if the
+    counter is in `stops`, or if `seek_entry` is set and the last step was a branch, a read or a call.
     """
     stack, cells, effects, calls = state.stack, state.cells, state.effects, state.calls
     width, height, size = state.width, state.height, len(cells)
@@ -134,7 +134,8 @@ def interpret(
             elif op == NOT:
                 stack[-1] = 0 if stack[-1] else 1
             elif not (outcome := transfer(state, op, index)):
-                # It did not execute, so the padding must go. `@` counts, and stays where it is.
+                # The instruction did not execute, so remove the zeros that stood in for its missing
+                # operands. `@` does count as a step, and the counter stays on it.
                 del stack[: len(stack) - depth]
                 done += state.status is Status.HALTED
                 break
