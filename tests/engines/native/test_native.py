@@ -315,7 +315,8 @@ def test_exit_drops_the_queue_but_not_the_compile_under_way(compiler_thread, mon
 
 def test_a_stuck_compiler_cannot_prevent_exit():
     script = (
-        "import threading; from asyncbef.engines.native.thread import compiler_thread; started = threading.Event()\n"
+        "import threading; from asyncbef.engines.native.thread import compiler_thread\n"
+        "started = threading.Event()\n"
         "compiler_thread.submit(None, lambda llvm: (started.set(), threading.Event().wait())); started.wait()"
     )
     assert subprocess.run([sys.executable, "-c", script], timeout=60).returncode == 0
