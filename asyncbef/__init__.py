@@ -18,6 +18,8 @@ from .host.stats import HostStats
 from .machine import Machine
 from .net.sockets.server import serve
 
+__version__ = "0.1.0"
+
 __all__ = [
     "BefungeError",
     "Dialect",

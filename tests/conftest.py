@@ -1,5 +1,6 @@
 import resource
 import signal
+from importlib.util import find_spec
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -20,7 +21,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["asyncio", "trio"])
+@pytest.fixture(params=["asyncio", "trio"] if find_spec("trio") else ["asyncio"])
 def anyio_backend(request):
     return request.param
 

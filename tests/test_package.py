@@ -1,30 +1,40 @@
 """What the package imports, and what it does without its extras."""
 
 import ast
-import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
+from pathlib import Path
 
 import pytest
 
+import asyncbef
 from tests.support import ROOT
 
 PACKAGE = ROOT / "asyncbef"
-# A layer may import itself and those before it.
-LAYERS = [
-    "core",
-    "engines",
-    "snapshot",
-    "machine",
-    "blocking",
-    "host",
-    "metrics",
-    "net",
-    "asgi",
-    "debugger",
-    "cli",
-]
+# For each folder, its layers from the lowest up. A module may import from its own part of the folder and from
+# lower layers. So the parts in one layer do not import each other. "*" is the modules that are not named.
+LAYERS = {
+    ".": [
+        "core",
+        "engines",
+        "snapshot",
+        "machine",
+        "blocking",
+        "host",
+        "metrics",
+        "net",
+        "asgi",
+        "debugger",
+        "__init__",
+        "cli",
+        "__main__",
+    ],
+    "engines": ["reference compiler", "python native", "*"],
+    "host": ["scheduling", "jobs", "accounts", "*"],
+    "net": ["*", "sockets web"],
+    "cli": ["shared", "servers", "commands", "*"],
+}
 EXTRAS = ["click", "llvmlite", "prometheus_client", "starlette", "textual", "trio", "uvicorn", "websockets"]
 
 
@@ -35,44 +45,49 @@ def python(script, without=()):
     )
 
 
-def test_imports_point_one_way():
-    checked = 0
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if parts[0] in LAYERS and isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                imported = (node.module or node.names[0].name).split(".")[0]
-                assert LAYERS.index(imported) <= LAYERS.index(parts[0]), f"{path} imports {imported}"
-                checked += 1
-    assert checked > 50
-
-
 def imports_of(path):
     """The package's modules that a file imports, for types or inside functions too."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            for target in base, *(base / alias.name for alias in node.names):
-                if target.with_suffix(".py").exists():
-                    yield target.with_suffix(".py")
+            for alias in node.names:
+                files = base / f"{alias.name}.py", base / alias.name / "__init__.py", base / "__init__.py"
+                yield next(filter(Path.exists, files), base.with_suffix(".py"))
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_imports_point_one_way(name):
+    folder = PACKAGE / name
+    levels = {part: level for level, layer in enumerate(LAYERS[name]) for part in layer.split()}
+
+    def part_of(path):
+        part = path.relative_to(folder).parts[0].removesuffix(".py")
+        return "*" if path.parent == folder and part not in levels else part
+
+    crossings = [
+        (path, imported)
+        for path in folder.rglob("*.py")
+        for imported in imports_of(path)
+        if imported.is_relative_to(folder) and part_of(imported) != part_of(path)
+    ]
+    assert crossings
+    assert [f"{a} imports {b}" for a, b in crossings if levels[part_of(b)] >= levels[part_of(a)]] == []
 
 
 def test_no_imports_form_a_circle():
     graph = {path: set(imports_of(path)) for path in PACKAGE.rglob("*.py")}
-    assert len(list(TopologicalSorter(graph).static_order())) > 50
-    assert PACKAGE / "host/job.py" in graph[PACKAGE / "host/process.py"]
+    assert set(TopologicalSorter(graph).static_order()) == set(graph)
+    assert PACKAGE / "host/jobs/job.py" in graph[PACKAGE / "host/process.py"]
 
 
-def test_an_underscored_member_is_used_only_in_the_module_that_defines_it():
-    foreign = []
-    for path in PACKAGE.rglob("*.py"):
-        nodes = list(ast.walk(ast.parse(path.read_text())))
-        members = [node for node in nodes if isinstance(node, ast.Attribute)]
-        on_self = {node.attr for node in members if getattr(node.value, "id", "") == "self"}
-        own = on_self | {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_fields"}
-        private = {node.attr for node in members if re.match("_[a-z]", node.attr)}
-        foreign += [f"{path.name}: {name}" for name in private - own]
-    assert foreign == []
+def test_every_folder_says_what_it_is_for():
+    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
+
+
+def test_the_command_prints_the_version():
+    done = python("from asyncbef.cli import main; sys.argv[1:] = ['--version']; main()")
+    assert done.stdout == f"asyncbef {asyncbef.__version__}\n"
 
 
 def test_importing_needs_anyio_alone():

@@ -6,6 +6,7 @@ from typing import NoReturn
 
 import click
 
+from .. import __version__
 from .commands.debug import debug
 from .commands.run import run
 from .commands.serve import serve
@@ -14,7 +15,7 @@ from .shared.console import EXIT_INTERRUPTED, EXIT_USAGE, complain
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(package_name="asyncbef", message="asyncbef %(version)s")
+@click.version_option(__version__, message="asyncbef %(version)s")
 def app() -> None:
     """Run Befunge-93 programs, under quotas, alone or side by side.
 
