@@ -1,5 +1,6 @@
 import resource
 import signal
+import sys
 from importlib.util import find_spec
 
 import pytest
@@ -29,3 +30,16 @@ def anyio_backend(request):
 @pytest.fixture(params=ENGINES)
 def engine(request):
     return request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def no_coverage_of_long_random_tests(request):
+    """Coverage would make them several times slower, and a branch that only chance reaches needs a test."""
+    coverage = sys.modules.get("coverage")
+    is_long = request.path.stem in ("test_differential", "test_orderings", "test_state_machine")
+    measuring = is_long and coverage and coverage.Coverage.current()
+    if measuring:
+        measuring.stop()
+    yield
+    if measuring:
+        measuring.start()
