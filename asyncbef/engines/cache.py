@@ -155,7 +155,7 @@ class CodeCache:
         self._lock = threading.RLock()
 
     def find(self, state: State) -> ProgramCode:
-        key = digest_of(state.program), state.width, state.dialect, state.call_bits
+        key = digest_of(state.program), state.width, state.dialect, frozenset(state.calls.values())
         if (entry := self._entries.get(key)) is not None:
             self.touch(entry[0])
             return entry[0]

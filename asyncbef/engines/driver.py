@@ -29,7 +29,8 @@ from .generated import run_generated
 from .linker import Linker
 from .native.runner import NativeRunner
 from .native.unit import NativeUnit
-from .reference.interpreter import OnCall, interpret, pass_call
+from .reference.calls import TURN_OVER, CallHandler, pass_call
+from .reference.interpreter import interpret
 from .reference.transfers import wait_at_read
 from .tiering import GENERATED, INTERPRETER, REGIONS, Tiering, least_budget
 
@@ -38,6 +39,8 @@ _INTERPRETER_ROUND_STEPS = 512
 # A turn that has run fewer than 1,024 steps may overrun its deadline by 1.5 ms. Otherwise a pause that is
 # not the program's doing, such as a garbage collection, could split a short reply across two turns.
 _GRACE_STEPS, _GRACE_SECONDS = 1024, 0.0015
+# The most steps that a program with host calls runs in generated Python before `tiering` is asked.
+_DIRECT_STEPS = 1000
 _ANYWHERE = range(2**62)  # contains every program counter
 _NO_REGIONS: dict[int, NativeUnit] = {}
 
@@ -87,7 +90,7 @@ class Driver:
     def reset(self, engine: str) -> None:
         """Switch to `engine`, with no code linked. Call this whenever the set of host calls changes."""
         self.engine = engine
-        self._least_budget = 0 if self._tracer else least_budget(engine)
+        self._least_budget = 0 if self._tracer else least_budget(engine, self.state)
         self._interpret_until = 0  # before this step, interpret without asking `tiering`
         self._steps_without_entry = 0  # how long `_seek_entry` has looked in vain
         # The step count when the counter was last at an entry point. It is at one now if this equals
@@ -147,14 +150,15 @@ class Driver:
             raise ValueError(f"there is no call to answer: the status is {state.status}, not needs_call")
         if state.calls[state.call].apply(state.stack, value, state.dialect, state.stack_limit):
             pass_call(state)
+            state.stop(RUNNING)
             self._entry_at = state.steps
         else:
             state.stop(Status.QUOTA_EXCEEDED, "stack")
 
-    def advance(self, steps: int, deadline: float = math.inf, on_call: OnCall | None = None) -> None:
+    def advance(self, steps: int, deadline: float = math.inf, handler: CallHandler | None = None) -> None:
         """Execute `steps`, or stop sooner to end, to wait, or once `perf_counter` passes `deadline`.
 
-        `state.status` then says which, and stays `RUNNING` if steps or time ran out. `on_call` makes host
+        `state.status` then says which, and stays `RUNNING` if steps or time ran out. `handler` makes host
         calls as they are met. Without it, the run stops at each with `NEEDS_CALL`.
         """
         state = self.state
@@ -170,35 +174,43 @@ class Driver:
         wanted = first + steps
         goal = wanted if wanted < state.step_limit else state.step_limit
         budget = goal - first
+        # A bot's whole turn is a few steps, which choosing a tier would outweigh. So start in its function.
+        linker = None if handler is None or state.rewritten is not None else self._linker
+        if handler is not None:
+            handler.deadline = deadline
         while budget > 0:
-            if budget < self._least_budget or state.steps < self._interpret_until:
-                interpret(
-                    state, budget if budget < _INTERPRETER_ROUND_STEPS else _INTERPRETER_ROUND_STEPS, on_call
-                )
+            if linker is not None and state.pc in linker.functions and not state.input.stage:
+                if run_generated(state, linker, budget if budget < _DIRECT_STEPS else _DIRECT_STEPS, handler):
+                    self._entry_at = state.steps
+                self._generated_steps += state.steps - first
+            elif budget < self._least_budget or state.steps < self._interpret_until:
+                most = _INTERPRETER_ROUND_STEPS
+                interpret(state, budget if budget < most else most, handler)
             else:
-                self._round(budget, deadline, on_call)
-            if state.status is not RUNNING:
+                self._round(budget, deadline, handler)
+            if (status := state.status) is not RUNNING:
+                if status is TURN_OVER:
+                    state.status = RUNNING
                 return
-            budget = goal - state.steps
-            if budget and perf_counter() >= deadline + (
-                _GRACE_SECONDS if state.steps - first < _GRACE_STEPS else 0
-            ):
+            linker, budget = None, goal - state.steps
+            grace = _GRACE_SECONDS if state.steps - first < _GRACE_STEPS else 0
+            if budget and perf_counter() >= deadline + grace:
                 return
         if wanted > goal:  # it was the quota that ran out, not `steps`
             state.stop(Status.QUOTA_EXCEEDED, "steps")
 
-    def _round(self, budget: int, deadline: float, on_call: OnCall | None) -> None:
+    def _round(self, budget: int, deadline: float, handler: CallHandler | None) -> None:
         """Do one short piece of work: run up to `budget` steps on one tier, or prepare a region."""
         state = self.state
         if self._tracer is not None:
             self._tracer()
         # Only the Python interpreter can be traced, or finish an `&` that has read part of a number.
         if state.input.stage or self._tracer is not None:
-            interpret(state, 1, on_call)
+            interpret(state, 1, handler)
             return
         if (tiering := self._tiering) is None:
             tiering = self._tiering = Tiering(state, self.engine)
-        tier, code = tiering.choose(), tiering.code
+        tier, code = tiering.choose(budget), tiering.code
         if self._linker is not None:
             self._linker.absorb_write()  # unlinks the code that a `p` has made out of date
         if code is not None and code.plans:  # a region is begun, and its source is not yet complete
@@ -206,22 +218,27 @@ class Driver:
         elif code is not None and tiering.is_region_due(code, self._owner):
             # A region is fastest if it starts at the head of a loop, so go on to an entry point first.
             if self._entry_at != state.steps:
-                interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), on_call, seek_entry=True)
+                interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), handler, seek_entry=True)
             tiering.start_region(code)
         elif tier is INTERPRETER:
             before, self._interpret_until = state.steps, tiering.interpret_until
-            interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), on_call)
+            interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), handler)
             tiering.after_python(state.steps - before, 0, False)
         elif tier is GENERATED:
             assert code is not None
-            self._run_python(tiering, code, budget, on_call)
+            self._run_python(tiering, code, budget, handler)
         else:
-            self._run_native(tiering, code if tier is REGIONS else None, budget, deadline, on_call)
+            self._run_native(tiering, code if tier is REGIONS else None, budget, deadline, handler)
         if code is not None:
             code.weigh_tables()  # what the round learnt about the program counts toward the cache's size
 
     def _run_native(
-        self, tiering: Tiering, code: ProgramCode | None, budget: int, deadline: float, on_call: OnCall | None
+        self,
+        tiering: Tiering,
+        code: ProgramCode | None,
+        budget: int,
+        deadline: float,
+        handler: CallHandler | None,
     ) -> None:
         """Run a round in native code. With `code` it uses regions, and without, only the native
         interpreter.
@@ -234,7 +251,7 @@ class Driver:
             regions = linker.regions
             # The native interpreter is not ready yet, so interpret in Python as far as a region.
             if tiering.interpreter is None and state.pc not in regions:
-                interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), on_call, code.regions)
+                interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), handler, code.regions)
                 return
         if (runner := self._native) is None:
             runner = self._native = NativeRunner()
@@ -247,11 +264,13 @@ class Driver:
             self._linker.learn_cell(runner.region_stop)
         fell_back = runner.declined and ran < budget and not wait_at_read(state)
         if fell_back:
-            interpret(state, 1, on_call)
+            interpret(state, 1, handler)
         fell_back = fell_back and state.status is not NEEDS_INPUT
         tiering.after_native(ran, fell_back, runner.region_calls, runner.region_steps)
 
-    def _run_python(self, tiering: Tiering, code: ProgramCode, budget: int, on_call: OnCall | None) -> None:
+    def _run_python(
+        self, tiering: Tiering, code: ProgramCode, budget: int, handler: CallHandler | None
+    ) -> None:
         """Run generated Python, if there is any for the counter.
 
         If there is none, or it falls back, interpret toward the next entry point.
@@ -259,13 +278,13 @@ class Driver:
         state = self.state
         before, generated, fell_back = state.steps, 0, False
         if (linker := self._find_function(tiering, code)) is not None:
-            fell_back = not run_generated(state, linker, budget)
+            fell_back = not run_generated(state, linker, budget, handler)
             generated = state.steps - before
             self._generated_steps += generated
         if generated and (not fell_back or (generated < budget and wait_at_read(state))):
             self._entry_at, fell_back = state.steps, False  # after a wait, the next message starts here
-        elif generated < budget:
-            self._seek_entry(tiering, code, budget - generated, on_call)
+        elif generated < budget and state.status is RUNNING:
+            self._seek_entry(tiering, code, budget - generated, handler)
         tiering.after_python(state.steps - before - generated, generated, fell_back)
 
     def _find_function(self, tiering: Tiering, code: ProgramCode) -> Linker | None:
@@ -279,7 +298,9 @@ class Driver:
             return self._linker if self._link(code).link(unit) else None
         return None
 
-    def _seek_entry(self, tiering: Tiering, code: ProgramCode, budget: int, on_call: OnCall | None) -> None:
+    def _seek_entry(
+        self, tiering: Tiering, code: ProgramCode, budget: int, handler: CallHandler | None
+    ) -> None:
         """Interpret until the counter reaches a function, or an entry point from which to compile one."""
         state = self.state
         before, compiling = state.steps, tiering.can_compile_python(code)
@@ -288,7 +309,7 @@ class Driver:
         stops: Container[int] = (
             _ANYWHERE if compiling and self._steps_without_entry >= _INTERPRETER_ROUND_STEPS else code.units
         )
-        arrived = interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), on_call, stops, compiling)
+        arrived = interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), handler, stops, compiling)
         self._steps_without_entry = 0 if arrived else self._steps_without_entry + state.steps - before
         # A program that waits for input will start there again with each message.
         if arrived or state.status is NEEDS_INPUT:

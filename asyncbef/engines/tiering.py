@@ -9,8 +9,8 @@ changes speed only, never results. These are the tiers, with the time of one ste
   in a process for each cell type.
 - Regions, 0.1 ns: machine code compiled from one program's busiest paths.
 
-A faster tier "falls back" when it meets a step that it cannot execute, such as a host call, and hands that
-step to the Python interpreter.
+A faster tier "falls back" when it meets a step that it cannot execute, and hands that step to the Python
+interpreter. Native code does so at every host call, while generated Python makes most calls itself.
 
 The five rules below describe the engine "auto". A caller can name another: "interpreter" never leaves the
 Python interpreter, "compiled" generates Python without warming up and uses no native code, and "native"
@@ -86,6 +86,8 @@ _HOT_VISITS, _MOST_COUNTERS = 3, 256
 # `linker`). That costs about this many interpreted steps, so a run interprets as many first, and a short
 # run never pays.
 _LINKING_STEPS = 1_000
+# A run with no compiled code looks for some after this many steps, and then at doubling intervals.
+_FIRST_LOOK_STEPS = 64
 
 # Rule 4: compile a region once the program has run for as long as that compile will take. A program's heat
 # counts its steps outside regions since the last region was begun or finished. This much heat is 25 ms in
@@ -107,13 +109,17 @@ _PLANNING_SECONDS = 0.00025
 # byte, and one Python step for ten. A run in Python may also count up to 2,000 steps of the process's
 # earlier runs.
 _BYTES_PER_PYTHON_STEP, _EARLIER_STEPS = 10, 2_000
+# A program with host calls takes few steps in each turn but lives long, so this much is hashed at once.
+_BOT_BYTES = 16_384
 
 _python_work = 0  # for rule 1: the interpreted steps of all runs in this process
 
 
-def least_budget(engine: str) -> int:
+def least_budget(engine: str, state: State) -> int:
     """The fewest steps for which a tier is worth choosing. A smaller budget is simply interpreted."""
-    return HIGHEST + 1 if engine == "interpreter" else _NATIVE_ENTRY_STEPS if engine == "auto" else 0
+    if engine == "interpreter":
+        return HIGHEST + 1
+    return _NATIVE_ENTRY_STEPS if engine == "auto" and not state.calls else 0
 
 
 class Tiering:
@@ -123,7 +129,16 @@ class Tiering:
     `code.profile`, which all runs of the program share.
     """
 
-    __slots__ = ("_balances", "_engine", "_resume_at", "_state", "code", "interpret_until", "interpreter")
+    __slots__ = (
+        "_balances",
+        "_engine",
+        "_reported",
+        "_resume_at",
+        "_state",
+        "code",
+        "interpret_until",
+        "interpreter",
+    )
 
     def __init__(self, state: State, engine: str) -> None:
         self._state, self._engine = state, engine
@@ -131,6 +146,7 @@ class Tiering:
         self.interpreter: Executable | None = None  # the native one, once it is compiled
         # After `choose` returns `INTERPRETER`, it need not be called again before this step.
         self.interpret_until = 0
+        self._reported = state.steps  # the driver takes some steps without asking, and `choose` counts those
         self._balances: dict[Tier, int] = {}  # in steps; see rule 2
         self._resume_at: dict[Tier, int] = {}  # the step at which a tier's suspension ends
         if engine == "native":
@@ -142,7 +158,7 @@ class Tiering:
     def __setstate__(self, pickled: object) -> None:
         """Machines pickled by early releases hold one of these, which `Driver` discards."""
 
-    def choose(self) -> Tier:
+    def choose(self, budget: int) -> Tier:
         """Return the fastest tier that is ready and not suspended."""
         state, code, resume_at = self._state, self.code, self._resume_at
         if self.interpreter is None:
@@ -151,10 +167,16 @@ class Tiering:
             code = self.code = cache.find(state)
             if self._engine == "auto" and code.volatility.kinds:  # the program is known to write
                 resume_at[GENERATED] = state.steps + _LINKING_STEPS
+            if self._engine == "auto" and state.calls and code.units:  # earlier runs did better in Python
+                resume_at[NATIVE] = state.steps + _SUSPENSION_ENTRIES * _NATIVE_ENTRY_GENERATED_STEPS
+        if state.steps > self._reported:
+            self.after_python(state.steps - self._reported, 0, False)
         if self._engine == "compiled":
             return GENERATED
         native_from = resume_at.get(NATIVE, 0)
-        if state.steps >= native_from:
+        if budget < _NATIVE_ENTRY_STEPS and self._engine == "auto":
+            native_from = HIGHEST
+        elif state.steps >= native_from:
             if code is not None and code.regions and state.steps >= resume_at.get(REGIONS, 0):
                 cache.touch(code)
                 return REGIONS
@@ -162,7 +184,10 @@ class Tiering:
                 return NATIVE
             native_from = HIGHEST
             compiler_thread.lend_gil()  # it may be compiling the native interpreter
-        generated_from = resume_at.get(GENERATED, 0) if code is not None else state.steps + _LINKING_STEPS
+        if code is not None and (code.units or self.can_compile_python(code)):
+            generated_from = resume_at.get(GENERATED, 0)
+        else:  # look again soon in a young run, since other runs may be warming the program up
+            generated_from = state.steps + min(max(state.steps, _FIRST_LOOK_STEPS), _LINKING_STEPS)
         if state.steps >= generated_from:
             return GENERATED
         self.interpret_until = min(native_from, generated_from)
@@ -173,7 +198,7 @@ class Tiering:
         state = self._state
         if self._engine != "auto" or is_digested(state.program):
             return True
-        earned = state.steps
+        earned = state.steps + _BOT_BYTES * bool(state.calls)
         if self.interpreter is None:
             earned = (earned + min(_python_work, _EARLIER_STEPS)) * _BYTES_PER_PYTHON_STEP
         return earned >= len(state.cells) * state.cells.itemsize
@@ -185,7 +210,7 @@ class Tiering:
         `fell_back` means that the Python interpreter had to take the next step. A wait for input does not
         count, since any tier would have stopped there.
         """
-        code = self.code
+        code, self._reported = self.code, self._state.steps
         if code is not None:
             code.profile.earn(steps, _heat(steps - region_steps))
         if self._engine == "auto":
@@ -199,6 +224,7 @@ class Tiering:
     def after_python(self, interpreted: int, generated: int, fell_back: bool) -> None:
         """Record a round in Python: its steps in the interpreter, and those in generated code."""
         global _python_work
+        self._reported = self._state.steps
         if self._engine == "auto" and (generated or fell_back):
             self._account(GENERATED, generated, fell_back, _GENERATED_ENTRY_STEPS)
         if self.code is not None:
@@ -227,7 +253,7 @@ class Tiering:
             return None
         if self._engine == "auto" and profile.visit(state.pc, _MOST_COUNTERS) < _HOT_VISITS:
             return None
-        unit, cost = compile_python(Frontend(state, code.volatility), state.pc)
+        unit, cost = compile_python(Frontend(state, code.volatility, with_calls=True), state.pc)
         profile.spend(cost, WARM_UP + _MOST_CREDIT)
         if unit is not None:
             code.add(unit)

@@ -27,7 +27,9 @@ class Frontend:
     It compiles the playfield as loaded, and takes the current values of volatile cells from one run's.
     """
 
-    def __init__(self, state: State, volatility: Volatility) -> None:
+    def __init__(self, state: State, volatility: Volatility, *, with_calls: bool = False) -> None:
+        """Without `with_calls`, a block leaves every host call to the interpreter."""
+        self.calls = state.calls if with_calls else {}
         self.dialect = state.dialect
         self.width, self.height = state.width, state.height
         self.volatility = volatility
@@ -100,6 +102,8 @@ class _Walk:
                 self._push(op if known else self._load(index))
             elif op in volatility.interpreted:
                 block.default = Label(self.pc, ir.INTERPRET)
+                if known and op in self.frontend.calls:
+                    self._call(op)
                 return block
             elif op in ins.DIGITS:
                 self._push(self._binary(ins.SUBTRACT, op if known else self._load(index), ins.ZERO))
@@ -116,6 +120,21 @@ class _Walk:
             if self._should_end(passed):
                 block.default = Label(self.pc)
                 return block
+
+    def _call(self, op: int) -> None:
+        """End the block with a host call, unless it takes strings or very many values."""
+        block, pc = self.block, self.pc
+        _, pops, pushes, ends_turn = self.frontend.calls[op]
+        if not isinstance(pops, int) or not isinstance(pushes, int) or max(pops, pushes) > ir.MAX_CALL_VALUES:
+            return
+        self._fetch(pops, exactly=True)
+        self._move()
+        block.call = ir.Call(op=op, pc=pc, next_pc=self.pc, pops=pops, pushes=pushes, ends_turn=ends_turn)
+        block.height = max(block.height, len(self.stack) - pops + pushes)
+        block.steps += 1
+        block.exits += 2
+        # Nothing follows a call that ends the turn. The next turn starts in a function of its own.
+        block.default = Label(self.pc, ir.INTERPRET if ends_turn else ir.PLAIN)
 
     def _should_end(self, passed: set[int]) -> bool:
         block = self.block

@@ -15,6 +15,8 @@ MAX_BLOCK_STEPS = 160
 MAX_BLOCK_OPS = 32
 MAX_BLOCK_HEIGHT = 24
 MAX_BLOCK_EXITS = 6
+# A host call that pops or pushes more values than this is left to the interpreter.
+MAX_CALL_VALUES = 8
 # The most steps that compiled code runs between two checks of its budget.
 MAX_REACH = 2 * MAX_BLOCK_STEPS
 # The most bytes that `.` writes: a sign, 19 digits and a space.
@@ -177,6 +179,17 @@ class RequireNonZero(NamedTuple):
     exit: Exit
 
 
+class Call(NamedTuple):
+    """A host call on ints, which is the last step of its block. The block's `stack` ends in its arguments."""
+
+    op: int
+    pc: int
+    next_pc: int
+    pops: int
+    pushes: int
+    ends_turn: bool
+
+
 Op = (
     Pop
     | Binary
@@ -207,6 +220,8 @@ class Block:
     stack: list[Value] = field(default_factory=list)
     selector: Value = 0
     cases: list[tuple[frozenset[int], Label]] = field(default_factory=list)
+
+    call: Call | None = None
 
     steps: int = 0
     pops: int = 0

@@ -13,13 +13,16 @@ from ...core.state import State
 from ..compiler import ir
 from ..compiler.frontend import Frontend
 from ..compiler.unit import Unit
+from ..reference.calls import CallHandler
+from . import calls
 from .emitter import Emitter
 from .tree import Node, grow_tree
 
-Function = Callable[[int, list[int], "array[int]", State], tuple[int, int]]
+Function = Callable[[int, list[int], "array[int]", State, CallHandler | None, int], tuple[int, int] | None]
 
 _GLOBALS = {
     "__builtins__": {"len": len, "int": int, "ord": ord},
+    **calls.GLOBALS,
     "encode_char": encode_char,
     "whole_character": WHOLE_CHARACTER.match,
     **{f"{rule}_number": pattern.match for rule, pattern in WHOLE_NUMBER.items()},

@@ -1,8 +1,8 @@
 """Python source for a tree of blocks. It holds integers and fixed templates, never a program's text.
 
-The function takes `(fuel, stack, cells, state)` and returns `(pc, fuel)`. The counter comes back
-inverted where the next step is the interpreter's. The budget and the stack quota are checked at the
-root, against the worst path through the tree.
+The function takes `(fuel, stack, cells, state, handler, goal)`, where `goal` is the run's step count when the
+fuel is gone. `generated.py` says what it returns. The budget and the stack quota are checked at the root,
+against the worst path through the tree.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from ...core.input import SAFE_DIGITS
 from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from ..compiler import ir
 from ..compiler.frontend import Frontend
+from .calls import push, write_call
 from .tree import Node, count_carried, loop_cells
 from .values import Calculator, Operand, constant
 
@@ -30,9 +31,11 @@ class _Path:
     known: dict[int, Operand]
     """Cells whose values are in variables."""
     steps: int = 0
+    pushed: int = 0
+    """The values that host calls have made it put on the real stack."""
 
     def nested(self) -> _Path:
-        return _Path(self.code.nested(), self.held[:], self.known.copy(), self.steps)
+        return _Path(self.code.nested(), self.held[:], self.known.copy(), self.steps, self.pushed)
 
 
 class Emitter:
@@ -43,7 +46,9 @@ class Emitter:
         self._entry = root.path[0]
         self._width, self._height, self._dialect = frontend.width, frontend.height, frontend.dialect
         self._cell_range = CELL_RANGES[frontend.dialect.cell]
-        self._registers = [f"r{number}" for number in range(count_carried(root))]
+        self._has_calls = any(node.block.call for node in root.walk())
+        # A host call needs the whole stack to be real, so carrying values round the loop would gain nothing.
+        self._registers = [f"r{number}" for number in range(0 if self._has_calls else count_carried(root))]
         self._cached = {cell: Operand(f"c{cell}", *self._cell_range) for cell in loop_cells(root)}
         self._operands: dict[ir.Temp, Operand] = {}
         self._peak = 0
@@ -63,13 +68,13 @@ class Emitter:
         unfit = f"len(stack) < {len(registers)} or " if registers else ""
         return "\n".join(
             [
-                "def run(fuel, stack, cells, state):",
+                "def run(fuel, stack, cells, state, handler, goal):",
                 f" room = state.stack_limit - {self._peak}",
                 f" if {unfit}len(stack) > room: {refusal}",
                 *(f" {name} = stack.pop()" for name in reversed(registers)),
                 *(f" {value.text} = cells[{cell}]" for cell, value in self._cached.items()),
                 *self._setup,
-                f" while fuel >= {max(node.steps for node in self._root.walk())}:",
+                f" while fuel >= {max(self._least_fuel(), 1)}:",
                 *body,
                 *(f" stack.append({name})" for name in registers),
                 *(f" {line}" for line in self._teardown),
@@ -77,12 +82,18 @@ class Emitter:
             ]
         )
 
+    def _least_fuel(self) -> int:
+        """A bot's budget for a tick is often less than its longest path, so there each block has a check."""
+        return self._root.steps if self._has_calls else max(node.steps for node in self._root.walk())
+
     def _operand(self, value: ir.Value) -> Operand:
         return constant(value) if isinstance(value, int) else self._operands[value]
 
     def _node(self, node: Node, path: _Path) -> None:
         block = node.block
-        self._peak = max(self._peak, len(path.held) + block.height)
+        self._peak = max(self._peak, path.pushed + len(path.held) + block.height)
+        if self._has_calls and node is not self._root:
+            self._exit_if(f"fuel < {node.steps}", ir.Exit(node.path[-1].pc, 0, ()), path)
         if block.output:
             self._setup[" out = state.output"] = None
             full = "len(out) >= " if block.output == 1 else f"len(out) + {block.output} > "
@@ -91,6 +102,10 @@ class Emitter:
             self._op(op, path)
         path.held += map(self._operand, block.stack)
         path.steps += block.steps
+        if block.call is not None:
+            self._call(block.call, path)
+            if block.call.ends_turn:
+                return
 
         # Every arm ends in `continue` or `return`, so none needs an `else`.
         selector = self._operand(block.selector)
@@ -108,6 +123,18 @@ class Emitter:
                 arm = path.nested()
             self._follow(node, label, arm)
         self._follow(node, block.default, path)
+
+    def _call(self, call: ir.Call, path: _Path) -> None:
+        # A `Machine` makes no calls itself.
+        self._exit_if("handler is None", ir.Exit(call.pc, -1, ()), path)
+        for line in self._teardown:
+            path.code.line(line)
+        path.pushed += len(path.held) - call.pops
+        path.held = write_call(call, path.code, path.held, path.steps - 1)
+        # The function may have written to cells, or sent the program input.
+        path.known.clear()
+        if self._teardown and not call.ends_turn:
+            path.code.line(_OPEN_INPUT.strip())
 
     def _follow(self, node: Node, label: ir.Label, path: _Path) -> None:
         if label in node.children:
@@ -133,17 +160,12 @@ class Emitter:
         if updates := {name: text for name, text in updates.items() if name != text}:
             code.line(f"{', '.join(updates)} = {', '.join(updates.values())}")
         code.line(f"fuel -= {path.steps}")
-        if spilled:
+        if spilled or path.pushed:
             code.line("if len(stack) > room: break")
         code.line("continue")
 
     def _leave(self, path: _Path, pc: int) -> None:
-        texts = [path.code.exact(value).text for value in path.held]
-        if len(texts) > 2:
-            path.code.line(f"stack += {', '.join(texts)}")
-        else:
-            for text in texts:
-                path.code.line(f"stack.append({text})")
+        push([path.code.exact(value).text for value in path.held], path.code)
         for line in self._teardown:
             path.code.line(line)
         path.code.line(f"return {pc}, fuel - {path.steps}")

@@ -60,9 +60,13 @@ class Calculator:
         self._lines.append(self._indent + text)
 
     def assign(self, expression: str, low: int = LOWEST, high: int = HIGHEST) -> Operand:
-        name = f"t{next(self._names)}"
-        self.line(f"{name} = {expression}")
-        return Operand(name, low, high)
+        result = self.variable(low, high)
+        self.line(f"{result.text} = {expression}")
+        return result
+
+    def variable(self, low: int = LOWEST, high: int = HIGHEST) -> Operand:
+        """A new name, for the caller to assign."""
+        return Operand(f"t{next(self._names)}", low, high)
 
     def exact(self, value: Operand) -> Operand:
         """The value, within 64 bits."""

@@ -3,7 +3,7 @@
 It runs cold code, and whatever compiled code cannot do exactly.
 """
 
-from collections.abc import Callable, Container
+from collections.abc import Container
 
 from ...core.arithmetic import BINARY
 from ...core.calls import count_of
@@ -33,15 +33,16 @@ from ...core.instructions import (
 from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from ...core.state import State
 from ...core.status import NEEDS_CALL, RUNNING, Status
+from .calls import CallHandler
 from .transfers import REFLECTED, transfer, will_reflect
-
-# Makes the host call of this character, and applies it to the stack. It returns whether that is done.
-# Unless it leaves the status as `RUNNING`, the run stops there.
-OnCall = Callable[[int], bool]
 
 
 def interpret(
-    state: State, budget: int, on_call: OnCall | None, stops: Container[int] = (), seek_entry: bool = False
+    state: State,
+    budget: int,
+    handler: CallHandler | None,
+    stops: Container[int] = (),
+    seek_entry: bool = False,
 ) -> bool:
     """Execute `budget` steps, or fewer if the program ends or must wait.
 
@@ -95,7 +96,7 @@ def interpret(
                 state.call = op
                 if pops == 0 == pushes and not _fits_string_call(state, op):
                     break
-                if on_call is None or not on_call(op):
+                if handler is None or not handler.call(op):
                     break
                 if state.status is not RUNNING:
                     budget = done
@@ -177,12 +178,3 @@ def _fits_string_call(state: State, op: int) -> bool:
     elif len(state.stack) - pops + count_of(signature.pushes) > state.stack_limit:
         state.stop(Status.QUOTA_EXCEEDED, "stack")
     return state.status is NEEDS_CALL
-
-
-def pass_call(state: State) -> None:
-    """Finish the step of the host call under the counter, which has been applied to the stack."""
-    index, direction, quoting = unpack(state.pc)
-    delta, edge, restart = straight_line(index, direction, state.width, len(state.cells))
-    state.pc = pack(restart if index + delta == edge else index + delta, direction, quoting)
-    state.steps += 1
-    state.stop(RUNNING)

@@ -10,12 +10,11 @@ from typing import Any, Protocol
 
 from ...core.status import NEEDS_CALL, RUNNING, Status
 from ...engines.driver import Driver
-from ..scheduling.backend import interruptible, is_failure, uninterruptible
+from ...engines.reference.calls import TURN_OVER
+from ..scheduling.backend import is_failure, uninterruptible
 from .tasks import JobTask, Work
 
 Functions = Mapping[int, Callable[..., Any]]  # by cell value
-# The machine's status after a call that must end the turn. It stops the engine, and `advance` clears it.
-_TURN_OVER = Status.PAUSED
 _PLAIN_ANSWERS = frozenset({type(None), int, tuple})
 # Tasks inherit this from the host call that starts them. Each async call has a value of its own.
 _call_mark: ContextVar[object] = ContextVar("asyncbef_call")
@@ -37,55 +36,55 @@ class CallingJob(Protocol):
 
 
 class Caller:
-    """Makes one job's host calls: a sync one inside the turn, and an async one in a task."""
+    """Makes one job's host calls: a sync one inside the turn, as a `CallHandler`, and an async one in a task."""
 
-    __slots__ = ("_deadline", "_driver", "_functions", "_job", "_mark", "_pending", "_state", "_task")
+    __slots__ = ("_driver", "_mark", "_pending", "_state", "_task", "deadline", "functions", "job")
 
     def __init__(self, job: CallingJob, driver: Driver, functions: Functions) -> None:
-        self._job, self._driver, self._state, self._functions = job, driver, driver.state, functions
-        self._deadline = 0.0
+        self.job, self._driver, self._state, self.functions = job, driver, driver.state, functions
+        self.deadline = 0.0
         self._pending: Awaitable[object] | None = None  # what an async call gave, until it has answered
         self._task: JobTask | None = None
         self._renew_mark()
 
-    @interruptible
-    def advance(self, steps: int, deadline: float) -> None:
-        """Run the machine and its sync calls, as `Driver.advance` does. An async call ends the turn."""
-        self._deadline = deadline
-        self._driver.advance(steps, deadline, self._call)
-        if self._state.status is _TURN_OVER:
-            self._state.stop(RUNNING)
-
-    def _call(self, op: int) -> bool:
-        """See `OnCall`."""
-        state, job = self._state, self._job
+    def call(self, op: int) -> bool:
+        state, process = self._state, self.job.process
         signature = state.calls[op]
         try:
             if signature.pops:
-                answer = self._functions[op](job.process, *signature.arguments(state.stack, state.dialect))
+                answer = self.functions[op](process, *signature.arguments(state.stack, state.dialect))
             else:
-                answer = self._functions[op](job.process)
-            if type(answer) not in _PLAIN_ANSWERS and isawaitable(answer):
-                self._pending = answer
-                return False
-            if state.status is not NEEDS_CALL:  # the function has cancelled its caller
-                return False
+                answer = self.functions[op](process)
+        except BaseException as error:
+            self.fail(error)
+            return False
+        return self.complete(answer)
+
+    def complete(self, answer: Any) -> bool:
+        state, job = self._state, self.job
+        if type(answer) not in _PLAIN_ANSWERS and isawaitable(answer):
+            self._pending = answer
+            return False
+        if state.status is not NEEDS_CALL:  # the function has cancelled its caller
+            return False
+        signature = state.calls[state.call]
+        try:
             if not signature.apply(state.stack, answer, state.dialect, state.stack_limit):
                 state.stop(Status.QUOTA_EXCEEDED, "stack")
                 return False
-        except BaseException as error:
-            self._fail(error)
+        except Exception as error:
+            self.fail(error)
             return False
         if signature.ends_turn:
-            job.yielded, state.status = True, _TURN_OVER
+            job.yielded, state.status = True, TURN_OVER
         else:
-            state.status = RUNNING if job.runnable and perf_counter() < self._deadline else _TURN_OVER
+            state.status = RUNNING if job.runnable and perf_counter() < self.deadline else TURN_OVER
         return True
 
     def start_waiting(self) -> None:
         """Have the async call that ended the turn awaited."""
         if self._task is None:
-            self._task = self._job.add_task(self._job, self._finish, self._job.charge_call)
+            self._task = self.job.add_task(self.job, self._finish, self.job.charge_call)
         self._task.wake()
 
     @uninterruptible
@@ -97,13 +96,13 @@ class Caller:
                 answer = await task.supervise(self._pending)
                 if self._pending is not None:
                     self._driver.answer(answer)
-                    self._job.yielded |= self._state.calls[self._state.call].ends_turn
+                    self.job.yielded |= self._state.calls[self._state.call].ends_turn
         except BaseException as error:
             if self._pending is not None or not is_failure(error):
-                self._fail(error)
+                self.fail(error)
         self._pending = None
         self._renew_mark()
-        self._job.call_finished()
+        self.job.call_finished()
 
     def abandon(self) -> None:
         """Take no answer from the pending call."""
@@ -119,9 +118,9 @@ class Caller:
 
     def _renew_mark(self) -> None:
         self._mark = object()
-        self._job.context.run(_call_mark.set, self._mark)
+        self.job.context.run(_call_mark.set, self._mark)
 
-    def _fail(self, error: BaseException) -> None:
+    def fail(self, error: BaseException) -> None:
         if not is_failure(error):
             raise error
         self._state.fail_call(error)

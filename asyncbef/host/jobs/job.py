@@ -200,7 +200,7 @@ class Job(Schedulable):
         if self._caller is None:
             self._driver.advance(steps, started + seconds)
         else:
-            self.context.run(self._caller.advance, steps, started + seconds)
+            self.context.run(self._driver.advance, steps, started + seconds, self._caller)
         ended = perf_counter()
         self.turns += 1
         self.cpu_time += ended - started
