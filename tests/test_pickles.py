@@ -36,7 +36,7 @@ def load(release, name):
 def test_every_public_class_that_pickles_has_a_fixture():
     classes = {name for name in asyncbef.__all__ if inspect.isclass(getattr(asyncbef, name))}
     tied_to_an_event_loop = {"Host", "Process"}
-    expected = classes - tied_to_an_event_loop | {"Machine.warm"}
+    expected = classes - tied_to_an_event_loop | {"Machine.warm", "Machine.linked"}
     assert expected == set().union(*RELEASED.values()) == set(PICKLES["today"])
 
 
@@ -131,6 +131,13 @@ def test_a_machine_that_has_run_for_a_while(release):
     assert machine.steps == 3000
     assert machine.run(10**6) == fresh.run(10**6) == "quota_exceeded"
     assert (machine.steps, machine.stack, machine.cell(5, 5)) == (9000, fresh.stack, fresh.cell(5, 5))
+
+
+@each("Machine.linked")
+def test_a_machine_that_has_tried_to_compile(release):
+    machine = load(release, "Machine.linked")
+    machine.answer(5)
+    assert (machine.run(50), machine.take_output()) == ("halted", b"5 ")
 
 
 @pytest.mark.parametrize("source", ["1+", "1.@", "~", "1.", "5X", "1"])
