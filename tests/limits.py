@@ -65,7 +65,8 @@ def _cancelled_by_alarm(test):
             signal.signal(signal.SIGALRM, fail)
             call_soon(scope.cancel)
 
-        loop = anyio.lowlevel.current_token().native_token
+        token = anyio.lowlevel.current_token()
+        loop = getattr(token, "native_token", token)  # anyio 4.10 gives the native token itself
         is_asyncio = isinstance(loop, asyncio.AbstractEventLoop)
         call_soon = loop.call_soon_threadsafe if is_asyncio else loop.run_sync_soon
         with anyio.CancelScope() as scope:

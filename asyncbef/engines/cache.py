@@ -154,8 +154,10 @@ class CodeCache:
         self._entries: OrderedDict[Hashable, tuple[ProgramCode, int]] = OrderedDict()
         self._lock = threading.RLock()
 
-    def find(self, state: State) -> ProgramCode:
-        key = digest_of(state.program), state.width, state.dialect, frozenset(state.calls.values())
+    def find(self, state: State, makes_calls: bool = False) -> ProgramCode:
+        """Code that `makes_calls` is for a host, which calls functions. A `Machine` stops at each call."""
+        calls = frozenset(state.calls.values()) if makes_calls else state.call_bits
+        key = digest_of(state.program), state.width, state.dialect, calls
         if (entry := self._entries.get(key)) is not None:
             self.touch(entry[0])
             return entry[0]

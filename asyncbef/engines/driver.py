@@ -68,6 +68,7 @@ class Driver:
         "_tiering",
         "_tracer",
         "engine",
+        "is_in_native_code",
         "state",
     )
 
@@ -96,6 +97,7 @@ class Driver:
         # The step count when the counter was last at an entry point. It is at one now if this equals
         # `state.steps`.
         self._entry_at = self.state.steps
+        self.is_in_native_code = False  # the latest round was native, and stopped only for the clock
         self._tiering: Tiering | None = None
         self._linker: Linker | None = None
         self._native: NativeRunner | None = None
@@ -174,12 +176,13 @@ class Driver:
         wanted = first + steps
         goal = wanted if wanted < state.step_limit else state.step_limit
         budget = goal - first
-        # A bot's whole turn is a few steps, which choosing a tier would outweigh. So start in its function.
-        linker = None if handler is None or state.rewritten is not None else self._linker
+        linker = None
         if handler is not None:
-            handler.deadline = deadline
+            handler.deadline, linker = deadline, self._linker
         while budget > 0:
-            if linker is not None and state.pc in linker.functions and not state.input.stage:
+            # A bot's whole turn is a few steps, which choosing a tier would outweigh. So start in its
+            # function.
+            if linker and state.pc in linker.functions and state.rewritten is None and not state.input.stage:
                 if run_generated(state, linker, budget if budget < _DIRECT_STEPS else _DIRECT_STEPS, handler):
                     self._entry_at = state.steps
                 self._generated_steps += state.steps - first
@@ -188,8 +191,8 @@ class Driver:
                 interpret(state, budget if budget < most else most, handler)
             else:
                 self._round(budget, deadline, handler)
-            if (status := state.status) is not RUNNING:
-                if status is TURN_OVER:
+            if state.status is not RUNNING:
+                if state.status is TURN_OVER:
                     state.status = RUNNING
                 return
             linker, budget = None, goal - state.steps
@@ -201,7 +204,7 @@ class Driver:
 
     def _round(self, budget: int, deadline: float, handler: CallHandler | None) -> None:
         """Do one short piece of work: run up to `budget` steps on one tier, or prepare a region."""
-        state = self.state
+        state, self.is_in_native_code = self.state, False
         if self._tracer is not None:
             self._tracer()
         # Only the Python interpreter can be traced, or finish an `&` that has read part of a number.
@@ -209,7 +212,7 @@ class Driver:
             interpret(state, 1, handler)
             return
         if (tiering := self._tiering) is None:
-            tiering = self._tiering = Tiering(state, self.engine)
+            tiering = self._tiering = Tiering(state, self.engine, handler is not None)
         tier, code = tiering.choose(budget), tiering.code
         if self._linker is not None:
             self._linker.absorb_write()  # unlinks the code that a `p` has made out of date
@@ -259,6 +262,7 @@ class Driver:
         runner.run(state, tiering.interpreter, regions, stops, budget, deadline)
         ran = state.steps - before
         self._native_steps += ran
+        self.is_in_native_code = not runner.declined
         # A region may have stopped at a rewritten cell whose new value it has no code for.
         if runner.region_stop >= 0 and self._linker is not None:
             self._linker.learn_cell(runner.region_stop)
@@ -281,6 +285,7 @@ class Driver:
             fell_back = not run_generated(state, linker, budget, handler)
             generated = state.steps - before
             self._generated_steps += generated
+        # Stopping at a `~` with nothing to read is no fallback. `wait_at_read` then sets `NEEDS_INPUT`.
         if generated and (not fell_back or (generated < budget and wait_at_read(state))):
             self._entry_at, fell_back = state.steps, False  # after a wait, the next message starts here
         elif generated < budget and state.status is RUNNING:
@@ -305,11 +310,13 @@ class Driver:
         state = self.state
         before, compiling = state.steps, tiering.can_compile_python(code)
         # A loop with no branch has no entry point. After a whole round without one, accept any cell at
-        # which the counter changes direction or wraps.
+        # which the counter changes direction or wraps: `interpret` looks at `stops` only there.
         stops: Container[int] = (
             _ANYWHERE if compiling and self._steps_without_entry >= _INTERPRETER_ROUND_STEPS else code.units
         )
-        arrived = interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), handler, stops, compiling)
+        arrived = interpret(
+            state, min(budget, _INTERPRETER_ROUND_STEPS), handler, stops, seek_entry=compiling
+        )
         self._steps_without_entry = 0 if arrived else self._steps_without_entry + state.steps - before
         # A program that waits for input will start there again with each message.
         if arrived or state.status is NEEDS_INPUT:

@@ -73,8 +73,8 @@ _MOST_WASTED_ENTRIES, _SUSPENSION_ENTRIES, _MOST_SAVED_ENTRIES = 4, 100, 50
 
 # Rule 3: while native code is unavailable or suspended, compile busy paths to Python. Each step that any
 # run of a program executes earns the program one credit. It may compile while it has `WARM_UP` credits,
-# and each compile is debited about four times the steps that it took, so compiling stays a small share of
-# its time.
+# and each compile is debited about four times its time, in interpreted steps, so compiling stays a small
+# share of its time.
 WARM_UP = 30_000
 # The most credit above `WARM_UP` that counts. It keeps a burst of compiles out of any one turn.
 _MOST_CREDIT = 20_000
@@ -107,7 +107,7 @@ _PLANNING_SECONDS = 0.00025
 # Rule 5: put off hashing until the run has cost as much as the hash will. Compiled code is looked up by a
 # hash of the playfield, which is computed once for each `Program`. One native step pays for hashing one
 # byte, and one Python step for ten. A run in Python may also count up to 2,000 steps of the process's
-# earlier runs.
+# earlier runs, so that a program that is run briefly but often still finds its code.
 _BYTES_PER_PYTHON_STEP, _EARLIER_STEPS = 10, 2_000
 # A program with host calls takes few steps in each turn but lives long, so this much is hashed at once.
 _BOT_BYTES = 16_384
@@ -132,6 +132,7 @@ class Tiering:
     __slots__ = (
         "_balances",
         "_engine",
+        "_makes_calls",
         "_reported",
         "_resume_at",
         "_state",
@@ -140,8 +141,8 @@ class Tiering:
         "interpreter",
     )
 
-    def __init__(self, state: State, engine: str) -> None:
-        self._state, self._engine = state, engine
+    def __init__(self, state: State, engine: str, makes_calls: bool) -> None:
+        self._state, self._engine, self._makes_calls = state, engine, makes_calls
         self.code: ProgramCode | None = None  # None until rule 5 allows the lookup
         self.interpreter: Executable | None = None  # the native one, once it is compiled
         # After `choose` returns `INTERPRETER`, it need not be called again before this step.
@@ -151,6 +152,7 @@ class Tiering:
         self._resume_at: dict[Tier, int] = {}  # the step at which a tier's suspension ends
         if engine == "native":
             self.interpreter = builds.interpreter_now(state.dialect.cell)
+        # An entry of `None` is an interpreter that is still being compiled.
         elif engine == "auto" and len(builds.interpreters) == 1 and any(builds.interpreters.values()):
             for cell in _USUAL_CELLS:
                 builds.request_interpreter(cell)
@@ -164,10 +166,12 @@ class Tiering:
         if self.interpreter is None:
             self.interpreter = builds.interpreters.get(state.dialect.cell)
         if code is None and self._may_hash():
-            code = self.code = cache.find(state)
+            code = self.code = cache.find(state, self._makes_calls)
             if self._engine == "auto" and code.volatility.kinds:  # the program is known to write
                 resume_at[GENERATED] = state.steps + _LINKING_STEPS
-            if self._engine == "auto" and state.calls and code.units:  # earlier runs did better in Python
+            if (
+                self._engine == "auto" and self._makes_calls and code.units
+            ):  # earlier runs did better in Python
                 resume_at[NATIVE] = state.steps + _SUSPENSION_ENTRIES * _NATIVE_ENTRY_GENERATED_STEPS
         if state.steps > self._reported:
             self.after_python(state.steps - self._reported, 0, False)
@@ -176,14 +180,14 @@ class Tiering:
         native_from = resume_at.get(NATIVE, 0)
         if budget < _NATIVE_ENTRY_STEPS and self._engine == "auto":
             native_from = HIGHEST
-        elif state.steps >= native_from:
+        elif state.steps >= native_from:  # suspending the native interpreter suspends regions too
             if code is not None and code.regions and state.steps >= resume_at.get(REGIONS, 0):
                 cache.touch(code)
                 return REGIONS
             if self.interpreter is not None:
                 return NATIVE
             native_from = HIGHEST
-            compiler_thread.lend_gil()  # it may be compiling the native interpreter
+            compiler_thread.lend_gil()  # a brief sleep, as it may be compiling the native interpreter
         if code is not None and (code.units or self.can_compile_python(code)):
             generated_from = resume_at.get(GENERATED, 0)
         else:  # look again soon in a young run, since other runs may be warming the program up
@@ -198,7 +202,7 @@ class Tiering:
         state = self._state
         if self._engine != "auto" or is_digested(state.program):
             return True
-        earned = state.steps + _BOT_BYTES * bool(state.calls)
+        earned = state.steps + _BOT_BYTES * self._makes_calls
         if self.interpreter is None:
             earned = (earned + min(_python_work, _EARLIER_STEPS)) * _BYTES_PER_PYTHON_STEP
         return earned >= len(state.cells) * state.cells.itemsize
@@ -253,7 +257,7 @@ class Tiering:
             return None
         if self._engine == "auto" and profile.visit(state.pc, _MOST_COUNTERS) < _HOT_VISITS:
             return None
-        unit, cost = compile_python(Frontend(state, code.volatility, with_calls=True), state.pc)
+        unit, cost = compile_python(Frontend(state, code.volatility, with_calls=self._makes_calls), state.pc)
         profile.spend(cost, WARM_UP + _MOST_CREDIT)
         if unit is not None:
             code.add(unit)

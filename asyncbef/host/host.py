@@ -39,6 +39,7 @@ class Host:
     A turn is `yield_every` steps, or about half a millisecond. `quota` is the default for programs,
     `ceiling` the most that any may have, and `group_quota` the default for groups.
     With `ticked`, they run only inside `tick`, so leaving the block cancels those that remain.
+    `threads` is how many programs may be running in native code at once.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Host:
         ticked: bool = False,
         ceiling: Quota | None = None,
         group_quota: GroupQuota | None = None,
+        threads: int = 1,
     ) -> None:
         defaults = Defaults(
             quota=to_quota(quota),
@@ -64,10 +66,15 @@ class Host:
             None if max_programs is None else check_int("max_programs", max_programs),
         )
         self._ticked = check_type("ticked", ticked, bool)
+        self._threads = check_int("threads", threads, least=1)
+        if threads > 1 and (ticked or yield_every is not None):
+            raise ValueError(
+                "threads must be 1 with ticked or yield_every, which fix the order of turns; leave one out"
+            )
 
     def _new_scheduler(self) -> Scheduler:
         queue = TickRunQueue() if self._ticked else FairRunQueue(self._core.defaults.yield_every is None)
-        return Scheduler(queue, self._core.lateness)
+        return Scheduler(queue, self._core.lateness, self._threads)
 
     async def __aenter__(self) -> Self:
         core = self._core
@@ -103,6 +110,7 @@ class Host:
                 raise group.exceptions[0] from None  # such as KeyboardInterrupt, raised in a turn
             finally:
                 self._core.groups.detach()
+                table.scheduler.close()
 
     def spawn(
         self,

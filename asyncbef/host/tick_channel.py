@@ -10,7 +10,8 @@ streams while the tick waits for them. Whoever uses a pipe is one of three kinds
   program, and what they wait for reaches them, when the tick is over.
 
 An async host call may start a task, as `asyncio.wait_for` does, and nothing shows whether it will await it.
-Such a task counts as anybody else, except that it sees all output and the call's input follows its own.
+Such a task counts as anybody else, except that it sees all output and that whatever the call
+sends after it is held too, to keep the order.
 
 The rule protects what a program does next, so it no longer applies to the pipes of one that has ended.
 """
@@ -42,7 +43,8 @@ class TickPipes:
         self.closing: set[Job] = set()  # programs that have ended, and are sending their last output
         # The pipes that each host call or stream is waiting on.
         self.waits: dict[object, list[tuple[TickChannel, Wakeup]]] = {}
-        # The streams that have lately awaited a pipe, and the pipes that other tasks have.
+        # Who is busy with pipes: each program whose stream has just used a pipe, and each program whose pipe
+        # some other task has just used. `None` while nobody needs to know.
         self.in_use: set[TickChannel] | None = None
 
     def begin(self) -> None:
@@ -52,6 +54,7 @@ class TickPipes:
         """Make it the actor. Return whether it was waiting on a pipe, and has been woken to look again."""
         self.actor, self.is_stalled, woken = actor, False, False
         for channel, wakeup in self.waits.get(actor, ()):
+            # A host call is always woken, so that `check_may_wait` can make it fail.
             if channel in self.touched or isinstance(actor, Job):
                 wakeup.notify()
                 woken = True
@@ -103,15 +106,16 @@ class TickChannel(StreamChannel):
     ) -> None:
         super().__init__(source, sink, job)
         self._pipes, self._scheduler = pipes, scheduler
-        # What other tasks see in `_tick`: the room for input, and the output as a count of bytes written.
+        # What other tasks see during a tick: the room for input as `freeze` found it in `_tick`, and the
+        # output up to this count of bytes ever written, which is brought up to date as each tick ends.
         self._tick: object = None
-        self._room = self._shown = 0
+        self._room, self._shown = 0, self.state.written
         # What they have done in it: input sent, and by whom; bytes of output taken; and anything else.
         self._held, self._held_end = b"", False
         self._holders: tuple[object, ...] = ()
         self._withheld = 0
         self._deferred: tuple[Callable[[], None], ...] = ()
-        self.resumed_in: object = None  # the last tick in which its stream went on with an earlier wait
+        self.resumed_in: object = None  # the last tick in which its stream was woken from a wait on a pipe
 
     @property
     def batches(self) -> bool:  # type: ignore[override]
@@ -119,11 +123,9 @@ class TickChannel(StreamChannel):
         return self.sends
 
     def freeze(self) -> None:
-        """Note how the pipes stand, if this tick has not. It must come before anything changes them."""
+        """Note the room for input, if this tick has not. It must come before the unread input changes."""
         if self._tick is not self._pipes.tick:
-            state = self.state
-            self._tick, self._room = self._pipes.tick, PIPE_SIZE - state.input.unread
-            self._shown = state.output_taken + len(state.output)
+            self._tick, self._room = self._pipes.tick, PIPE_SIZE - self.state.input.unread
 
     def show(self) -> None:
         self._room, self._shown = PIPE_SIZE - self.state.input.unread - len(self._held), self.state.written
@@ -133,6 +135,7 @@ class TickChannel(StreamChannel):
         """Let the program see what other tasks have done, and wake those who wait."""
         held, end, deferred, withheld = self._held, self._held_end, self._deferred, self._withheld
         self._held, self._held_end, self._holders, self._deferred, self._withheld = b"", False, (), (), 0
+        self._shown = self.state.written
         if held:
             self.feed(held)
         if end:
@@ -174,7 +177,7 @@ class TickChannel(StreamChannel):
         return self._is_frozen() or self._scheduler.current in self._holders
 
     def _caller(self) -> object:
-        """The job or the channel on whose behalf code is running, with a host call's own tasks."""
+        """As `scheduler.current`, but a task that the actor's host call has started counts as that job."""
         current, actor = self._scheduler.current, self._pipes.actor
         return actor if current is None and isinstance(actor, Job) and actor.is_in_call_task() else current
 
@@ -219,7 +222,8 @@ class TickChannel(StreamChannel):
                 self._holders += (sender,)
 
     def output_taken(self, count: int) -> None:
-        # A send that has had to wait makes room for the next tick, whoever's part it ends in.
+        # The room that this makes counts only from the next tick if another task took the output. The same
+        # goes for a send that had to wait, or the room would depend on which part happened to wake it.
         is_late = self._is_frozen() or (self._is_playing() and self.resumed_in is self._pipes.tick)
         if is_late and (taken := count - self.state.output_taken) > 0:
             self._pipes.touched[self] = None

@@ -124,12 +124,13 @@ class TickRunQueue(RunQueue):
                 yield from self._wait_for_closing()
             self._job, state = job, job.state
             channel: TickChannel = job.channel  # type: ignore[assignment]
-            channel.freeze()
-            job.yielded = job.account is not None and job.account.dry
-            goal, chunks, last_read = state.steps + steps, 0, -1
+            if state.input.buffer:
+                channel.freeze()
+            job.yielded = job.account is not None and job.account.dry  # with no allowance, it sits this out
+            goal, fruitless_waits, steps_at_wait = state.steps + steps, 0, -1
             while True:
                 if job.runnable and not job.yielded and state.steps < goal:
-                    self.steps, pipes.actor = goal - state.steps, job
+                    self.steps, pipes.actor = goal - state.steps, job  # the scheduler reads `steps`
                     yield job
                     quiet_passes = 0
                     is_over = job.runnable and (job.yielded or state.steps >= goal)
@@ -147,11 +148,12 @@ class TickRunQueue(RunQueue):
                 channel.flush()
                 if pipes.admit(channel):  # a stream that was waiting on a pipe can now go on
                     quiet_passes = 0
-                chunks, last_read = chunks + 1 if state.steps == last_read else 0, state.steps
+                fruitless_waits = fruitless_waits + 1 if state.steps == steps_at_wait else 0
+                steps_at_wait = state.steps
                 while channel.busy and job.ending is None and quiet_passes < SETTLING_PASSES:
                     quiet_passes += 1
                     yield None
-                if not job.runnable or job.yielded or state.steps >= goal or chunks >= _MOST_CHUNKS:
+                if not job.runnable or job.yielded or state.steps >= goal or fruitless_waits >= _MOST_CHUNKS:
                     break
         yield from self._wait_for_closing()
         self._finish()
@@ -159,6 +161,7 @@ class TickRunQueue(RunQueue):
     def _wait_for_closing(self) -> Iterator[None]:
         """Wait while cancelled programs send their last output, so that its timing cannot vary."""
         self._job = self.pipes.actor = None
+        # Such a program is closed after `SETTLING_PASSES`. Its task needs some more to start and to unwind.
         for _ in range(3 * SETTLING_PASSES):
             if not self.pipes.closing:
                 break

@@ -46,8 +46,35 @@ class World:
         return {"S": HostCall(self.sense, pushes=2), "M": HostCall(self.move, pops=2, ends_turn=True)}
 
 
-async def bots_beside_lua(count=1000, rounds=300):
-    ours, theirs, lua_tick = World(), World(), None
+class IdleWorld(World):
+    """Its functions do nothing, so that only the cost of calling them is left."""
+
+    def move(self, bot, dx, dy):
+        pass
+
+
+async def idle_bots_beside_lua():
+    ratio = (await bots_beside_lua(IdleWorld)).get("the ratio", "needs lupa")
+    return {"the ratio with functions that do nothing": ratio}
+
+
+async def bots_that_all_differ(count=1000, rounds=300):
+    times = {}
+    for kind, source in ("differ", lambda number: f"{BOT}\n{number}"), ("alike", lambda number: BOT):
+        async with Host(ticked=True) as host:
+            for number in range(count):
+                host.spawn(source(number), calls=World().calls)
+            start = time.perf_counter()
+            for _ in range(rounds):
+                await host.tick(100)
+            times[kind] = time.perf_counter() - start
+    return {
+        "a tick of bots that all differ, over one of equal bots": f"{times['differ'] / times['alike']:.1f}"
+    }
+
+
+async def bots_beside_lua(world=World, count=1000, rounds=300):
+    ours, theirs, lua_tick = world(), world(), None
     if find_spec("lupa"):
         from lupa import LuaRuntime
 
@@ -62,7 +89,9 @@ async def bots_beside_lua(count=1000, rounds=300):
             times.append(time.perf_counter() - start)
             if lua_tick:
                 lua_times.append(timed(lua_tick)[0])
-    if ours.distance != 3 * count * rounds or theirs.distance != 3 * count * len(lua_times):
+        steps = {bot.steps for bot in host.processes}
+    moved = (ours.distance, theirs.distance) == (3 * count * rounds, 3 * count * len(lua_times))
+    if steps != {8 * rounds - 5} or not (moved or world is IdleWorld):
         raise SystemExit("the bots have not moved once in each tick")
     figures = {f"a tick of {count:,} bots that sense and move": milliseconds(median(times))}
     if lua_tick:
@@ -122,4 +151,7 @@ async def saving():
 
 
 def measure():
-    on_each_backend("Games and tenants", [bots_beside_lua, allowance, saving, passing_groups])
+    on_each_backend(
+        "Games and tenants",
+        [bots_beside_lua, idle_bots_beside_lua, bots_that_all_differ, allowance, saving, passing_groups],
+    )

@@ -45,6 +45,25 @@ async def crowd_over_one(host, crowd, one, rounds=25):
     return f"{median(ratios):.0%}"
 
 
+async def two_threads(count=100, rounds=9):
+    program, ratios, lateness = Program(BUSY), [], []
+    for _ in range(rounds):
+        speeds = []
+        for threads in 1, 2:
+            async with Host(threads=threads) as host:
+                for _ in range(count):
+                    host.spawn(program)
+                await anyio.sleep(0.2 if ratios else 1)  # for its code to be compiled
+                speeds.append(await steps_per_second(host, 0.4))
+                lateness += await timer_lateness(after(0.3)) if threads == 2 else []
+                host.cancel()
+        ratios.append(speeds[1] / speeds[0])
+    return {
+        f"the steps a second of {count} busy programs on two threads, over one": f"{median(ratios):.2f}",
+        "1 ms timer's lateness with two threads, p99": milliseconds(p99(lateness)),
+    }
+
+
 async def beside_a_crowd():
     program = Program(BUSY)
     async with Host() as host:
@@ -249,6 +268,7 @@ def measure():
             spawning,
             empty_tasks,
             waiting_memory,
+            two_threads,
             beside_a_crowd,
             beside_a_large_crowd,
             mass_endings,

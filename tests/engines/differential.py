@@ -6,22 +6,32 @@ The test suite runs a seeded sample. For a long run with fresh seeds:
 """
 
 import argparse
+import math
 import random
 import time
 from collections import Counter
+from contextvars import Context
+from functools import partial
+from types import SimpleNamespace
 from unittest.mock import patch
 
-from asyncbef import Dialect, Machine, Program, Quota
+from asyncbef import Dialect, HostCall, Machine, Program, Quota, Status
 from asyncbef.engines import builds, tiering
 from asyncbef.engines.native import runner
+from asyncbef.host.jobs.calls import Caller
 from tests.support import ENGINES, observe
 
-CALLS = {"A": (0, 1), "B": (2, 1), "C": (1, 0)}
+CALLS = {
+    "A": HostCall(print, 0, 1),
+    "B": HostCall(print, 2, 2),
+    "C": HostCall(print, 1, 0),
+    "D": HostCall(print, 1, 1, ends_turn=True),
+}
 LOWEST = "2:*:*:*:*:*:2/*"
 PIECES = [
     *"0123456789" * 2,
     *"+-*/%`!:::\\\\$" * 2,
-    *'  ##gp.,,~&"ABx',
+    *'  ##gp.,,~&"ABCDx',
     *(":*", ":*:*", "9*:*", "01-", "1+", "1-", "0\\-", "55+/", "55+%", "01-/", "01-%", ":2%", LOWEST),
     *(":3%1g", ":5%:2%g", ":7%0p", "::4%\\3%p", '"ab"', "88*2*+", "\u2013", "\u200b"),
 ]
@@ -125,7 +135,8 @@ def compare(rng, engines, slices=14):
 def _compare(rng, engines, slices, used):
     """Two runs with different seeds and input share the program, and so its compiled code."""
     program, quota = random_program(rng), random_quota(rng)
-    calls = CALLS if rng.random() < 0.2 else None
+    calls = CALLS if rng.random() < 0.4 else None
+    hosted = calls and rng.random() < 0.7
     moves = rng.random() < 0.15
 
     def start(engine, seed):
@@ -148,6 +159,7 @@ def _compare(rng, engines, slices, used):
             (rng.randrange(program.width), rng.randrange(program.height), rng.choice(b"<>v^ 7+&A\xe9"))
             for _ in range(rng.choice([0] * 20 + [1, 3]))
         ]
+        logs = []
         for machine in pair:
             for write in writes:
                 machine.set_cell(*write)
@@ -156,14 +168,15 @@ def _compare(rng, engines, slices, used):
             if eof:
                 machine.feed_eof()
             with patch.object(builds, "interpreters", ready):
-                run_answering(machine, steps)
+                logs.append(run_calling(machine, steps) if hosted else run_answering(machine, steps))
         if eof:
             ended.add(which)
         assert observe(actual) == observe(expected)
+        assert logs[0] == logs[1]
         if take:
             assert actual.take_output() == expected.take_output()
         if rng.random() < 0.01:
-            tiering.cache.remove(tiering.cache.find(actual._state))
+            tiering.cache.remove(tiering.cache.find(actual._state, bool(hosted)))
         if moves and not actual.status.done and rng.random() < 0.3:
             used.update(actual.steps_by_engine)
             pair[1] = Machine.restore(actual.snapshot(), quota=quota, engine=rng.choice(engines))
@@ -175,7 +188,51 @@ def run_answering(machine, steps):
     goal = machine.steps + steps
     while machine.run(goal - machine.steps) == "needs_call":
         name, args = machine.call
-        machine.answer(sum(args) % 1000 if CALLS[name][1] else None)
+        machine.answer((sum(args) % 1000,) * CALLS[name].pushes)
+
+
+def run_calling(machine, steps):
+    """Run with calls as a host makes them. Return all that each call saw, and where each turn ended.
+
+    What a call does depends only on its step, and now and then it is something unusual.
+    """
+
+    def call(name, process, *args):
+        log.append(
+            (name, args, observe(machine) if len(log) % 8 == 0 else (machine.steps, machine.stack[-9:]))
+        )
+        dice = random.Random(machine.steps)
+        answer = [sum(args) % 1000, dice.choice([0, -1, 2**30, 2**63 - 1, -(2**63)])][: CALLS[name].pushes]
+        match dice.randrange(300):
+            case 0:
+                raise KeyError(machine.steps)
+            case 1:
+                return dice.choice([None, 1.0, 2**63, (1, 2, 3), (1, "a"), (2**63, 0), [1, 2], ()])
+            case 2:
+                state.stop(Status.CANCELLED)
+            case 3 | 4 | 5:
+                job.runnable = False
+            case 6 | 7 | 8 | 9:
+                machine.set_cell(
+                    dice.randrange(machine.width), dice.randrange(machine.height), dice.choice(b"<v 7A")
+                )
+            case 10 | 11 | 12 if not state.input.ended:
+                machine.feed("12 é")
+            case 13 | 14 | 15:
+                log.append(machine.take_output())
+            case 16 | 17:
+                answer = list(map(bool, answer))
+        return tuple(answer) if len(answer) > 1 else answer[0] if answer else None
+
+    driver, state, log, goal = machine._driver, machine._state, [], machine.steps + steps
+    job = SimpleNamespace(context=Context(), process=None)
+    caller = Caller(job, driver, {ord(name): partial(call, name) for name in CALLS})
+    while True:
+        job.runnable, job.yielded = True, False
+        driver.advance(goal - machine.steps, math.inf, caller)
+        log.append((machine.steps, machine.status, job.yielded, repr(state.take_error())))
+        if machine.steps >= goal or machine.status != "running":
+            return log
 
 
 def main():

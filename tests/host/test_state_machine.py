@@ -189,8 +189,9 @@ def small_pipes(monkeypatch):
         {"ticked": True, "engine": "interpreter", "yield_every": 5},
         {"ticked": False, "engine": "compiled", "yield_every": 20},
         {"ticked": False},
+        {"ticked": False, "threads": 2, "engine": ENGINES[-1]},
     ],
-    ids=["ticked", "counted", "timed"],
+    ids=["ticked", "counted", "timed", "threads"],
 )
 def test_no_byte_is_lost_or_reordered_and_nothing_hangs(backend, options):
     examples = int(os.environ.get("ASYNCBEF_EXAMPLES", 50 if options["ticked"] else 40))

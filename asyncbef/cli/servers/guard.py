@@ -60,13 +60,14 @@ class Connections:
         self, *, limit: int, max_heavy: int, proxies: Sequence[Network], on_refusal: Callable[[], None]
     ) -> None:
         self.limit, self.max_heavy, self.on_refusal = limit, max_heavy, on_refusal
-        self.accepted: set[Guard] = set()  # every connection, from the moment that it is accepted
+        self.accepted: set[Guard] = set()  # every connection, from when the acceptor adds it
         self.open: set[Guard] = set()  # those for which `connection_made` has been called
         self.heavy: set[Guard] = set()  # the WebSockets that may be holding a large message
         self.buffer = memoryview(bytearray(_READ_BYTES))  # shared, as each read is parsed at once
         self.is_parsing = False  # while it is true, the server discards what uvicorn logs
         self.is_proxy = lru_cache(256)(lambda address: any(ip_address(address) in net for net in proxies))
-        # An application that does nothing but find a request's client, and wait while that one is throttled.
+        # This reuses uvicorn's reading of `X-Forwarded-For`: an ASGI application that only finds a request's
+        # client, and waits while that one is throttled. It never receives or sends.
         self.wait_for_share: Any = ProxyHeadersMiddleware(
             cast(Any, guarded(_ignore)), list(map(str, proxies))
         )
@@ -132,7 +133,7 @@ class Guard(asyncio.BufferedProtocol):
         """Note a request from `address`. Return the seconds to delay it, if its client is over its share."""
         self._requests_begun += 1
         self._requests_open += 1
-        self._client = policy.client_group(address[:64])
+        self._client = policy.client_group(address[:64])  # a header can hold any text
         cost, self._uncharged_seconds = self._uncharged_seconds, 0.0
         return self._connections.charge(self._client, cost)
 
@@ -198,7 +199,8 @@ class Guard(asyncio.BufferedProtocol):
         return self._connections.buffer
 
     def buffer_updated(self, size: int) -> None:
-        self._received += size * (self._protocol is not self._http)
+        if self._protocol is not self._http:
+            self._received += size
         self._parse(partial(self._protocol.data_received, bytes(self._connections.buffer[:size])))
 
     def _parse(self, work: Callable[[], None]) -> None:

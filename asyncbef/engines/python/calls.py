@@ -9,7 +9,7 @@ from ...core.state import State
 from ...core.status import NEEDS_CALL, RUNNING
 from ..compiler import ir
 from ..reference.calls import TURN_OVER, CallHandler, pass_call
-from .values import Calculator, Operand
+from .values import SMALL, Calculator, Operand
 
 
 def _complete(state: State, handler: CallHandler, answer: object) -> None:
@@ -28,6 +28,8 @@ GLOBALS = {
     "complete": _complete,
     "perf_counter": perf_counter,
 }
+# The first test is the quick one.
+_FITS = f"-{SMALL} < {{0}} and {{0}} < {SMALL} or {LOWEST} <= {{0}} <= {HIGHEST}"
 _UNUSUAL = "return complete(state, handler, answer)"
 
 
@@ -41,8 +43,8 @@ def write_call(call: ir.Call, code: Calculator, held: list[Operand], steps: int)
     arguments = "".join(f", {text}" for text in texts[len(texts) - call.pops :])
     push(texts, code)
     code.line(f"state.pc = {call.pc}; state.steps = goal - fuel + {steps}")
-    code.line(f"state.status = NEEDS_CALL; state.call = {call.op}; job = handler.job")
-    code.line(f"try: answer = handler.functions[{call.op}](job.process{arguments})")
+    code.line(f"state.status = NEEDS_CALL; state.call = {call.op}")
+    code.line(f"try: answer = functions[{call.op}](job.process{arguments})")
     code.line("except BaseException as error: return handler.fail(error)")
 
     results = [code.variable() for _ in range(call.pushes)]
@@ -55,7 +57,7 @@ def write_call(call: ir.Call, code: Calculator, held: list[Operand], steps: int)
     else:
         code.line(f"if type(answer) is not tuple or len(answer) != {len(results)}: {_UNUSUAL}")
         code.line(f"{', '.join(names)} = answer")
-    doubts += [f"type({name}) is not int or not {LOWEST} <= {name} <= {HIGHEST}" for name in names]
+    doubts += [f"type({name}) is not int or not ({_FITS.format(name)})" for name in names]
     if not call.ends_turn:
         doubts += "state.rewritten is not None", "not job.runnable", "perf_counter() >= handler.deadline"
     code.line(f"if {' or '.join(doubts)}: {_UNUSUAL}")

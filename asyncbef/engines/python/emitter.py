@@ -125,8 +125,7 @@ class Emitter:
         self._follow(node, block.default, path)
 
     def _call(self, call: ir.Call, path: _Path) -> None:
-        # A `Machine` makes no calls itself.
-        self._exit_if("handler is None", ir.Exit(call.pc, -1, ()), path)
+        self._setup[" job = handler.job; functions = handler.functions"] = None
         for line in self._teardown:
             path.code.line(line)
         path.pushed += len(path.held) - call.pops

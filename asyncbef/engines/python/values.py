@@ -11,7 +11,7 @@ from ...core.arithmetic import BINARY, HIGHEST, LOWEST
 from ...core.instructions import ADD, DIVIDE, GREATER, MULTIPLY, SUBTRACT
 
 # CPython compares integers up to this size on a fast path.
-_SMALL = 2**30 - 1
+SMALL = 2**30 - 1
 # Sums and products stay unwrapped until they are looked at, or could grow past this.
 _LAZY = 2**130
 
@@ -73,7 +73,7 @@ class Calculator:
         name, low, high, _ = value = self._current(value)
         if low >= LOWEST and high <= HIGHEST:
             return value
-        tests = [f"{name} > {_SMALL}"] * (high > HIGHEST) + [f"{name} < -{_SMALL}"] * (low < LOWEST)
+        tests = [f"{name} > {SMALL}"] * (high > HIGHEST) + [f"{name} < -{SMALL}"] * (low < LOWEST)
         self.line(f"if {' or '.join(tests)}: {name} = wrap({name})")
         self._wrapped |= {name}
         return Operand(name)

@@ -36,7 +36,7 @@ class CallingJob(Protocol):
 
 
 class Caller:
-    """Makes one job's host calls: a sync one inside the turn, as a `CallHandler`, and an async one in a task."""
+    """The `CallHandler` of one job. It makes sync calls in the turn, and awaits async ones in a task."""
 
     __slots__ = ("_driver", "_mark", "_pending", "_state", "_task", "deadline", "functions", "job")
 

@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Callable, Hashable
 from contextvars import copy_context
+from functools import partial
 from time import perf_counter
 from typing import Protocol
 
@@ -83,6 +84,7 @@ class Job(Schedulable):
         "_cpu_limit",
         "_driver",
         "_goal",
+        "_is_limited",
         "_owner",
         "_tasks",
         "_turn_steps",
@@ -122,7 +124,8 @@ class Job(Schedulable):
         self.state = state = driver.state
         self.name = name
         self.phase = READY
-        self.paused = self.yielded = False
+        self.paused = False
+        self.yielded = False  # its part of the tick is over
         self.account: Payer | None = None
         self.ending: Ending | None = None
         self._borrowed = borrowed
@@ -136,6 +139,7 @@ class Job(Schedulable):
         self._turn_steps = turn_steps or HIGHEST
         self._goal: int | None = None  # the step at which it is to pause
         self._cpu_limit = math.inf if state.quota.cpu_time is None else state.quota.cpu_time
+        self._is_limited = turn_steps is not None or state.quota.cpu_time is not None  # see `_limit_turn`
         self.context = copy_context()
         self._caller = Caller(self, driver, functions) if functions else None
         self.timers: Timers | None = None
@@ -148,6 +152,7 @@ class Job(Schedulable):
         self._driver.acquire(group)
         if quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
             self.timers = Timers(quota, self.scheduler, self._timer_due)
+            self._is_limited = True
         self.scheduler.queue.enrol(self, group)
         self._reschedule(False)
 
@@ -187,37 +192,52 @@ class Job(Schedulable):
 
     @interruptible
     def take_turn(self, steps: int, seconds: float, started: float) -> float:
-        state, timers = self.state, self.timers
-        if steps > self._turn_steps:
-            steps = self._turn_steps
-        if self.cpu_time + seconds > self._cpu_limit:
-            seconds = self._cpu_limit - self.cpu_time
-        if timers is not None:
-            steps, seconds = timers.limit_turn(steps, seconds)
-        first = state.steps
-        if self._goal is not None:
-            steps = min(steps, self._goal - first)
+        first = self.state.steps
+        if self._is_limited:
+            steps, seconds = self._limit_turn(steps, seconds)
         if self._caller is None:
             self._driver.advance(steps, started + seconds)
         else:
             self.context.run(self._driver.advance, steps, started + seconds, self._caller)
         ended = perf_counter()
+        return ended if self._finish_turn(first, ended - started) else perf_counter()
+
+    def is_parallel(self) -> bool:
+        return self._caller is None and self._driver.is_in_native_code
+
+    def split_turn(self, seconds: float) -> tuple[Callable[[], object], Callable[[float], object]]:
+        steps, seconds = self._limit_turn(HIGHEST, seconds)
+        work = partial(self._driver.advance, steps, perf_counter() + seconds)
+        return work, partial(self._finish_turn, self.state.steps)
+
+    def _limit_turn(self, steps: int, seconds: float) -> tuple[int, float]:
+        """Shorten a turn to what its quotas, `yield_every` and `run_for` leave."""
+        if steps > self._turn_steps:
+            steps = self._turn_steps
+        if self.cpu_time + seconds > self._cpu_limit:
+            seconds = self._cpu_limit - self.cpu_time
+        if self._goal is not None:
+            steps = min(steps, self._goal - self.state.steps)
+        return (steps, seconds) if self.timers is None else self.timers.limit_turn(steps, seconds)
+
+    def _finish_turn(self, first: int, seconds: float) -> bool:
+        """Account for a turn that began at step `first`. Return whether that was all there was to do."""
+        state = self.state
         self.turns += 1
-        self.cpu_time += ended - started
+        self.cpu_time += seconds
         if (account := self.account) is not None:
-            account.spend(ended - started)
+            account.spend(seconds)
             self.yielded |= account.dry
-        if state.all_end_reads and self.after_end_reads is not None:
+        if self.after_end_reads is not None and state.all_end_reads:
             self.after_end_reads(self)
-        if state.steps == self._goal:
-            self.set_paused(True)
-        # The usual turn of a busy program changes nothing that anybody needs to hear of.
-        still_ready = state.status is RUNNING and timers is None and self.cpu_time < self._cpu_limit
-        if still_ready and not state.output and not self.channel.watched:
-            return ended
-        if self.ending is None:
+        is_routine = state.status is RUNNING and not state.output and not self.channel.watched
+        if self._is_limited:
+            if state.steps == self._goal:
+                self.set_paused(True)
+            is_routine = is_routine and self.timers is None and self.cpu_time < self._cpu_limit
+        if not is_routine and self.ending is None:
             self._end_turn(state.steps - first)
-        return perf_counter()
+        return is_routine
 
     def _end_turn(self, steps: int) -> None:
         state = self.state
@@ -294,6 +314,7 @@ class Job(Schedulable):
     def run_for(self, steps: int | None) -> None:
         """Resume, and pause after so many more steps; or with `None`, never."""
         self._goal = None if steps is None else self.state.steps + steps
+        self._is_limited = True
         self.set_paused(steps == 0)
 
     def set_cell(self, x: int, y: int, value: int) -> None:
@@ -383,9 +404,9 @@ class Job(Schedulable):
         self._driver.release()
         self.channel.program_ended()
         if self._borrowed:  # the application may run the machine on at once
-            self.make_result()
+            self.make_result()  # now, while the machine is as it ended
             self._driver.call_before_reuse(self.close)
-            self.state.pipe_output()
+            self.state.pipe_output()  # undo any change to how much output it may hold
         self.scheduler.call_paced(self._wind_up)
 
     def _wind_up(self) -> None:

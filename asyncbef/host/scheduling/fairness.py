@@ -46,7 +46,7 @@ _serial = count()
 class Competitor:
     """Whatever has a share of the time: a group, or a member."""
 
-    __slots__ = ("debt", "entry", "is_new", "order", "rested_at", "virtual_time", "weight")
+    __slots__ = ("debt", "entry", "express_from", "is_new", "order", "virtual_time", "weight")
 
     def __init__(self, weight: float) -> None:
         self.weight = weight
@@ -54,7 +54,7 @@ class Competitor:
         self.is_new = True
         self.virtual_time = 0.0
         self.debt = 0.0  # cost that is not in its virtual time yet
-        self.rested_at = 0.0  # it takes no express turn until the queue's total work has reached this
+        self.express_from = 0.0  # it takes no express turn until the queue's total work has reached this
         self.entry: Entry | None = None  # its entry in a `ShareQueue`, while it is queued
 
     def borrow(self, cost: float) -> None:
@@ -91,7 +91,7 @@ class ShareQueue(Generic[C]):
         self.clock = 0.0  # the virtual time of an ideal competitor that has always had exactly its share
 
     def push(self, competitor: C) -> None:
-        # One that returns is moved up to the front at most, so that time away earns it no extra turns.
+        # One that returns has its virtual time raised to the front's, so that time away earns it no turns.
         # A newcomer starts at the clock, which is later, or a stream of newcomers would starve the rest.
         earliest = self.clock if competitor.is_new else self._front
         competitor.is_new = False
@@ -113,7 +113,8 @@ class ShareQueue(Generic[C]):
         self._front = front = competitor.virtual_time
         competitor.virtual_time += cost / competitor.weight
         # The turns of competitors that then leave advance the clock too, so it would drift ahead. Keep it
-        # between the front and where the front will be when everybody has had one more turn.
+        # between the front and where the front will be when everybody has had one more turn. That is
+        # the cost of one turn for each competitor, over their total weight.
         weight = self._weight + competitor.weight
         clock = self.clock + cost / weight
         latest = front + (cost if cost > 1.0 else 1.0) * (self.heap.size + 1) / weight
@@ -130,7 +131,7 @@ class Group(Competitor):
         self.key = key
         self.queue: ShareQueue[Any] = ShareQueue()
         self.members = 0
-        self.suspended = False  # it has no allowance left, so it is kept out of the root queue
+        self.suspended = False  # it has used up its CPU quota, so it is kept out of the root queue
         self.expiry: Entry | None = None  # its entry among the remembered groups, while it has no members
         self.unbilled = 0.0  # the cost of short turns that do not add up to a whole one yet
         self.overhead = 0.0  # the cost of work outside its turns, which is paid for with the next
@@ -145,7 +146,7 @@ class Group(Competitor):
 
 
 class Member(Competitor):
-    """Whatever takes turns: a program, or a chore."""
+    """Whatever takes turns: a program, or other work done for a group."""
 
     __slots__ = ("_overhead", "group", "head_start")
 
@@ -156,7 +157,7 @@ class Member(Competitor):
         self._overhead = _SPAWN_COST
 
     def add_overhead(self, seconds: float) -> None:
-        """Time spent on its behalf outside its turns is paid for with the next."""
+        """Note seconds spent on its behalf outside its turns. The run queue adds them to its next turn."""
         self._overhead += seconds
 
     def take_overhead(self) -> float:
@@ -229,6 +230,7 @@ class FairQueue(Generic[M]):
 
         A group's rank is the queue's total work when it left, plus what it owed then, and the lowest is
         forgotten. So many small debts cannot push out a large one, and old debts give way to new ones.
+        A group that is barred from express turns ranks at least as high as the end of that bar.
         """
         empty, clock = self._empty_groups, self._root.clock
         if group.expiry is not None:
@@ -237,7 +239,7 @@ class FairQueue(Generic[M]):
             self.groups.pop(empty.pop().key).expiry = None
         group.paid_until = max(group.paid_until, group.virtual_time, clock)
         owed = max(group.virtual_time - clock, 0.0) * group.weight + group.debt + group.overhead
-        group.expiry = empty.push(max(self._work + owed, group.rested_at), group)
+        group.expiry = empty.push(max(self._work + owed, group.express_from), group)
 
     def adjust(self, key: Hashable, weight: float, suspended: bool) -> None:
         """Change a group's weight, or suspend it. Only its own entry moves, however many members it has."""
@@ -264,7 +266,7 @@ class FairQueue(Generic[M]):
             member.head_start = self._head_start
         if (
             member.head_start > 0
-            and top.rested_at <= self._work
+            and top.express_from <= self._work
             and (group is None or group.overhead < _EXPRESS_OVERHEAD)
         ):
             if top not in self._express:
@@ -285,8 +287,18 @@ class FairQueue(Generic[M]):
             if not woken:
                 del self._express[top]
 
-    def has_members(self) -> bool:
+    def has_ready(self) -> bool:
         return self._root.heap.size > 0
+
+    def peek(self) -> M | None:
+        """The member that `start_turn` would take."""
+        if not self._root.heap.size:
+            return None
+        if self._express and self._express_credit > 0:
+            return next(iter(next(iter(self._express.values()))))
+        top = self._root.heap.first()
+        member: M = top.queue.heap.first() if isinstance(top, Group) else top
+        return member
 
     def start_turn(self) -> M | None:
         """Take out the member whose turn it is."""
@@ -329,7 +341,7 @@ class FairQueue(Generic[M]):
         # The caps on credit and debt would forgive most of a long turn. So bar its taker from express turns
         # until ordinary ones have earned that much.
         if cost > _LONG_TURN:
-            (group or member).rested_at = self._work + cost / _EXPRESS_EARNING
+            (group or member).express_from = self._work + cost / _EXPRESS_EARNING
             self._express.pop(group or member, None)
 
     def _charge_group(self, group: Group, member: M, cost: float) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 from ...core.arithmetic import HIGHEST
 from .fairness import FairQueue, Member
@@ -33,6 +33,17 @@ class Schedulable(Member, ABC):
     def take_turn(self, steps: int, seconds: float, started: float) -> float:
         """Run within both limits. `started` and the value returned are readings of `perf_counter`."""
 
+    def is_parallel(self) -> bool:
+        """Whether its next turn is likely to need no GIL, and touches nothing but its own machine."""
+        return False
+
+    def split_turn(self, seconds: float) -> tuple[Callable[[], object], Callable[[float], object]]:
+        """For one that `is_parallel`, a turn in two halves.
+
+        Any thread can call the first, which does the work. The second is then given the seconds that it took.
+        """
+        raise NotImplementedError
+
 
 class RunQueue(ABC):
     """Decides whose turn is next, and how long it is. A subclass overrides the notices that it needs."""
@@ -51,6 +62,10 @@ class RunQueue(ABC):
     @abstractmethod
     def pick(self) -> Schedulable | None:
         """The item whose turn it is. `None` gives the event loop a pass."""
+
+    def peek(self) -> Schedulable | None:
+        """The item that `pick` would give, if that is known."""
+        return None
 
     def end_turn(self, item: Schedulable, seconds: float) -> None:
         return
@@ -90,7 +105,7 @@ class FairRunQueue(RunQueue):
             self.seconds, self.burst = math.inf, 0.0
 
     def has_work(self) -> bool:
-        return self._queue.has_members()
+        return self._queue.has_ready()
 
     def pick(self) -> Schedulable | None:
         if self._expected is not None:
@@ -101,10 +116,13 @@ class FairRunQueue(RunQueue):
         self._running = item = self._queue.start_turn()
         return item
 
+    def peek(self) -> Schedulable | None:
+        return self._queue.peek() if self._expected is None else None
+
     def end_turn(self, item: Schedulable, seconds: float) -> None:
         self._running = None
-        seconds += item.take_overhead()
-        self._queue.end_turn(item, seconds / TURN if self._timed else 1.0)
+        seconds += item.take_overhead()  # it is negative after a parallel turn that was charged too much
+        self._queue.end_turn(item, 1.0 if not self._timed else seconds / TURN if seconds > 0 else 0.0)
         if item.runnable:
             self._queue.add(item, woken=False)
 
@@ -117,7 +135,7 @@ class FairRunQueue(RunQueue):
         self._queue.retire(item)
 
     def charge_group(self, group: Hashable, seconds: float) -> None:
-        if self._timed:
+        if self._timed and seconds > 0:
             self._queue.charge(group, seconds / TURN)
 
     def adjust_group(self, group: Hashable, weight: float, suspended: bool) -> None:

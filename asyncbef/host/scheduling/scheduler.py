@@ -19,6 +19,7 @@ from anyio.lowlevel import RunVar, checkpoint
 
 from .backend import attach, loop_probe, uninterruptible
 from .heap import Entry, Heap
+from .helpers import Helpers
 from .histogram import Histogram
 from .runqueue import TURN, FairRunQueue, RunQueue, Schedulable
 from .wakeup import Wakeup
@@ -30,14 +31,17 @@ Callback = Callable[[], object]
 SETTLING_PASSES = 8
 # The most callbacks in a pass. Each may wake a task, which costs the next pass some 20 microseconds.
 _CALLBACKS_PER_PASS = 48
+# The length of turns that are taken together, in seconds. It is longer, since waking a thread takes time.
+_PARALLEL_TURN = 0.0009
 
 
 @uninterruptible
 class Scheduler:
     """Takes the turns that a run queue picks, and makes the calls that are due, once in each pass."""
 
-    def __init__(self, queue: RunQueue, lateness: Histogram) -> None:
+    def __init__(self, queue: RunQueue, lateness: Histogram, threads: int = 1) -> None:
         self.queue = queue
+        self._helpers = Helpers(threads - 1) if threads > 1 else None
         self._lateness = lateness  # how long the event loop has kept it from work that was due
         self.now = attach()
         self.current: object = None  # the job whose turn or call is running, or the channel whose stream is
@@ -65,6 +69,11 @@ class Scheduler:
                 "a Host and its processes belong to the thread of their event loop; from another thread, "
                 "go through an anyio.from_thread.BlockingPortal, as in portal.call(host.run, source)"
             )
+
+    def close(self) -> None:
+        """End the helper threads, if there are any."""
+        if self._helpers is not None:
+            self._helpers.close()
 
     def wake(self) -> None:
         self._work.notify()
@@ -168,11 +177,15 @@ class Scheduler:
 
     def _take_turns(self) -> None:
         queue = self.queue
-        pick, end_turn = queue.pick, queue.end_turn
+        pick, end_turn, helpers = queue.pick, queue.end_turn, self._helpers
         started = perf_counter()
         end = started + queue.burst
         try:
             while (item := pick()) is not None:
+                if helpers is not None and item.is_parallel():
+                    self.current = None
+                    self._take_parallel_turns(item, helpers)
+                    break
                 self.current = item
                 ended = item.take_turn(queue.steps, queue.seconds, started)
                 end_turn(item, ended - started)
@@ -185,6 +198,29 @@ class Scheduler:
             raise
         finally:
             self.current = None
+
+    def _take_parallel_turns(self, first: Schedulable, helpers: Helpers) -> None:
+        """Run `first` together with the items that would have come straight after it.
+
+        Each is charged in advance, so the queue picks exactly as it would for one thread, and shares are the
+        same. If it picks an item again, or one that needs the GIL, the other threads sit this pass out.
+        """
+        queue, items = self.queue, [first]
+        queue.end_turn(first, _PARALLEL_TURN)
+        while (
+            (item := queue.peek())
+            and item not in items
+            and item.is_parallel()
+            and helpers.has_room(len(items))
+        ):
+            queue.pick()
+            queue.end_turn(item, _PARALLEL_TURN)
+            items.append(item)
+        turns = [item.split_turn(_PARALLEL_TURN if len(items) > 1 else TURN) for item in items]
+        taken = helpers.run(turns[0][0], [work for work, _ in turns[1:]])
+        for item, (_, finish), seconds in zip(items, turns, taken, strict=True):
+            item.add_overhead(seconds - _PARALLEL_TURN)
+            finish(seconds)
 
 
 _shared: RunVar[dict[bool, Scheduler]] = RunVar("asyncbef_schedulers")
