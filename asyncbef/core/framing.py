@@ -58,7 +58,7 @@ class Format(NamedTuple):
 
     def _check_magic(self, data: memoryview) -> None:
         if not data or not self.magic.startswith(data[: len(self.magic)]):
-            for other in MACHINE, HOST:
+            for other in MACHINE, HOST, RECORDING:
                 if other.marks(data):
                     raise SnapshotError(
                         f"this is a {other.noun}, not a {self.noun}; open it with {other.opener}"
@@ -85,6 +85,7 @@ class Format(NamedTuple):
 
 MACHINE = Format(b"asyncbef", "snapshot", "Machine.restore", {1: 5, 2: 6})
 HOST = Format(b"asynchst", "saved host", "Host.restore", {1: 2})
+RECORDING = Format(b"asyncrec", "recording", "'asyncbef debug'", {1: 2})
 
 
 def cut(data: memoryview, lengths: Sequence[int]) -> list[memoryview]:

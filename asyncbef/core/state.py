@@ -19,6 +19,11 @@ PIPE_SIZE = 64 * 1024
 # What a call that gathers output in memory allows where the quota sets no limit.
 COLLECTED_OUTPUT = 64 * 1024 * 1024
 _NO_CALLS: Signatures = {}
+# The fields that `start_over` sets as for a new run.
+_OF_THE_PROGRAM = (
+    "program dialect layout width height cells live rewritten pc stack status reason error prompted "
+    "slips noted end_reads all_end_reads cut_short_at"
+)
 
 
 class State:
@@ -112,6 +117,13 @@ class State:
         if "call" not in slots:  # the first release kept each call as a pair
             self.set_calls(to_signatures({chr(op): call for op, call in slots["calls"].items()}))
             self.call = self.cells[self.pc >> 3]
+
+    def start_over(self, program: Program) -> None:
+        """Begin another program. The counts of steps and bytes, both buffers and the calls stay."""
+        fresh = State(program, self.seed)
+        for name in _OF_THE_PROGRAM.split():
+            setattr(self, name, getattr(fresh, name))
+        self.input.forget_number()
 
     def set_quota(self, quota: Quota) -> None:
         self.quota = quota

@@ -22,6 +22,7 @@ from weakref import WeakMethod
 
 from ..core.calls import PendingCall
 from ..core.pickling import Slots
+from ..core.program import Program
 from ..core.state import State
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, RUNNING, Status
 from .cache import ProgramCode
@@ -101,6 +102,10 @@ class Driver:
         self._tiering: Tiering | None = None
         self._linker: Linker | None = None
         self._native: NativeRunner | None = None
+
+    def replace(self, program: Program) -> None:
+        self.state.start_over(program)
+        self.reset(self.engine)
 
     def trace(self, before_step: Callable[[], None]) -> None:
         """From now on, interpret one step at a time, and call `before_step` before trying each."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Mapping
 from types import TracebackType
 from typing import Self, cast
 
@@ -26,9 +26,10 @@ from .process import Process, job_of
 from .scheduling.backend import uninterruptible
 from .scheduling.runqueue import FairRunQueue
 from .scheduling.scheduler import Scheduler, shared_scheduler
-from .spawn import Defaults, check_yield_every, spawn
+from .spawn import Defaults, check_yield_every, spawn, to_functions
 from .stats import HostStats
 from .ticks import TickRunQueue
+from .updates import Updates
 
 
 @uninterruptible
@@ -36,8 +37,8 @@ class Host:
     """The runtime for many programs. It runs them a turn at a time, inside `async with`.
 
     Leaving the block waits for the programs; an exception or a cancellation cancels them first.
-    A turn is `yield_every` steps, or about half a millisecond. `quota` is the default for programs,
-    `ceiling` the most that any may have, and `group_quota` the default for groups.
+    A turn is `yield_every` steps, or about half a millisecond. `quota` and `calls` are the defaults for
+    programs, `ceiling` the most that any may have, and `group_quota` the default for groups.
     With `ticked`, they run only inside `tick`, so leaving the block cancels those that remain.
     `threads` is how many programs may be running in native code at once.
     """
@@ -53,12 +54,15 @@ class Host:
         ceiling: Quota | None = None,
         group_quota: GroupQuota | None = None,
         threads: int = 1,
+        calls: Mapping[str, HostCall] | None = None,
     ) -> None:
+        to_functions(calls)
         defaults = Defaults(
             quota=to_quota(quota),
             engine=check_engine(engine),
             yield_every=check_yield_every(yield_every),
             ceiling=None if ceiling is None else check_type("ceiling", ceiling, Quota),
+            calls=None if calls is None else dict(calls),
         )
         self._core = HostCore(
             defaults,
@@ -186,10 +190,13 @@ class Host:
         finally:
             job.cancel()
 
-    async def tick(self, steps: int | Callable[[Process], int]) -> None:
+    async def tick(
+        self, steps: int | Callable[[Process], int], *, order: Iterable[Process] | None = None
+    ) -> None:
         """Give each program up to `steps`, in spawn order. Needs `ticked=True`.
 
         A function is asked for every program's steps before the first of them runs.
+        With `order`, only those programs run, and in that order. Any that has ended is passed over.
         """
 
         def budget(job: Job) -> int:
@@ -200,7 +207,15 @@ class Host:
         scheduler = self._core.table_to_change().scheduler
         if not isinstance(scheduler.queue, TickRunQueue):
             raise RuntimeError("tick() needs a host made with Host(ticked=True)")
-        await scheduler.queue.tick(budgets, scheduler)
+        await scheduler.queue.tick(budgets, scheduler, None if order is None else _jobs_in(order, scheduler))
+
+    def updates(self) -> AsyncIterator[Process]:
+        """Yield a program when its stdout pipe has new output, and once when it has ended.
+
+        It begins with those that have unread output, and stops when the host has closed. Updates of one
+        program merge. Output that `ask`, `communicate` or `run` is gathering brings none.
+        """
+        return Updates(self._core.table_to_change())
 
     @property
     def processes(self) -> tuple[Process, ...]:
@@ -256,6 +271,20 @@ class Host:
         if not isinstance(data, bytes | bytearray | memoryview):
             raise wrong_type("data", "the bytes of a saved host", data)
         return saving.restore(self._core, saved.load(bytes(data)), calls)
+
+
+def _jobs_in(order: Iterable[Process], scheduler: Scheduler) -> list[Job]:
+    if not isinstance(order, Iterable):
+        raise wrong_type("order", "a list of processes", order)
+    jobs: dict[Job, None] = {}
+    for process in order:
+        job = job_of(check_type("each of order", process, Process))
+        if job in jobs:
+            raise ValueError(f"order has {job.name} twice; give it more steps instead")
+        if job.ending is None and job.scheduler is not scheduler:
+            raise ValueError(f"order has {job.name}, which belongs to another host")
+        jobs[job] = None
+    return list(jobs)
 
 
 class BriefHost(Host):

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from time import perf_counter
 from typing import Any
 
 from ..core.arithmetic import HIGHEST
 from ..core.checks import Data, to_bytes
+from ..core.counter import unpack
 from ..core.hints import Hint, hints_of
-from ..core.program import Program
+from ..core.instructions import VECTORS
+from ..core.lazy import Charge
+from ..core.program import Program, to_program
 from ..core.quota import Quota
 from ..core.result import Result
 from ..core.status import Status
+from .jobs import changes
 from .jobs.job import Job
 from .jobs.phases import ENDED
 from .jobs.pipes import PipeLock, StdinPipe, StdoutPipe, finish_input
@@ -80,6 +85,15 @@ class Process:
         """`(x, y)` of the next cell, or of the one it ended on."""
         return (self._job.result or self._job.state).position
 
+    @property
+    def direction(self) -> tuple[int, int]:
+        """`(dx, dy)`: `(1, 0)` is right and `(0, 1)` is down."""
+        return VECTORS[unpack(self._job.state.pc)[1]]
+
+    @property
+    def string_mode(self) -> bool:
+        return unpack(self._job.state.pc)[2]
+
     def cell(self, x: int, y: int) -> int:
         """What `g` would read: the cell's value, or 0 outside the playfield."""
         return self._job.state.cell(x, y)
@@ -90,7 +104,27 @@ class Process:
         It does nothing to a program that has ended.
         """
         self._job.check_thread()
-        self._job.set_cell(x, y, value)
+        changes.set_cell(self._job, x, y, value)
+
+    def replace(self, program: Program | Data) -> None:
+        """Start another program in this process, from the top and with an empty stack.
+
+        All else stays: the pipes and what is in them, the calls, the place in the order, and what has been
+        used of the quota. An async host call under way is cancelled, unless it is the caller: then the new
+        program starts when that call has finished. Raises `RuntimeError` if the program has ended.
+        """
+        job = self._job
+        job.check_thread()
+        changes.replace(job, load_charging(program, None if job.account is None else job.account.charger()))
+
+    def record(self) -> None:
+        """Start a recording from here, in place of any earlier one."""
+        self._job.check_thread()
+        changes.record(self._job)
+
+    def recording(self) -> bytes:
+        """The most recent part of the recording so far, for `asyncbef debug`. It goes on."""
+        return changes.recording(self._job)
 
     @property
     def status(self) -> Status:
@@ -183,6 +217,16 @@ class Process:
 
     def __repr__(self) -> str:
         return f"<Process {self.name!r} {self.status} after {self.steps} steps>"
+
+
+def load_charging(program: Program | Data, charge: Charge | None) -> Program:
+    """Load source, and tell `charge` how long that took, even if it fails."""
+    started = perf_counter()
+    try:
+        return to_program(program)
+    finally:
+        if charge is not None:
+            charge(perf_counter() - started)
 
 
 def job_of(process: Process) -> Job:

@@ -74,7 +74,8 @@ def _bind(saved: SavedHost, calls: CallsByName) -> list[HostCalls | None]:
 @uninterruptible
 def restore(core: HostCore, saved: SavedHost, calls: CallsByName) -> tuple[Process, ...]:
     """All that can fail comes before anything changes."""
-    table, groups, defaults, bound = core.open_table(), core.groups, core.defaults, _bind(saved, calls)
+    table, groups, defaults = core.open_table(), core.groups, core.defaults
+    bound = _bind(saved, defaults.calls if calls is None else calls)
     # The restoring host's own group quotas win. Where it has none, the saved ones apply.
     default = saved.group_quota if groups.default == NO_LIMITS else groups.default
     quotas = {key: quota for key, quota, _ in saved.groups if quota and key not in groups.quotas}

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from time import perf_counter
 from typing import NamedTuple, cast
 
 from ..core.calls import HostCall, to_signatures
 from ..core.checks import Data, check_int, to_bytes, wrong_type
-from ..core.program import Program, to_program
+from ..core.program import Program
 from ..core.quota import Quota, stricter, to_quota
 from ..engines.driver import Driver
 from ..machine import Calls, Machine, new_driver, new_state, reconfigure, unwrap
@@ -19,7 +18,7 @@ from .jobs.calls import Functions
 from .jobs.channel import Channel
 from .jobs.job import Job
 from .jobs.streams import StreamChannel, to_sink, to_source
-from .process import Process
+from .process import Process, load_charging
 from .scheduling.backend import uninterruptible
 from .scheduling.scheduler import Scheduler
 from .tick_channel import TickChannel
@@ -33,6 +32,7 @@ class Defaults(NamedTuple):
     engine: str
     yield_every: int | None
     ceiling: Quota | None = None
+    calls: Mapping[str, HostCall] | None = None
 
     def limit(self, quota: Quota | None) -> Quota:
         """The quota of a program that is spawned with this one."""
@@ -67,17 +67,14 @@ def spawn(
     calls: Calls | None,
 ) -> Process:
     if group is not None and isinstance(program, Data):
-        started = perf_counter()
-        try:
-            program = to_program(program)
-        finally:
-            table.groups.charge(group, perf_counter() - started)
+        program = load_charging(program, partial(table.groups.charge, group))
     data = None if stdin is None or not isinstance(stdin, Data) else to_bytes("stdin", stdin)
     streams_in = stdin is not None and data is None
     open_channel = channel_for(table.scheduler, stdin if streams_in else None, stdout)
     if borrowed := isinstance(program, Machine):
         driver, functions = _carry_on(program, defaults, quota, seed, calls, bool(data) or streams_in)
     else:
+        calls = defaults.calls if calls is None else calls
         quota, functions = defaults.limit(quota), to_functions(calls)
         driver = new_driver(new_state(program, seed), quota, defaults.engine, calls)
     if data is not None:
@@ -124,11 +121,17 @@ def _carry_on(
     if has_input and driver.state.input.ended:
         raise ValueError("stdin cannot be given: this machine's input has already ended")
     quota = defaults.limit(own_quota if quota is None else quota)
-    calls = own_calls if calls is None else calls
+    if calls is None:
+        has_functions = own_calls is not None and all(
+            isinstance(call, HostCall) for call in own_calls.values()
+        )
+        calls = own_calls if has_functions or defaults.calls is None else defaults.calls
     functions = to_functions(calls)
     if calls is None and driver.state.calls:
         names = ", ".join(repr(chr(op)) for op in driver.state.calls)
         raise ValueError(f"calls is needed: the machine was saved with host calls bound to {names}")
+    if calls is defaults.calls and (missing := driver.state.calls.keys() - (functions or ())):
+        raise ValueError(f"calls must bind {chr(min(missing))!r}, which the machine was saved with")
     reconfigure(driver, quota, defaults.engine, calls)
     return driver, functions
 

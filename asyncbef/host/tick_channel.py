@@ -144,6 +144,8 @@ class TickChannel(StreamChannel):
             action()
         if withheld:
             self._resize()
+        if self.followers and self.state.output:
+            super()._announce()
         if self.changed.has_waiters:
             self._note_use()
             self.changed.notify()
@@ -259,6 +261,12 @@ class TickChannel(StreamChannel):
             self._pipes.touched[self] = None
         else:
             self.changed.notify()
+
+    def _announce(self) -> None:
+        if self._is_playing():
+            self._pipes.touched[self] = None
+        else:
+            super()._announce()
 
     def check_may_wait(self) -> None:
         job, actor = self._job, self._pipes.actor

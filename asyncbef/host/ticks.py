@@ -1,4 +1,4 @@
-"""The run queue of a ticked host: each program in spawn order, and only inside `tick`.
+"""The run queue of a ticked host: each program in a fixed order, and only inside `tick`.
 
 `tick` starts a generator, `_play`, and waits. The scheduler's own task then advances that generator through
 `pick`, and takes each turn that it yields. A program's *part* of the tick is all its turns, its host calls,
@@ -47,11 +47,13 @@ class TickRunQueue(RunQueue):
         self._in_call = False  # it awaits a host call, so the scheduler may sleep
         self._finished = Wakeup()
 
-    async def tick(self, steps: int | Callable[[Job], int], scheduler: Scheduler) -> None:
+    async def tick(
+        self, steps: int | Callable[[Job], int], scheduler: Scheduler, order: list[Job] | None
+    ) -> None:
         if self._turns is not None:
             raise RuntimeError("a tick is already under way; await it before starting the next")
         await checkpoint_if_cancelled()
-        jobs = [job for job in self._jobs if job.ending is None]
+        jobs = [job for job in (self._jobs if order is None else order) if job.ending is None]
         budgets = repeat(steps) if isinstance(steps, int) else [steps(job) for job in jobs]
         if self._jobs:
             self._turns = turns = self._play(zip(jobs, budgets, strict=False))

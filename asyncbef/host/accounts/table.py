@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from typing import cast
+from typing import Any, Protocol, cast
+from weakref import WeakKeyDictionary, ref
 
 import anyio
 from anyio.abc import TaskGroup
@@ -16,6 +17,14 @@ from .groups import Account, Groups
 from .totals import Totals
 
 
+class Follower(Protocol):
+    """A loop over `Host.updates`."""
+
+    def add(self, process: object) -> None: ...
+
+    def wake(self) -> None: ...
+
+
 @uninterruptible
 class JobTable:
     """The jobs of an open host, and the task that drives the scheduler for as long as there are any."""
@@ -25,11 +34,13 @@ class JobTable:
         "_closing",
         "_tasks",
         "_totals",
+        "followers",
         "groups",
         "live",
         "on_stop",
         "scheduler",
         "stopped",
+        "unread",
     )
 
     def __init__(self, scheduler: Scheduler, totals: Totals, tasks: TaskGroup | None, groups: Groups) -> None:
@@ -40,6 +51,9 @@ class JobTable:
         self.stopped = False
         self.on_stop: set[anyio.Event] = set()
         self._changed = Wakeup()
+        self.followers: list[ref[Follower]] = []
+        # The ended programs that had output in their pipes, for as long as the application holds them.
+        self.unread: WeakKeyDictionary[Any, None] | tuple[()] = ()
 
     @property
     def tasks(self) -> TaskGroup:
@@ -62,6 +76,16 @@ class JobTable:
             job.cancel()
             job.close()
 
+    def follow(self, follower: Follower) -> None:
+        self.followers.append(ref(follower, self.followers.remove))
+
+    def announce(self, job: Job) -> None:
+        for follower in self._followers():
+            follower.add(job.process)
+
+    def _followers(self) -> list[Follower]:
+        return [follower for reference in self.followers[:] if (follower := reference()) is not None]
+
     def job_closing(self, job: Job) -> None:
         del self.live[job]
         self._closing.add(job)
@@ -71,6 +95,12 @@ class JobTable:
     def job_ended(self, job: Job) -> None:
         self._closing.remove(job)
         self._totals.add(job)
+        if self.followers:
+            self.announce(job)
+        if job.state.output and not job.channel.is_collecting:
+            if isinstance(self.unread, tuple):
+                self.unread = WeakKeyDictionary()
+            self.unread[job.process] = None
         if job.account is not None:
             account = cast(Account, job.account)
             account.jobs.remove(job)
@@ -101,7 +131,7 @@ class JobTable:
     async def drive(self) -> None:
         """The body of a host's task: run the scheduler until `stop`, and then until every job has ended."""
         try:
-            await self.scheduler.drive(lambda: self.stopped and self._is_empty(), self._changed)
+            await self.scheduler.drive(self.is_finished, self._changed)
         finally:
             self.stop()
             try:
@@ -111,9 +141,14 @@ class JobTable:
                 for job in list(self._closing):  # asyncio's own cancellation passes through a shield
                     job.close()
 
+    def is_finished(self) -> bool:
+        return self.stopped and self._is_empty()
+
     def _is_empty(self) -> bool:
         return not self.live and not self._closing
 
     def _notify(self) -> None:
         self._changed.notify()
         self.scheduler.wake()
+        for follower in self._followers() if self.followers else ():
+            follower.wake()

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from contextvars import Context, ContextVar
+from functools import partial
 from inspect import CORO_CREATED, getcoroutinestate, isawaitable, iscoroutine
 from time import perf_counter
 from typing import Any, Protocol
@@ -11,10 +12,11 @@ from typing import Any, Protocol
 from ...core.status import NEEDS_CALL, RUNNING, Status
 from ...engines.driver import Driver
 from ...engines.reference.calls import TURN_OVER
+from ...recording import Recorder
 from ..scheduling.backend import is_failure, uninterruptible
 from .tasks import JobTask, Work
 
-Functions = Mapping[int, Callable[..., Any]]  # by cell value
+Functions = dict[int, Callable[..., Any]]  # by cell value
 _PLAIN_ANSWERS = frozenset({type(None), int, tuple})
 # Tasks inherit this from the host call that starts them. Each async call has a value of its own.
 _call_mark: ContextVar[object] = ContextVar("asyncbef_call")
@@ -38,13 +40,24 @@ class CallingJob(Protocol):
 class Caller:
     """The `CallHandler` of one job. It makes sync calls in the turn, and awaits async ones in a task."""
 
-    __slots__ = ("_driver", "_mark", "_pending", "_state", "_task", "deadline", "functions", "job")
+    __slots__ = (
+        "_driver",
+        "_mark",
+        "_pending",
+        "_recorder",
+        "_state",
+        "_task",
+        "deadline",
+        "functions",
+        "job",
+    )
 
     def __init__(self, job: CallingJob, driver: Driver, functions: Functions) -> None:
         self.job, self._driver, self._state, self.functions = job, driver, driver.state, functions
         self.deadline = 0.0
         self._pending: Awaitable[object] | None = None  # what an async call gave, until it has answered
         self._task: JobTask | None = None
+        self._recorder: Recorder | None = None
         self._renew_mark()
 
     def call(self, op: int) -> bool:
@@ -91,18 +104,44 @@ class Caller:
     async def _finish(self, task: JobTask) -> None:
         if iscoroutine(self._pending):  # a future has started its tasks already, under the present mark
             self._renew_mark()
+        pending = self._pending
         try:
-            if self._pending is not None:
-                answer = await task.supervise(self._pending)
-                if self._pending is not None:
+            if pending is not None:
+                answer = await task.supervise(pending)
+                if self._pending is pending:  # it has not been abandoned meanwhile
+                    if self._recorder is not None:
+                        self._recorder.answered(answer)
                     self._driver.answer(answer)
                     self.job.yielded |= self._state.calls[self._state.call].ends_turn
         except BaseException as error:
-            if self._pending is not None or not is_failure(error):
+            if self._pending is pending or not is_failure(error):
                 self.fail(error)
-        self._pending = None
+        if self._task is task:
+            self._pending = None
+            self._renew_mark()
+            self.job.call_finished()
+
+    def cancel(self) -> None:
+        """Abandon the pending call, and cancel it. Its task may be slow to end, so it is not used again."""
+        self.abandon()
         self._renew_mark()
-        self.job.call_finished()
+        task, self._task = self._task, None
+        if task is not None:
+            task.stop()
+
+    def record(self, recorder: Recorder) -> None:
+        """Note every answer from now on. The functions are wrapped, so that other programs pay nothing."""
+        if self._recorder is None:
+            self.functions.update({op: partial(self._recorded, call) for op, call in self.functions.items()})
+        self._recorder = recorder
+
+    def _recorded(self, function: Callable[..., object], *arguments: object) -> object:
+        recorder = self._recorder
+        assert recorder is not None
+        recorder.make_room()
+        answer = function(*arguments)
+        recorder.answered(answer)  # it ignores an awaitable
+        return answer
 
     def abandon(self) -> None:
         """Take no answer from the pending call."""
@@ -111,7 +150,7 @@ class Caller:
         self._pending = None
 
     def detach(self) -> None:
-        self._task = None  # it refers back to this
+        self._task, self.functions = None, {}  # they may refer back to this
 
     def has_started_this_task(self) -> bool:
         return _call_mark.get(None) is self._mark

@@ -6,12 +6,13 @@ once its receiver has taken it, so no ending can lose a byte.
 
 from __future__ import annotations
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Sized
 from typing import Protocol
 
 from anyio.lowlevel import checkpoint
 
 from ...core.state import PIPE_SIZE, State
+from ...recording import Recorder
 from ...snapshot import dump
 from ..scheduling.backend import uninterruptible
 from ..scheduling.wakeup import Wakeup
@@ -28,6 +29,8 @@ class Listener(Protocol):
 
     def output_left(self) -> None: ...
 
+    def output_came(self) -> None: ...
+
     def fail_io(self, error: BaseException) -> None: ...
 
     def add_overhead(self, seconds: float) -> None: ...
@@ -42,12 +45,15 @@ class Channel:
     """
 
     __slots__ = (
+        "_announced",
         "_collectors",
         "_flushed",
         "_listener",
         "changed",
+        "followers",
         "is_broken",
         "reader_gone",
+        "recorder",
         "state",
         "watched",
     )
@@ -61,6 +67,9 @@ class Channel:
         self._listener: Listener | None = listener  # None once the job has ended
         self._flushed = 0  # counted from the first byte ever written
         self._collectors = 0
+        self.followers: Sized = ()  # the host's loops over `updates`
+        self._announced = 0  # they know of the output up to this count of bytes
+        self.recorder: Recorder | None = None
         self.state = state
         self.changed = Wakeup()  # there is output in the pipe, room, or an end
         self.watched = False  # somebody is in `wait_for_room`
@@ -85,6 +94,15 @@ class Channel:
                 self._send()
             else:
                 self._notify()
+                if self.followers:
+                    self._announce()
+
+    def _announce(self) -> None:
+        """Tell the followers of output in the pipe that is new to them, and that nobody is gathering."""
+        is_new = self._announced < self.state.written and not self.sends
+        if is_new and self._listener is not None and not self.is_collecting:
+            self._announced = self.state.written
+            self._listener.output_came()
 
     def _send(self) -> None:
         """Start sending the output up to `_flushed`, and report each part taken to `output_taken`."""
@@ -116,6 +134,8 @@ class Channel:
             self.state.input.close()
         else:
             self.state.input.feed(data)
+        if self.recorder is not None and self._listener is not None:
+            self.recorder.fed(data)
         if self._listener is not None:
             self._listener.input_arrived()
 
@@ -170,6 +190,13 @@ class Channel:
     def stop_collecting(self) -> None:
         self._collectors -= 1
         self._fit_output()
+        if self.followers:  # output stays in the pipe if the gathering was cancelled
+            self._announced = 0
+            self._announce()
+
+    @property
+    def is_collecting(self) -> bool:
+        return self._collectors > 0
 
     def close_pipe(self) -> None:
         """Nobody will read the output. As with a broken pipe, the program faults when it next writes."""
@@ -207,7 +234,7 @@ class Channel:
             return
         if self.is_broken:
             self.state.set_output_capacity(0)
-        elif self._collectors > 0:
+        elif self.is_collecting:
             self.state.collect_output()
         else:
             self.state.pipe_output()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable
 from contextvars import copy_context
 from functools import partial
 from time import perf_counter
-from typing import Protocol
+from typing import Any, Protocol
 
 from anyio import BrokenResourceError
 from anyio.abc import TaskGroup
@@ -48,9 +48,12 @@ class Owner(Protocol):
     """The table that a job is in."""
 
     scheduler: Scheduler
+    followers: list[Any]
 
     @property
     def tasks(self) -> TaskGroup: ...
+
+    def announce(self, job: Job) -> None: ...
 
     def job_closing(self, job: Job) -> None: ...
 
@@ -79,10 +82,9 @@ class Job(Schedulable):
 
     __slots__ = (
         "__weakref__",
+        "_after_call",
         "_borrowed",
-        "_caller",
         "_cpu_limit",
-        "_driver",
         "_goal",
         "_is_limited",
         "_owner",
@@ -90,9 +92,11 @@ class Job(Schedulable):
         "_turn_steps",
         "account",
         "after_end_reads",
+        "caller",
         "channel",
         "context",
         "cpu_time",
+        "driver",
         "ending",
         "first_cpu_time",
         "first_step",
@@ -120,7 +124,7 @@ class Job(Schedulable):
     ) -> None:
         """`borrowed` says that the driver belongs to a `Machine`, which the application gets back."""
         Schedulable.__init__(self, weight)  # `super()` is slow before Python 3.12
-        self._driver, self._owner, self.scheduler = driver, owner, owner.scheduler
+        self.driver, self._owner, self.scheduler = driver, owner, owner.scheduler
         self.state = state = driver.state
         self.name = name
         self.phase = READY
@@ -139,17 +143,21 @@ class Job(Schedulable):
         self._turn_steps = turn_steps or HIGHEST
         self._goal: int | None = None  # the step at which it is to pause
         self._cpu_limit = math.inf if state.quota.cpu_time is None else state.quota.cpu_time
-        self._is_limited = turn_steps is not None or state.quota.cpu_time is not None  # see `_limit_turn`
+        self._is_limited = (
+            turn_steps is not None or state.quota.cpu_time is not None
+        )  # false while a turn needs no checks but the usual
         self.context = copy_context()
-        self._caller = Caller(self, driver, functions) if functions else None
+        self.caller = Caller(self, driver, functions) if functions else None
+        self._after_call: tuple[Callable[[], object], ...] = ()
         self.timers: Timers | None = None
         self._tasks: JobTasks | None = None
         self.channel = Channel(self, state) if open_channel is None else open_channel(self)
+        self.channel.followers = owner.followers
 
     def start(self, process: object, account: Payer | None) -> None:
         self.process, self.account = process, account
         group, quota = self.group_key, self.state.quota
-        self._driver.acquire(group)
+        self.driver.acquire(group)
         if quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
             self.timers = Timers(quota, self.scheduler, self._timer_due)
             self._is_limited = True
@@ -195,19 +203,19 @@ class Job(Schedulable):
         first = self.state.steps
         if self._is_limited:
             steps, seconds = self._limit_turn(steps, seconds)
-        if self._caller is None:
-            self._driver.advance(steps, started + seconds)
+        if self.caller is None:
+            self.driver.advance(steps, started + seconds)
         else:
-            self.context.run(self._driver.advance, steps, started + seconds, self._caller)
+            self.context.run(self.driver.advance, steps, started + seconds, self.caller)
         ended = perf_counter()
         return ended if self._finish_turn(first, ended - started) else perf_counter()
 
     def is_parallel(self) -> bool:
-        return self._caller is None and self._driver.is_in_native_code
+        return self.caller is None and self.driver.is_in_native_code
 
     def split_turn(self, seconds: float) -> tuple[Callable[[], object], Callable[[float], object]]:
         steps, seconds = self._limit_turn(HIGHEST, seconds)
-        work = partial(self._driver.advance, steps, perf_counter() + seconds)
+        work = partial(self.driver.advance, steps, perf_counter() + seconds)
         return work, partial(self._finish_turn, self.state.steps)
 
     def _limit_turn(self, steps: int, seconds: float) -> tuple[int, float]:
@@ -235,6 +243,9 @@ class Job(Schedulable):
             if state.steps == self._goal:
                 self.set_paused(True)
             is_routine = is_routine and self.timers is None and self.cpu_time < self._cpu_limit
+            if self._after_call and state.status is not NEEDS_CALL and self.ending is None:
+                self._run_after_call()
+                is_routine = False
         if not is_routine and self.ending is None:
             self._end_turn(state.steps - first)
         return is_routine
@@ -282,24 +293,25 @@ class Job(Schedulable):
         if phase is ENDED:
             self.scheduler.queue.retire(self)
             # Break the reference cycles, so that the job is freed without waiting for a collection.
-            if self._caller is not None:
-                self._caller.detach()
-            self.process = self._caller = self.timers = self._tasks = None
+            if self.caller is not None:
+                self.caller.detach()
+            self.caller = self.timers = self._tasks = None
             self.channel.detach()
             self._owner.job_ended(self)
+            self.process, self._after_call = None, ()
             return
         self._reschedule(woken)
         if phase is INPUT:
             self.channel.request_input()
-        elif self._caller is not None:
+        elif self.caller is not None:
             if phase is CALL:
-                self._caller.start_waiting()
+                self.caller.start_waiting()
                 self.scheduler.queue.expect(self)
             elif phase in (DRAINING, CLOSING):
-                self._caller.abandon()
+                self.caller.abandon()
 
     def _reschedule(self, woken: bool) -> None:
-        self.runnable = self.phase is READY and not self.paused
+        self.runnable = self.phase is READY and not self.paused and not self._after_call
         if self.timers is not None:
             self.timers.set_idle(self.phase in IDLE and not self.paused)
         self.scheduler.reschedule(self, woken)
@@ -317,12 +329,22 @@ class Job(Schedulable):
         self._is_limited = True
         self.set_paused(steps == 0)
 
-    def set_cell(self, x: int, y: int, value: int) -> None:
-        if self.ending is None:
-            waiting = self.state.status
-            self.state.set_cell(x, y, value)
-            if self.state.status is not waiting:
-                self.update_phase(True)
+    def after_call(self, action: Callable[[], object]) -> None:
+        """Do this as soon as the host call under way has finished, before any further step."""
+        self._after_call += (action,)
+        self._is_limited = True
+        self._reschedule(False)
+
+    def _run_after_call(self) -> None:
+        actions, self._after_call = self._after_call, ()
+        for action in actions:
+            action()
+
+    def cancel_call(self) -> None:
+        """Give up on the async host call under way, if there is one."""
+        if self.caller is not None and self.state.status is NEEDS_CALL:
+            self.caller.cancel()
+            self._run_after_call()
 
     # What its timers, its channel and its caller report
 
@@ -349,11 +371,15 @@ class Job(Schedulable):
         elif self.phase is CLOSING and not self.state.output:
             self.close()
 
+    def output_came(self) -> None:
+        self._owner.announce(self)
+
     def fail_io(self, error: BaseException) -> None:
         self.end(Status.FAULTED, "io", error)
 
     def call_finished(self) -> None:
         if self.phase is CALL:
+            self._run_after_call()
             self.update_phase(True)
 
     def charge_call(self, seconds: float) -> None:
@@ -364,7 +390,7 @@ class Job(Schedulable):
 
     def is_in_call_task(self) -> bool:
         """Whether the running task was started by the async host call that this job is waiting on."""
-        return self.phase is CALL and self._caller is not None and self._caller.has_started_this_task()
+        return self.phase is CALL and self.caller is not None and self.caller.has_started_this_task()
 
     def add_task(self, actor: object, work: Work, charge: Callable[[float], None]) -> JobTask:
         if self._tasks is None:
@@ -377,9 +403,11 @@ class Job(Schedulable):
             )
         return self._tasks.add(actor, work, charge)
 
-    def _task_exited(self) -> None:
-        self.end(Status.CANCELLED)  # it has ended already, unless somebody has cancelled that task
-        self.close()
+    def _task_exited(self, was_stopped: bool) -> None:
+        if not was_stopped:  # somebody has cancelled that task
+            self.end(Status.CANCELLED)
+        if self.ending is not None:
+            self.close()
 
     # Ending
 
@@ -401,11 +429,11 @@ class Job(Schedulable):
         self._owner.job_closing(self)
         if self.timers is not None:
             self.timers.cancel()
-        self._driver.release()
+        self.driver.release()
         self.channel.program_ended()
         if self._borrowed:  # the application may run the machine on at once
             self.make_result()  # now, while the machine is as it ended
-            self._driver.call_before_reuse(self.close)
+            self.driver.call_before_reuse(self.close)
             self.state.pipe_output()  # undo any change to how much output it may hold
         self.scheduler.call_paced(self._wind_up)
 

@@ -21,7 +21,7 @@ Work = Callable[["JobTask"], Awaitable[None]]
 
 @uninterruptible
 class JobTasks:
-    """All the tasks of one job. `on_exit` is called whenever one of them has gone."""
+    """All the tasks of one job. `on_exit` is told when one has gone, and whether `stop` was the cause."""
 
     __slots__ = ("_group", "_name", "_on_exit", "context", "running", "scheduler")
 
@@ -32,7 +32,7 @@ class JobTasks:
         *,
         name: str,
         context: Context,
-        on_exit: Callable[[], None],
+        on_exit: Callable[[bool], None],
     ) -> None:
         self.scheduler, self.context = scheduler, context
         self._group, self._name, self._on_exit = group, name, on_exit
@@ -49,9 +49,9 @@ class JobTasks:
         for task in self.running:
             task.stop()
 
-    def remove(self, task: JobTask) -> None:
+    def remove(self, task: JobTask, was_stopped: bool) -> None:
         self.running = tuple(other for other in self.running if other is not task)
-        self._on_exit()
+        self._on_exit(was_stopped)
 
 
 @uninterruptible
@@ -88,7 +88,7 @@ class JobTask:
         if self._scope is not None:
             self._scope.cancel()
         elif not self._begun:  # it may never run at all, if asyncio has cancelled it already
-            self._tasks.remove(self)
+            self._tasks.remove(self, True)
 
     async def _main(self) -> None:
         self._begun = True
@@ -107,8 +107,8 @@ class JobTask:
             # every other program.
             pass
         finally:
-            self._work = self._scope = None
-            self._tasks.remove(self)
+            was_stopped, self._work, self._scope = self._work is None, None, None
+            self._tasks.remove(self, was_stopped)
 
     @types.coroutine
     def supervise(self, awaitable: Awaitable[T]) -> Generator[Any, Any, T]:

@@ -2,7 +2,7 @@ import anyio
 import pytest
 
 import asyncbef
-from asyncbef import Host, HostCall, Process, Quota
+from asyncbef import Host, HostCall, Machine, Process, Quota
 from asyncbef.host.host import core_of
 from tests.support import HELLO, until
 
@@ -118,3 +118,28 @@ async def test_the_application_does_not_run_on_behalf_of_a_waiting_call():
         await started.wait()
         assert core_of(host).open_table().scheduler.current is None
         process.cancel()
+
+
+async def test_a_hot_call_can_send_its_own_program_input(engine):
+    calls = {"F": HostCall(lambda process, n: process.stdin.send_nowait(f"{n} "), pops=1)}
+    async with Host(engine=engine) as host:
+        process = host.spawn(">:F&1+\\$v\n^       <", calls=calls, quota=Quota(steps=18 * 5000))
+    assert process.stack == (5000,)
+
+
+@pytest.mark.parametrize("steps", [9, 100])
+async def test_bots_with_equal_source_share_their_warm_up(steps, anyio_backend):
+    calls = {
+        "S": HostCall(lambda bot: (1, 2), pushes=2),
+        "M": HostCall(lambda bot, x, y: None, 2, ends_turn=True),
+    }
+    source = f">SMv\n^  <\n{steps} {anyio_backend}"
+    async with Host(ticked=True) as host:
+        for _ in range(200):
+            host.spawn(source, calls=calls)
+        for _ in range(100):
+            await host.tick(steps)
+        host.spawn(late := Machine(source), calls=calls)
+        for _ in range(20):
+            await host.tick(steps)
+    assert late.steps_by_engine["compiled"] >= late.steps - 8

@@ -10,7 +10,7 @@ import trio
 
 from asyncbef import GroupQuota, Host, HostCall, Quota
 from asyncbef.core import lazy
-from asyncbef.host import spawn
+from asyncbef.host import process as process_module
 from asyncbef.host.jobs import ending
 from tests.support import FLOOD, HELLO, ROOT, SPIN, until
 
@@ -114,6 +114,9 @@ CHANGES = {
     "restore": lambda host, process: host.restore(b""),
     "set_group_quota": lambda host, process: host.set_group_quota("ann", None),
     "cancel": lambda host, process: process.cancel(),
+    "replace": lambda host, process: process.replace("@"),
+    "record": lambda host, process: process.record(),
+    "updates": lambda host, process: host.updates(),
     "pause": lambda host, process: process.pause(),
     "resume": lambda host, process: process.resume(),
     "set_cell": lambda host, process: process.set_cell(0, 0, 64),
@@ -163,7 +166,7 @@ def test_a_loop_may_move_to_another_thread():
         loop.close()
 
 
-@pytest.mark.parametrize("module", [spawn, ending, lazy], ids=["loading", "result", "hints"])
+@pytest.mark.parametrize("module", [process_module, ending, lazy], ids=["loading", "result", "hints"])
 async def test_work_outside_turns_is_charged_to_the_group(monkeypatch, module):
     """Each reading of the clock in one module takes a second."""
     program = (ROOT / "tests/fixtures/dear_hints.bf").read_text()

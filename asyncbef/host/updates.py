@@ -1,0 +1,63 @@
+"""`Host.updates`: following all of a host's programs from one task."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import AsyncIterator
+from typing import cast
+
+from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
+
+from .accounts.table import JobTable
+from .jobs.job import Job
+from .jobs.phases import ENDED
+from .process import Process, job_of
+from .scheduling.backend import uninterruptible
+from .scheduling.wakeup import Wakeup
+
+
+@uninterruptible
+class Updates(AsyncIterator[Process]):
+    """The programs that have new output or have ended, each queued at most once.
+
+    It is a class and not a generator, and the table refers to it weakly, so leaving the loop frees it at
+    once.
+    """
+
+    def __init__(self, table: JobTable) -> None:
+        self._table, self._changed = table, Wakeup()
+        self._queue: OrderedDict[Process, None] = OrderedDict()
+        for process in [*table.unread, *(job.process for job in table.live)]:
+            if _has_output(job_of(cast(Process, process))):
+                self.add(process)
+        table.follow(self)
+
+    def add(self, process: object) -> None:
+        self._queue[cast(Process, process)] = None
+        self._changed.notify()
+
+    def wake(self) -> None:
+        self._changed.notify()
+
+    async def __anext__(self) -> Process:
+        table, queue = self._table, self._queue
+        # A checkpoint for each of a crowd's updates would make the caller fall behind.
+        await (checkpoint() if table.scheduler.is_pass_due() else checkpoint_if_cancelled())
+        while True:
+            while not queue:
+                if table.is_finished():
+                    raise StopAsyncIteration
+                await self._changed.next().wait()
+            job = job_of(process := next(iter(queue)))
+            if job.phase is ENDED and job.channel.is_collecting:
+                await checkpoint()  # whoever is gathering its output has been woken, and takes that first
+                continue
+            del queue[process]
+            # One that is closing comes again when it has ended, and must be seen to have ended only once.
+            if job.phase is ENDED or (job.ending is None and _has_output(job)):
+                return process
+
+
+def _has_output(job: Job) -> bool:
+    channel = job.channel
+    return not channel.sends and not channel.is_collecting and channel.readable() > 0

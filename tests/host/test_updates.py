@@ -1,0 +1,96 @@
+import gc
+import weakref
+
+import anyio
+import pytest
+
+from asyncbef import Host, HostCall
+from asyncbef.host.host import core_of
+from tests.support import ECHO, HELLO, SPIN, passes, until
+
+pytestmark = pytest.mark.anyio
+
+
+async def follow(updates, log):
+    async for process in updates:
+        log.append((process.name, process.read_nowait(), process.status.done))
+
+
+async def test_each_program_comes_with_new_output_and_once_at_its_end():
+    log = []
+    async with anyio.create_task_group() as tasks, Host() as host:
+        tasks.start_soon(follow, host.updates(), log)
+        echo, silent = host.spawn(ECHO, name="echo"), host.spawn(SPIN, name="silent")
+        for text in "a", "b":
+            await echo.stdin.send(text)
+            await until(lambda text=text: ("echo", text.encode(), False) in log)
+        await host.spawn(HELLO, name="streamed", stdout=lambda data: None).wait()
+        silent.cancel()
+        await echo.stdin.aclose()
+    assert log[2:] == [("streamed", b"", True), ("silent", b"", True), ("echo", b"", True)]
+
+
+async def test_it_begins_with_unread_output_and_merges_updates():
+    async with Host() as host:
+        ended, echo, _ = host.spawn(HELLO), host.spawn(ECHO), host.spawn("~")
+        await echo.stdin.send("a")
+        await until(lambda: ended.status.done and echo.status == "needs_input" and echo.steps)
+        updates = host.updates()
+        for _ in range(3):
+            await echo.stdin.send("b")
+            await passes(5)
+        assert [await anext(updates), await anext(updates)] == [ended, echo]
+        last = host.spawn("@")
+        assert await anext(updates) is last  # the echo's output is unread, but not new
+        host.cancel()
+
+
+async def test_output_that_is_being_gathered_is_left_alone():
+    log = []
+    async with anyio.create_task_group() as tasks, Host(yield_every=3) as host:
+        tasks.start_soon(follow, host.updates(), log)
+        echo = host.spawn(ECHO, name="echo")
+        assert await echo.ask("asked") == "asked"
+        assert (await host.run(HELLO, name="run")).text == "hello"
+        assert (await echo.communicate("last")).text == "last"
+    assert log == [("run", b"", True), ("echo", b"", True)]
+
+
+async def test_output_left_by_a_cancelled_ask_is_an_update():
+    async with Host() as host:
+        updates, process = host.updates(), host.spawn("1.><")
+        async with anyio.create_task_group() as tasks:
+            process.pause()
+            tasks.start_soon(process.ask)
+            await passes(5)
+            process.resume()
+            await until(lambda: process.steps)
+            tasks.cancel_scope.cancel()
+        assert (await anext(updates)).read_nowait() == b"1 "
+        host.cancel()
+
+
+async def test_in_a_ticked_host_output_comes_after_the_tick():
+    log = []
+    async with anyio.create_task_group() as tasks, Host(ticked=True) as host:
+        tasks.start_soon(follow, host.updates(), log)
+        host.spawn("1.W2.><", name="bot", calls={"W": HostCall(lambda process: passes(20))})
+        await host.tick(20)
+        await until(lambda: log)
+    assert log == [("bot", b"1 2 ", False), ("bot", b"", True)]
+
+
+async def test_two_loops_both_hear_and_one_that_is_left_holds_nothing():
+    async with Host() as host:
+        other, process = host.updates(), host.spawn(HELLO)
+        async for update in host.updates():
+            assert update is process is await anext(other)
+            break
+        del other, update
+        gc.collect()
+        assert core_of(host).table.followers == []
+        gone = weakref.ref(process)
+        del process
+        assert gone() is None
+    with pytest.raises(RuntimeError, match="not open"):
+        host.updates()
