@@ -7,6 +7,9 @@ Programs are untrusted, so safety rests on this file alone and not on any analys
 - A computed position is compared, unsigned, with the width and the height. A constant one is
   checked as the code is written. `Frame` checks that the arrays have the size and type assumed, and it
   alone writes the width and the height that the native interpreter reads.
+- The native interpreter's own index into the playfield is compared, unsigned, with the number of cells.
+- A computed jump goes through a constant table of the function's own labels, with its index masked or
+  clamped.
 - A divisor of 0 or -1, the two that can trap, is replaced by 1 before dividing.
 - A frame has one user at a time. The playfield and its flags are exported while they are lent, so Python
   can neither resize nor free them. The caller holds the code.
@@ -19,7 +22,7 @@ import ctypes
 import math
 import struct
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -32,6 +35,7 @@ OUTPUT_BYTES = 16384
 INPUT_BYTES = 16384
 STOP_SLOTS = 512
 _SLIP_SLOTS = 32
+_JUMP_SLOTS = 256
 
 
 class Header(NamedTuple):
@@ -69,7 +73,9 @@ class Header(NamedTuple):
 
 
 _SIZE_FIELDS = ("width", "height")
-_FIELDS = Header._fields + _SIZE_FIELDS
+# Variables that most steps of the native interpreter do not use. Here they leave the registers to the others.
+COLD_FIELDS = ("end_x", "dx", "direction", "quoting")
+_FIELDS = Header._fields + _SIZE_FIELDS + COLD_FIELDS
 _HEADER = struct.Struct("=48xqQ10q2Q2q")  # the fields before `depth` start as zeros
 _STACK = 256
 _OUTPUT = _STACK + 8 * STACK_SLOTS
@@ -107,16 +113,24 @@ class Access:
         self._text = text
         self._shape = shape
         self._cell_type = "i64" if shape.cell == "int64" else "i8"
-        self.width, self.height = map(str, shape.size) if shape.size else ("%width", "%height")
 
-    def load_size(self) -> None:
-        """For code with no fixed size, at its start."""
-        for name in _SIZE_FIELDS:
-            self._text.line(f"%{name} = load i64, ptr {self._field(name)}")
+    @property
+    def width(self) -> str:
+        return str(self._shape.size[0]) if self._shape.size else self.load_field("width")
+
+    @property
+    def height(self) -> str:
+        return str(self._shape.size[1]) if self._shape.size else self.load_field("height")
+
+    def count_cells(self) -> str:
+        """For code that uses `index_or_jump`, at its start."""
+        self._text.line(f"%cell_count = mul i64 {self.width}, {self.height}")
+        return "%cell_count"
 
     def alias_field(self, name: str) -> None:
         """Make a variable of this name that lives in the frame."""
-        self._text.line(f"%{name} = getelementptr i64, ptr %frame, i64 {Header._fields.index(name)}")
+        assert name not in _SIZE_FIELDS
+        self._text.line(f"%{name} = getelementptr i64, ptr %frame, i64 {_FIELDS.index(name)}")
 
     def load_field(self, name: str) -> str:
         return self._text.value(f"load i64, ptr {self._field(name)}")
@@ -161,6 +175,11 @@ class Access:
         self._text.seldom(self._text.value(f"icmp uge i64 {y}, {self.height}"), outside)
         return CellAddress(self._index(x, y), "true")
 
+    def index_or_jump(self, index: str, outside: str) -> CellAddress:
+        """The same for an index."""
+        self._text.seldom(self._text.value(f"icmp uge i64 {index}, %cell_count"), outside)
+        return CellAddress(index, "true")
+
     def _index(self, x: str, y: str) -> str:
         return self._text.value(f"add i64 {self._text.value(f'mul i64 {y}, {self.width}')}, {x}")
 
@@ -199,6 +218,27 @@ class Access:
             return value
         return self.widen(self._text.value(f"trunc i64 {value} to i8"), "i8")
 
+    def jump_table(self, labels: Mapping[int, str], otherwise: str) -> JumpTable:
+        slots = [labels.get(index, otherwise) for index in range(_JUMP_SLOTS)]
+        entries = ", ".join(f"ptr blockaddress(@{FUNCTION}, %{label})" for label in slots)
+        name = self._text.constant(f"[{_JUMP_SLOTS} x ptr] [{entries}]")
+        return JumpTable(name, frozenset(slots))
+
+    def select_table(self, condition: str, then: JumpTable, otherwise: JumpTable) -> JumpTable:
+        pointer = self._text.value(f"select i1 {condition}, ptr {then.pointer}, ptr {otherwise.pointer}")
+        return JumpTable(pointer, then.labels | otherwise.labels)
+
+    def jump_by_cell(self, table: JumpTable, cell: str) -> None:
+        """A cell that is negative or above 255 selects one of the slots beyond ASCII."""
+        value = self._text.value
+        if self._cell_type == "i8":
+            index = value(f"and i64 {cell}, {_JUMP_SLOTS - 1}")
+        else:
+            index = value(f"call i64 @llvm.umin.i64(i64 {cell}, i64 {_JUMP_SLOTS - 1})")
+        entry = value(f"getelementptr ptr, ptr {table.pointer}, i64 {index}")
+        labels = ", ".join(f"label %{label}" for label in sorted(table.labels))
+        self._text.line(f"indirectbr ptr {value(f'load ptr, ptr {entry}')}, [{labels}]")
+
     def divide(self, b: str, a: str, *, remainder: bool) -> str:
         value = self._text.value
         zero, minus_one = value(f"icmp eq i64 {a}, 0"), value(f"icmp eq i64 {a}, -1")
@@ -217,6 +257,13 @@ class CellAddress(NamedTuple):
 
     safe_index: str
     inside: str
+
+
+class JumpTable(NamedTuple):
+    """A constant array of labels, made only by `Access`."""
+
+    pointer: str
+    labels: frozenset[str]
 
 
 class Executable(Protocol):
@@ -263,7 +310,7 @@ class Frame:
         self, settings: tuple[int, ...], cells: array[int], live: bytearray | None, width: int, height: int
     ) -> None:
         size = len(cells)
-        if width <= 0 or size != width * height or (live is not None and len(live) != size):
+        if width <= 0 or height <= 0 or size != width * height or (live is not None and len(live) != size):
             raise ValueError("the playfield is not of the size that it claims")
         _HEADER.pack_into(self._bytes, 0, *settings, width, height)
         flags = None if live is None else ctypes.c_char.from_buffer(live)

@@ -9,6 +9,7 @@ class Text:
 
     def __init__(self) -> None:
         self.lines: list[str] = []
+        self._constants: list[str] = []
         self._names = 0
 
     def line(self, instruction: str) -> None:
@@ -17,6 +18,12 @@ class Text:
     def value(self, instruction: str) -> str:
         name = f"%{self.new_name()}"
         self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def constant(self, definition: str) -> str:
+        """Define a global constant, and return its address."""
+        name = f"@{self.new_name()}"
+        self._constants.append(f"{name} = private constant {definition}")
         return name
 
     def new_name(self) -> str:
@@ -68,4 +75,4 @@ class Text:
         self.start(onward)
 
     def module(self) -> str:
-        return "\n".join([*self.lines, '!0 = !{!"branch_weights", i32 1, i32 2000}'])
+        return "\n".join([*self.lines, *self._constants, '!0 = !{!"branch_weights", i32 1, i32 2000}'])

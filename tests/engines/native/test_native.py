@@ -1,6 +1,7 @@
 """What is particular to native code: its buffers, its tiering and its absence."""
 
 import gc
+import random
 import subprocess
 import sys
 import threading
@@ -94,6 +95,33 @@ def test_every_kind_of_character_in_and_out(agree):
 def test_numbers_in_every_form(agree):
     forms = b"0 -0 +7\t\r\n-  007 999999999999999999 9223372036854775807 -9223372036854775809 1x"
     agree(Program(">&.~$v\n^    <"), 10**6, (b"12 " * 300 + forms) * 50)
+
+
+def agree_in_rounds(program, rounds):
+    native, plain = (Machine(program, engine=name, seed=1) for name in ("native", "interpreter"))
+    for steps in rounds:
+        for machine in native, plain:
+            machine.run(steps)
+        assert observe(native) == observe(plain)
+    return native
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 7])
+@pytest.mark.parametrize("height", [1, 2, 5])
+def test_the_fuel_may_run_out_at_any_edge_bridge_or_quote(width, height):
+    rng = random.Random(1)
+    for _ in range(40):
+        source = "\n".join("".join(rng.choices('###??<>^v"  1_|', k=width)) for _ in range(height))
+        program = Program(source, Dialect(width=width, height=height))
+        native = agree_in_rounds(program, rng.choices(range(1, 20), k=20))
+        assert native.steps_by_engine["native"] == native.steps
+
+
+@pytest.mark.parametrize("value", ['"@"88*4*+', '"@"88*4*-', '"@"88*2*+', '" "88*4*+'])
+@pytest.mark.parametrize("cell", ["int8", "uint8", "int64"])
+def test_a_cell_is_an_instruction_only_by_its_whole_value(value, cell):
+    native = agree_in_rounds(Program(f"{value}45*0p{' ' * 10}1.@", Dialect(cell=cell)), [100])
+    assert native.steps_by_engine["interpreter"] == 1  # the first write, which copies the playfield
 
 
 def test_memory_is_not_lent_to_code_made_for_another_playfield():
