@@ -1,4 +1,4 @@
-"""A machine's state as bytes. `docs/snapshots.md` describes the format, which must stay readable."""
+"""A machine's state as bytes. `docs/formats.md` describes the format, which must stay readable."""
 
 from __future__ import annotations
 

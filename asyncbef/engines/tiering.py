@@ -5,7 +5,7 @@ changes speed only, never results. These are the tiers, with the time of one ste
 
 - The Python interpreter, 300 ns. It is always available and can execute any step.
 - Generated Python, 15 ns: functions compiled from one program's busiest paths.
-- The native interpreter, 2.5 ns: machine code that runs any program. It needs LLVM, and is compiled once
+- The native interpreter, 2 ns: machine code that runs any program. It needs LLVM, and is compiled once
   in a process for each cell type.
 - Regions, 0.1 ns: machine code compiled from one program's busiest paths.
 

@@ -1,4 +1,4 @@
-"""A whole host as bytes. `docs/snapshots.md` describes the format, which must stay readable."""
+"""A whole host as bytes. `docs/formats.md` describes the format, which must stay readable."""
 
 from __future__ import annotations
 
