@@ -149,7 +149,7 @@ def _start(
         raise ValueError("its playfield is not of the size it declares")
     warnings = tuple(check_type("a warning", text, str) for text in header["warnings"])
     first_line = check_count("first_line", header["first_line"])
-    layout = Layout(width, height, _as_loaded(cells, blocks), warnings=warnings, first_line=first_line)
+    layout = Layout(width, height, _as_loaded(cells, blocks), warnings, first_line)
     state = State(intern(from_layout(dialect, layout)), seed)
     if blocks:
         state.cells = cells

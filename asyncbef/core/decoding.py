@@ -24,7 +24,7 @@ _WINDOWS_1252 = {
 
 
 def decode(source: bytes, *, unicode: bool) -> str:
-    text = _decode_wide(source)
+    text = source.decode() if source.isascii() and 0 not in source else _decode_wide(source)
     if text is None:
         text = source.removeprefix(codecs.BOM_UTF8).decode("utf-8", "surrogateescape")
     if not text.isascii():

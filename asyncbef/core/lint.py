@@ -10,12 +10,13 @@ _QUOTES = "\u201c\u201d\u201e\udc93\udc94"
 _MEANT = LOOK_ALIKES | dict.fromkeys("\udc96\udc97", "-")  # with the dashes of Windows-1252
 _ALIKE = "".join(_MEANT)
 _TAB = re.compile("\t")
-_TYPOGRAPHIC_QUOTE = re.compile(f"[{_QUOTES}]")
-_INVISIBLE = re.compile(f"[{ZERO_WIDTH}]")
+# Few sources need these, so `re` compiles them on first use.
+_TYPOGRAPHIC_QUOTE = f"[{_QUOTES}]"
+_INVISIBLE = f"[{ZERO_WIDTH}]"
 # Between quotes on one line, such a character is likely to be meant as text.
-_ALIKE_OUTSIDE_STRINGS = re.compile(f'(?:[^"{_ALIKE}]++|"[^"\\n]*+"|")*+(?=[{_ALIKE}])')
-_SEVERAL_BYTES = re.compile(f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}]")
-_SEVERAL_BYTES_UNALIKE = re.compile(f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}{_ALIKE}]")
+_ALIKE_OUTSIDE_STRINGS = f'(?:[^"{_ALIKE}]++|"[^"\\n]*+"|")*+(?=[{_ALIKE}])'
+_SEVERAL_BYTES = f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}]"
+_SEVERAL_BYTES_UNALIKE = f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}{_ALIKE}]"
 _VISIBLE = re.compile("[^ \n]")
 _FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")
@@ -61,17 +62,17 @@ def _in_layout(
 
 
 def _in_characters(text: str, unicode: bool) -> Iterator[tuple[Position, str]]:
-    alike = _ALIKE_OUTSIDE_STRINGS.match(text)
-    if not unicode and (match := (_SEVERAL_BYTES_UNALIKE if alike else _SEVERAL_BYTES).search(text)):
+    alike = re.match(_ALIKE_OUTSIDE_STRINGS, text)
+    if not unicode and (match := re.search(_SEVERAL_BYTES_UNALIKE if alike else _SEVERAL_BYTES, text)):
         cause = f"the non-ASCII character {_name(match[0])} takes {len(match[0].encode())} cells"
         remedy = "use the 'unicode' dialect to give it one"
         yield _locate(text, match.start()), f"{cause} and shifts the rest of its line; {remedy}"
-    if match := _TYPOGRAPHIC_QUOTE.search(text):
+    if match := re.search(_TYPOGRAPHIC_QUOTE, text):
         yield (
             _locate(text, match.start()),
             'a typographic quote does not start a string; replace it with a plain "',
         )
-    if match := _INVISIBLE.search(text):
+    if match := re.search(_INVISIBLE, text):
         cause = f"the invisible character {_name(match[0])} shifts the rest of its line"
         yield _locate(text, match.start()), f"{cause}; delete it"
     if alike:

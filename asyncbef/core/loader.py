@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import sys
 from array import array
+from functools import partial
 from typing import Any, NamedTuple
 
 from .decoding import decode
 from .dialect import CELL_CODES, Dialect
 from .errors import SourceError
 from .instructions import SPACE
+from .lazy import Lazy
 from .lint import find_warnings
 from .wrapping import unwrap
 
 MAX_SOURCE = 16 * 1024 * 1024
 MAX_CELLS = 4_194_304
+# Source of up to so many characters is kept until its warnings are read. Longer source is checked at once.
+_KEPT_SOURCE = 512
 
 
 class Layout(NamedTuple):
@@ -26,30 +30,52 @@ class Layout(NamedTuple):
     width: int
     height: int
     cells: array[int]
-    warnings: tuple[str, ...]
+    lazy_warnings: Lazy[tuple[str, ...]] | tuple[str, ...]
     first_line: int = 1
     """The number in the file of the top row."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        found = self.lazy_warnings
+        return found.get() if isinstance(found, Lazy) else found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Layout, (self.width, self.height, self.cells, self.warnings, self.first_line)
 
 
 def load(source: bytes, dialect: Dialect, max_cells: int) -> Layout:
     if len(source) > MAX_SOURCE:
         raise SourceError("the source is over the limit of 16 MiB; check that it is a Befunge program")
     text, first_line = unwrap(decode(source, unicode=dialect.unicode))
-    line_count = text.count("\n") + (bool(text) and not text.endswith("\n"))
-
-    width = dialect.width
-    height = max(dialect.height, line_count) if dialect.grow else dialect.height
+    width, height = dialect.width, dialect.height
+    if dialect.grow:
+        height = max(height, text.count("\n") + (not text.endswith("\n")))
     # Checked before the split as well, since millions of empty lines would make a large list.
     _check_size(width, height, max_cells)
-    lines = text.split("\n", height)[: min(height, line_count)]
-    rows = [line if dialect.unicode else line.encode("utf-8", "surrogateescape") for line in lines]
+    rows = _rows(text, height, dialect.unicode)
     if dialect.grow:
         width = max(width, max(map(len, rows), default=0) + dialect.keep_newlines)
         _check_size(width, height, max_cells)
 
     cells = _lay_out(rows, width, height, dialect)
-    warnings = find_warnings(text, rows, width, height, first_line, unicode=dialect.unicode)
-    return Layout(width, height, cells, warnings=tuple(warnings), first_line=first_line)
+    find = partial(_warnings, text, width, height, first_line, dialect.unicode)
+    return Layout(width, height, cells, Lazy(find) if len(text) <= _KEPT_SOURCE else find(), first_line)
+
+
+def _rows(text: str, height: int, unicode: bool) -> list[Any]:
+    """The lines that fit the height: as text with `unicode`, and otherwise as bytes."""
+    rows: list[Any] = (
+        text.split("\n", height) if unicode else text.encode("utf-8", "surrogateescape").split(b"\n", height)
+    )
+    if len(rows) > height or not rows[-1]:
+        rows.pop()
+    return rows
+
+
+def _warnings(text: str, width: int, height: int, first_line: int, unicode: bool) -> tuple[str, ...]:
+    return tuple(
+        find_warnings(text, _rows(text, height, unicode), width, height, first_line, unicode=unicode)
+    )
 
 
 def _lay_out(rows: list[Any], width: int, height: int, dialect: Dialect) -> array[int]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import MISSING, fields
-from pickle import UnpicklingError
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -38,6 +37,8 @@ def restore(cls: type[T], values: dict[str, Any]) -> T:
 
 
 def _fill(instance: Any, values: dict[str, Any]) -> None:
+    from pickle import UnpicklingError  # here, since most processes never import pickle
+
     known = {field.name: field for field in fields(instance)}
     if unknown := values.keys() - known:
         raise UnpicklingError(

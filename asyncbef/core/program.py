@@ -25,7 +25,7 @@ class Program:
     def __init__(
         self, source: Data, dialect: Dialect | DialectName = "reference", *, max_cells: int = MAX_CELLS
     ) -> None:
-        if isinstance(source, os.PathLike):
+        if not isinstance(source, Data) and isinstance(source, os.PathLike):
             raise TypeError("source must be bytes or str; to load a path, use Program.from_file")
         self._dialect = to_dialect(dialect)
         check_int("max_cells", max_cells, least=1)
@@ -69,7 +69,8 @@ class Program:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Program):
             return NotImplemented
-        return (self._dialect, self._layout[:4]) == (other._dialect, other._layout[:4])
+        same_playfield = (self._dialect, self._layout[:3]) == (other._dialect, other._layout[:3])
+        return same_playfield and self.warnings == other.warnings
 
     def __hash__(self) -> int:
         return hash((self._dialect, self.width, digest_of(self)))
@@ -105,8 +106,8 @@ _interned: WeakValueDictionary[Hashable, Program] = WeakValueDictionary()
 
 def intern(program: Program) -> Program:
     """An equal program that has been interned before, so that restored machines share one playfield."""
-    width, _, _, warnings, first_line = program._layout
-    return _interned.setdefault((digest_of(program), program.dialect, width, warnings, first_line), program)
+    key = digest_of(program), program.dialect, program.width, program.warnings, program._layout.first_line
+    return _interned.setdefault(key, program)
 
 
 # Callers who pass the same short source again share one playfield.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 import reprlib
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,7 +21,7 @@ _FAULTS = {
 }
 
 
-@lazy_fields("hints")
+@lazy_fields("hints", "warnings")
 @dataclass(frozen=True, kw_only=True, repr=False, slots=True)
 class Result:
     """How a run ended. `str()` says it in a sentence. Equality ignores `cpu_time`, `error` and `hints`."""
@@ -77,6 +76,8 @@ class Result:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The application's exception need not survive pickling, but the result must."""
+        import pickle
+
         values = field_values(self)
         if self.error is not None:
             try:
@@ -98,6 +99,7 @@ def result_of(
     """`charge` is told the seconds that a lazy field takes, in the thread that first reads the field."""
     compute = defer_hints(state, status in CUT_SHORT)
     hints: Any = () if compute is None else Lazy(compute, charge)
+    warnings: Any = state.layout.lazy_warnings
     return Result(
         status=status,
         reason=reason,
@@ -107,7 +109,7 @@ def result_of(
         position=state.position,
         cpu_time=cpu_time,
         seed=state.seed,
-        warnings=state.layout.warnings,
+        warnings=warnings,
         error=error,
         hints=hints,
     )

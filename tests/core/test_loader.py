@@ -2,10 +2,12 @@ import codecs
 import pickle
 import tracemalloc
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
-from asyncbef import Dialect, Machine, Program, SourceError
+from asyncbef import Dialect, Machine, Program, SourceError, run_sync
+from asyncbef.core import loader
 
 CLEAN = 'v  \n>"ok",,@\n'
 
@@ -153,3 +155,12 @@ def test_a_dash_in_a_string_is_text():
 @pytest.mark.parametrize("source", ["#!1.@", "```.@", "12``` .@"])
 def test_what_only_resembles_a_shebang_or_a_fence_is_kept(source):
     assert bytes(row(Program(source), count=len(source))) == source.encode()
+
+
+@pytest.mark.parametrize(("padding", "searches"), [(0, 0), (10_000, 1)])
+def test_only_a_short_source_is_kept_until_its_warnings_are_read(padding, searches, monkeypatch):
+    monkeypatch.setattr(loader, "find_warnings", find := Mock(wraps=loader.find_warnings))
+    program = Program("\t@" + " " * padding)
+    result = run_sync(program)
+    assert find.call_count == searches
+    assert ("a tab" in result.warnings[0], program.warnings, find.call_count) == (True, result.warnings, 1)

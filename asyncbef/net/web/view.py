@@ -19,7 +19,7 @@ _POSITION = re.compile(r"line (\d+), column (\d+)")
 
 def describe_playfield(state: State) -> dict[str, Any]:
     """As loaded. Each character of a row is one cell: a byte, or under `unicode` a code point."""
-    width, height, cells, warnings, first_line = state.layout
+    width, height, cells, _, first_line = state.layout
     mask = 0x1FFFFF if state.dialect.unicode else 0xFF
     text = "".join([chr(value & mask) for value in cells])
     rows = [text[start : start + width].rstrip(" ") for start in range(0, len(text), width)]
@@ -42,7 +42,7 @@ def describe_playfield(state: State) -> dict[str, Any]:
         "unicode": state.dialect.unicode,
         "cell": state.dialect.cell,
         "rows": rows,
-        "warnings": [{"position": locate(warning), "message": warning} for warning in warnings],
+        "warnings": [{"position": locate(warning), "message": warning} for warning in state.layout.warnings],
     }
 
 
