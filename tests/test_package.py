@@ -122,3 +122,32 @@ def test_a_command_that_lacks_its_extra_says_so_in_one_line(args, extra):
     done = python(f"from asyncbef.cli import main; sys.argv[1:] = {args}; main()", without=EXTRAS[1:])
     [line] = done.stderr.splitlines()
     assert (done.returncode, f'pip install ".[{extra}]"' in line) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("script", "unwanted"),
+    [
+        ("import asyncbef", ["anyio", "asyncbef.core"]),
+        ("from asyncbef import run_sync; run_sync('@')", ["anyio", "asyncbef.host", "pickle"]),
+        (
+            "from asyncbef.cli.app import app; app(['run', '-e', '@'], standalone_mode=False)",
+            ["asyncbef.net", "asyncbef.cli.servers", "multiprocessing"],
+        ),
+    ],
+)
+def test_a_short_run_imports_only_what_it_needs(script, unwanted):
+    done = python(f"{script}; print([name for name in {unwanted} if name in sys.modules])")
+    assert done.stdout.strip() == "[]"
+
+
+@pytest.mark.parametrize("script", ["import asyncio, asyncbef", "import asyncbef; asyncbef.Host"])
+def test_an_async_application_has_nothing_left_to_import_on_its_loop(script):
+    done = python(f"{script}; print(set(asyncbef.__all__) - set(vars(asyncbef)))")
+    assert done.stdout.strip() == "set()"
+
+
+def test_names_that_are_not_yet_imported_are_listed():
+    done = python(
+        "import asyncbef; print(set(asyncbef.__all__) - set(dir(asyncbef))); from asyncbef import *"
+    )
+    assert (done.returncode, done.stdout.strip()) == (0, "set()")

@@ -1,20 +1,48 @@
 """The command group, and the one place where errors become a line and an exit status."""
 
+import gc
 import os
 import sys
-from typing import NoReturn
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, NoReturn, cast
 
 import click
 
 from .. import __version__
-from .commands.debug import debug
-from .commands.run import run
-from .commands.serve import serve
-from .commands.web import web
+from ..engines.native.thread import compiler_thread
 from .shared.console import EXIT_INTERRUPTED, EXIT_USAGE, complain
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Commands(Mapping[str, click.Command]):
+    """The commands by name. Each is imported only when it is asked for."""
+
+    _NAMES = ("run", "serve", "web", "debug")
+
+    def __getitem__(self, name: str) -> click.Command:
+        if name not in self._NAMES:
+            raise KeyError(name)
+        # What an import makes lives until exit. Collecting among it, now or at exit, would be a tenth of a
+        # short run.
+        gc.disable()
+        try:
+            return cast(click.Command, getattr(import_module(f".commands.{name}", __package__), name))
+        finally:
+            gc.freeze()
+            gc.enable()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._NAMES)
+
+    def __len__(self) -> int:
+        return len(self._NAMES)
+
+
+@click.group(
+    commands=cast(Any, _Commands()),
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, message="asyncbef %(version)s")
 def app() -> None:
     """Run Befunge-93 programs, under quotas, alone or side by side.
@@ -22,10 +50,6 @@ def app() -> None:
     \b
     Try:  asyncbef run -e '"!iH",,,52*,@'
     """
-
-
-for command in run, serve, web, debug:
-    app.add_command(command)
 
 
 def _arguments() -> list[str]:
@@ -48,4 +72,15 @@ def main() -> NoReturn:
         status = EXIT_USAGE
     except (click.Abort, KeyboardInterrupt):
         status = EXIT_INTERRUPTED
+    _exit(status)
+
+
+def _exit(status: int) -> NoReturn:
+    """An ordinary exit would wait for a compile that is under way, though nothing needs its code now."""
+    if compiler_thread.is_busy:
+        for stream in sys.stdout, sys.stderr:
+            with suppress(AttributeError, OSError, ValueError):  # it may be absent, broken or closed
+                stream.flush()
+        os._exit(status or 0)
+    gc.freeze()  # the collections at exit would free only memory that the system is about to take back
     sys.exit(status)

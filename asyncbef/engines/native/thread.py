@@ -60,6 +60,10 @@ class CompilerThread:
         self._queued = 0
         self._thread: threading.Thread | None = None
 
+    @property
+    def is_busy(self) -> bool:
+        return self._thread is not None
+
     def lend_gil(self) -> None:
         """Sleep for a moment, so that the compiler thread can take the GIL, unless that was done lately.
 
