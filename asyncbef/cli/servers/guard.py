@@ -29,6 +29,7 @@ from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from ...net import policy
+from ...net.web.sender import CANCELLABLE_SEND
 
 # Reads are kept small, since parsing one blocks the event loop: this many bytes of the smallest WebSocket
 # frames take about ten milliseconds.
@@ -327,6 +328,8 @@ def guarded(app: ASGIApp) -> ASGIApp:
             await guard.wait_if_closing()
             await send(message)
 
+        if scope["type"] == "http":
+            scope[CANCELLABLE_SEND] = True
         wait = guard.begin_request((scope["client"] or [""])[0])
         try:
             if wait > 0:

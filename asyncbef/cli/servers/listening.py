@@ -9,8 +9,10 @@ import os
 import socket
 import stat
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 
 import click
 
@@ -93,10 +95,15 @@ def _remove_stale_socket(path: str) -> None:
 
 
 class _Formatter(logging.Formatter):
-    """A log formatter that names dialect settings by their command-line options."""
+    """A log formatter that adds the time, and names dialect settings by their command-line options."""
 
     def format(self, record: logging.LogRecord) -> str:
-        return with_options(super().format(record))
+        return f"{_timestamp(int(record.created))} {with_options(super().format(record))}"
+
+
+@lru_cache(maxsize=1)
+def _timestamp(second: int) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(second))
 
 
 def _unbuffer_stderr() -> None:
@@ -111,7 +118,9 @@ def _unbuffer_stderr() -> None:
 
 def log_connections() -> None:
     _unbuffer_stderr()
+    # There is a line for each request, so leave out the facts that no line shows.
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    handler.setFormatter(_Formatter())
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

@@ -14,8 +14,9 @@ _FIELD = re.compile(rf'\b({"|".join(DIALECT_FIELDS)})="?(\w+)"?')
 
 def with_options(message: str) -> str:
     """Name each remedy as the option that applies it."""
-    message = _PRESET.sub(r"--dialect \1", message)
-    return _FIELD.sub(lambda match: f"{flag_for(match[1])} {match[2]}", message)
+    if "=" in message:  # the search is slow, and a server's every log line comes here
+        message = _FIELD.sub(lambda match: f"{flag_for(match[1])} {match[2]}", message)
+    return _PRESET.sub(lambda match: f"--dialect {match[1]}", message)
 
 
 def advise(kind: str, name: str, message: str) -> None:

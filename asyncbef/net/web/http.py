@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Iterator
-from contextlib import aclosing, suppress
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import anyio
 from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.types import Message, Receive, Scope, Send
 
+from ...host.jobs.phases import ENDED
+from ...host.jobs.waiting import until_ended
 from .origins import check_origin
 from .request import (
     REQUEST_FIELDS,
@@ -35,9 +37,11 @@ class _StoppedReading(Exception):
 
 
 async def answer_run(service: Service, scope: Scope, receive: Receive, send: Send) -> None:
-    async def send_in_time(message: Message) -> None:
+    async def send_in_time(*messages: Message) -> None:
         with anyio.move_on_after(service.rules.client_time):
-            return await send(message)
+            for message in messages:
+                await send(message)
+            return
         raise _StoppedReading
 
     request = Request(scope, receive)
@@ -58,7 +62,9 @@ async def answer_run(service: Service, scope: Scope, receive: Receive, send: Sen
 
 async def _read_run_request(session: Session, request: Request) -> RunRequest:
     body = await _read_body(request, session.rules)
-    return await session.read(lambda: read_run_request(read_object(body, REQUEST_FIELDS), session.rules))
+    return await session.read(
+        lambda: read_run_request(read_object(body, REQUEST_FIELDS), session.rules), len(body)
+    )
 
 
 async def _run(session: Session, request: Request) -> tuple[dict[str, Any], bytes]:
@@ -66,10 +72,14 @@ async def _run(session: Session, request: Request) -> tuple[dict[str, Any], byte
     run_request = await _read_run_request(session, request)
     with session.run(run_request, run_request.input, None) as job:
         job.channel.collect()
-        async with anyio.create_task_group() as tasks:
-            tasks.start_soon(_cancel_on_disconnect, request, session)
-            result = await session.result(job)
-            tasks.cancel_scope.cancel()
+        # A short program on a quiet host ends in the next pass, and needs no task to watch its connection.
+        await anyio.lowlevel.checkpoint()
+        if job.phase is not ENDED:
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(_cancel_on_disconnect, request, session)
+                await until_ended(job)
+                tasks.cancel_scope.cancel()
+        result = await session.result(job)
     return describe(result), result.output
 
 
@@ -83,32 +93,43 @@ def _encode(fields: dict[str, Any], output: bytes) -> Iterator[tuple[bytes, bool
         yield (head + text + ("" if more else '"}')).encode(), more
 
 
-async def _send_answer(session: Session, fields: dict[str, Any], output: bytes, send: Send) -> None:
+async def _send_answer(
+    session: Session, fields: dict[str, Any], output: bytes, send: Callable[..., Awaitable[None]]
+) -> None:
     session.buffered_bytes = output.__len__
+    if len(output) <= QUICK_SIZE:  # its head and body are one piece, under one time limit
+        body = to_json({**fields, "output": output.decode("utf-8", "replace")}).encode()
+        await send(_head(body, False), _piece(body, False))
+        return
     pieces = _encode(fields, output)
-    body, more = next(pieces) if len(output) <= QUICK_SIZE else await session.write(pieces.__next__)
-    headers = [(b"content-type", b"application/json")] + [(b"content-length", b"%d" % len(body))] * (not more)
-    await send({"type": "http.response.start", "status": 200, "headers": headers})
-    while True:
-        await send({"type": "http.response.body", "body": body, "more_body": more})
-        if not more:
-            return
+    body, more = await session.write(pieces.__next__)
+    await send(_head(body, more))
+    await send(_piece(body, more))
+    while more:
         body, more = await session.write(pieces.__next__)
+        await send(_piece(body, more))
+
+
+def _head(body: bytes, more: bool) -> Message:
+    headers = [(b"content-type", b"application/json")] + [(b"content-length", b"%d" % len(body))] * (not more)
+    return {"type": "http.response.start", "status": 200, "headers": headers}
+
+
+def _piece(body: bytes, more: bool) -> Message:
+    return {"type": "http.response.body", "body": body, "more_body": more}
 
 
 async def _read_body(request: Request, rules: Rules) -> bytes:
     body = bytearray()
-    try:
-        with anyio.fail_after(rules.client_time):
-            async with aclosing(request.stream()) as chunks:
-                async for chunk in chunks:
-                    rules.check_size(len(body) + len(chunk))
-                    body += chunk
-    except TimeoutError:
-        raise Refusal(408, f"the body did not arrive within {rules.client_time:g} seconds") from None
-    except ClientDisconnect:
-        raise Refusal(400, "the connection closed before the body was complete") from None
-    return bytes(body)
+    with anyio.move_on_after(rules.client_time):
+        while (message := await request.receive())["type"] != "http.disconnect":
+            chunk = message.get("body", b"")
+            rules.check_size(len(body) + len(chunk))
+            body += chunk
+            if not message.get("more_body"):
+                return bytes(body)
+        raise Refusal(400, "the connection closed before the body was complete")
+    raise Refusal(408, f"the body did not arrive within {rules.client_time:g} seconds")
 
 
 async def _cancel_on_disconnect(request: Request, session: Session) -> None:

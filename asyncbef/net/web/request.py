@@ -19,6 +19,7 @@ from ...core.result import Result
 REQUEST_FIELDS = ("source", "input", "dialect", "seed", "quota")
 # The limits that a client may lower. `rate` is left out, as a slower program holds its slot for longer.
 _CLIENT_LIMITS = tuple(name for name in QUOTA_FIELDS if name != "rate")
+_ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
 
 
 class Refusal(Exception):
@@ -66,15 +67,19 @@ def read_run_request(request: dict[str, Any], rules: Rules) -> RunRequest:
         raise Refusal(400, 'the request has no "source"; put the text of the program there')
     source, data = text_field(request, "source"), text_field(request, "input")
     try:
-        dialect = _read_dialect(request.get("dialect", {}), rules.dialect)
-        asked = Quota(**{"stack": None, **_check_object("quota", request.get("quota", {}), _CLIENT_LIMITS)})
+        dialect = _read_dialect(request["dialect"], rules.dialect) if "dialect" in request else rules.dialect
+        quota = _read_quota(request["quota"], rules.quota) if "quota" in request else rules.quota
         seed = _read_seed(request["seed"]) if "seed" in request else rules.seed
         program = Program(source, dialect, max_cells=rules.max_cells)
     except SourceError as error:
         raise Refusal(413, str(error).replace(" or raise max_cells", "")) from None
     except (TypeError, ValueError) as error:
         raise Refusal(400, str(error)) from None
-    return RunRequest(program, data, stricter(rules.quota, asked), seed)
+    return RunRequest(program, data, quota, seed)
+
+
+def _read_quota(value: object, most: Quota) -> Quota:
+    return stricter(most, Quota(**{"stack": None, **_check_object("quota", value, _CLIENT_LIMITS)}))
 
 
 def _read_dialect(value: object, default: Dialect) -> Dialect:
@@ -125,7 +130,7 @@ def flag_field(message: dict[str, Any], name: str) -> bool:
 
 
 def to_json(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    return _ENCODER.encode(value)
 
 
 def _check_object(name: str, value: object, allowed: Collection[str]) -> dict[str, Any]:

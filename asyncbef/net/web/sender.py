@@ -10,6 +10,9 @@ from starlette.types import Message, Send
 
 from ...host.scheduling.wakeup import Wakeup
 
+# A server whose `send` can be cancelled puts this key in the scope, and its connections need no such task.
+CANCELLABLE_SEND = "asyncbef.cancellable_send"
+
 
 class Sender:
     """A handover of one message at a time, from the callers of `send` to the task in `run`."""

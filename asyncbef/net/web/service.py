@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager, nullcontext
 from typing import TypeVar
 
 import anyio
@@ -16,6 +16,7 @@ from ...host.accounts.chores import do_chore
 from ...host.host import Host, core_of
 from ...host.host_core import RefusalCause
 from ...host.jobs.job import Job
+from ...host.jobs.phases import ENDED
 from ...host.jobs.streams import Stdin, Stdout
 from ...host.jobs.waiting import until_ended
 from ...host.process import job_of
@@ -23,7 +24,7 @@ from ..policy import WEB_MAX_STUCK, WEB_MAX_STUCK_EACH, client_group, log_ending
 from ..slots import Slots
 from .memory import MemoryBudget, memory_of
 from .request import Refusal, Rules, RunRequest
-from .sender import Sender
+from .sender import CANCELLABLE_SEND, Sender
 
 T = TypeVar("T")
 Handler = Callable[["Service", Scope, Receive, Send], Awaitable[None]]
@@ -68,6 +69,9 @@ class Service:
 
     async def answer(self, handler: Handler, scope: Scope, receive: Receive, send: Send) -> None:
         """Give `handler` a `send` that can be cancelled, and count the connection if it is left stuck."""
+        if CANCELLABLE_SEND in scope:
+            await handler(self, scope, receive, send)
+            return
         sender, errors = Sender(send), []
         with ExitStack() as stack:
             async with anyio.create_task_group() as tasks:
@@ -101,14 +105,15 @@ class Service:
             raise Refusal(429, "too many of your connections have stopped reading; close them")
         if cause == "busy" or self._stuck.is_full:
             raise _busy()
-        async with AsyncExitStack() as stack:
-            stack.enter_context(self._slots.hold(group))
-            host = self._host or await stack.enter_async_context(self._new_host())
-            session = Session(self.rules, host, group=group, name=address or "client")
-            if (table := session.core.table) is not None:
-                self._budget.add(session, table.scheduler)
-                stack.callback(self._budget.remove, session)
-            yield session
+        with self._slots.hold(group):
+            async with self._new_host() if self._host is None else nullcontext(self._host) as host:
+                session = Session(self.rules, host, group=group, name=address or "client")
+                if (table := session.core.table) is not None:
+                    self._budget.add(session, table.scheduler)
+                try:
+                    yield session
+                finally:
+                    self._budget.remove(session)
 
 
 class Endpoint:
@@ -135,11 +140,22 @@ class Session:
         self._eviction = anyio.CancelScope()
         self.buffered_bytes: Callable[[], int] = lambda: 0  # input or output held outside the program
 
-    async def read(self, function: Callable[[], T]) -> T:
-        """Run `function`, which parses or loads, as a chore. Refuse if its turn does not come in time."""
+    async def read(self, function: Callable[[], T], size: int) -> T:
+        """Run `function`, which parses or loads `size` bytes, as a chore.
+
+        Refuse if its turn does not come in time. A few bytes are read at once if that turn would be next.
+        """
+        if size <= QUICK_SIZE and self._is_next():
+            return function()
         with anyio.move_on_after(self.rules.client_time):
             return await self._in_turn(function)
         raise Refusal(429, "you have used up your share of the server's time; try again shortly")
+
+    def _is_next(self) -> bool:
+        """Whether nobody waits for a turn, and the client has no allowance that it could have used up."""
+        table = self.core.table
+        is_idle = table is None or not table.scheduler.queue.has_work()
+        return is_idle and self.core.groups.quota_of(self._group).cpu_time is None
 
     async def write(self, function: Callable[[], T]) -> T:
         """Run `function`, which builds an answer, as a chore, or directly if its turn is too late."""
@@ -183,7 +199,8 @@ class Session:
             )
 
     async def result(self, job: Job) -> Result:
-        await until_ended(job)
+        if job.phase is not ENDED:
+            await until_ended(job)
         is_quick = len(job.state.stack) + len(job.state.output) <= QUICK_SIZE
         return job.take_result() if is_quick else await self.write(job.take_result)
 
@@ -207,7 +224,7 @@ class Session:
 
 
 def _address_of(connection: HTTPConnection) -> str:
-    return connection.client.host[:64] if connection.client else ""
+    return str(client[0])[:64] if (client := connection.scope.get("client")) else ""
 
 
 def _busy() -> Refusal:

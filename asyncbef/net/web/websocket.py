@@ -64,7 +64,7 @@ async def _converse(service: Service, socket: WebSocket) -> dict[str, Any]:
     except TimeoutError:
         raise Refusal(408, f"no start request came within {rules.client_time:g} seconds") from None
     async with service.admit(socket) as session:
-        run_request, controls = await session.read(partial(_read_start, start, rules))
+        run_request, controls = await session.read(partial(_read_start, start, rules), len(start))
         del start
         return await _Conversation(session, socket).run(run_request, controls)
 
@@ -132,7 +132,9 @@ class _Conversation:
             self._backlog.add(message, False)
         else:
             parse = partial(read_object, message, ("input", "eof", *CONTROLS))
-            fields = parse() if _size_of(message) <= QUICK_SIZE else await self._visit.read(parse)
+            fields = (
+                parse() if _size_of(message) <= QUICK_SIZE else await self._visit.read(parse, len(message))
+            )
             controls = read_controls(fields, self._watcher is not None)
             self._backlog.add(text_field(fields, "input"), flag_field(fields, "eof"))
         if self._watcher is not None:
