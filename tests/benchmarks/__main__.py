@@ -4,7 +4,7 @@ import argparse
 import platform
 from pathlib import Path
 
-from tests.benchmarks import compiling, engines, first_runs, games, hosting, memory, network, web
+from tests.benchmarks import compiling, engines, first_runs, games, hosting, memory, network, short_runs, web
 from tests.benchmarks.cases import file_cases, listed_cases, own_cases
 from tests.benchmarks.report import noting_steal
 
@@ -13,6 +13,11 @@ SUITES = {
     "first": lambda args, cases: first_runs.measure(
         list(listed_cases(args.cases, args.only, everything=True)) if args.cases else cases,
         dict(args.peer),
+        args.repeats,
+    ),
+    "short": lambda args, cases: short_runs.measure(
+        list(listed_cases(args.cases, args.only, everything=True)) if args.cases else cases,
+        args.against,
         args.repeats,
     ),
     "tiering": lambda args, cases: engines.compare_tiering(cases),
@@ -56,6 +61,7 @@ def main():
         metavar="NAME=COMMAND",
         help="another interpreter; the program's path is added to the command",
     )
+    parser.add_argument("--against", type=Path, help="another checkout, for the suite short to compare with")
     parser.add_argument("--suite", action="append", choices=[*SUITES, "all"], help="default: engines")
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the best counts; default: 3")
     args = parser.parse_args()
