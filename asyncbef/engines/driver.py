@@ -230,7 +230,7 @@ class Driver:
             tiering.start_region(code)
         elif tier is INTERPRETER:
             before, self._interpret_until = state.steps, tiering.interpret_until
-            interpret(state, min(budget, _INTERPRETER_ROUND_STEPS), handler)
+            interpret(state, min(budget, _INTERPRETER_ROUND_STEPS, self._interpret_until - before), handler)
             tiering.after_python(state.steps - before, 0, False)
         elif tier is GENERATED:
             assert code is not None

@@ -49,9 +49,10 @@ class Tier(StrEnum):
 
 INTERPRETER, GENERATED, NATIVE, REGIONS = Tier
 
-# Rule 1: load LLVM only in a process that has enough work for it. The native interpreter is requested from
-# the compiler thread once all runs together have spent 20 ms in Python, counted in interpreted steps.
-LOAD_AFTER = 60_000
+# Rule 1: load LLVM only in a process that has enough work for it. Nothing is requested from the compiler
+# thread until all runs together have spent 0.1 s in Python, counted in interpreted steps. That is about what
+# loading takes, so a process that ends sooner would have gained nothing.
+LOAD_AFTER = 330_000
 _GENERATED_STEPS_PER_INTERPRETED = 20
 # The cell types of the preset dialects. Once one has its native interpreter, LLVM is loaded, so the next
 # new run requests the other in advance.
@@ -80,6 +81,8 @@ WARM_UP = 30_000
 _MOST_CREDIT = 20_000
 # The engine "compiled" needs no warm-up, and may go this far into debt: a few hundred milliseconds.
 _OVERDRAFT = 12_000_000
+# After `compile_early`, a run under "auto" may borrow so much credit for each of its steps, up to a limit.
+_LOAN_PER_STEP, _MOST_LOAN = 8, 2_000_000
 # A path is compiled on the third visit to its start. Visits are kept for at most 256 program counters.
 _HOT_VISITS, _MOST_COUNTERS = 3, 256
 # If a program writes to its playfield, compiled code must be checked against each run's cells (see
@@ -107,12 +110,20 @@ _PLANNING_SECONDS = 0.00025
 # Rule 5: put off hashing until the run has cost as much as the hash will. Compiled code is looked up by a
 # hash of the playfield, which is computed once for each `Program`. One native step pays for hashing one
 # byte, and one Python step for ten. A run in Python may also count up to 2,000 steps of the process's
-# earlier runs, so that a program that is run briefly but often still finds its code.
+# earlier runs once it has taken `_FIRST_LOOK_STEPS`, so that a program that is run briefly but often still
+# finds its code.
 _BYTES_PER_PYTHON_STEP, _EARLIER_STEPS = 10, 2_000
 # A program with host calls takes few steps in each turn but lives long, so this much is hashed at once.
 _BOT_BYTES = 16_384
 
 _python_work = 0  # for rule 1: the interpreted steps of all runs in this process
+_loan_per_step = 0
+
+
+def compile_early() -> None:
+    """Shorten the warm-up of rule 3. This suits a process that runs only its user's own few programs."""
+    global _loan_per_step
+    _loan_per_step = _LOAN_PER_STEP
 
 
 def least_budget(engine: str, state: State) -> int:
@@ -203,7 +214,7 @@ class Tiering:
         if self._engine != "auto" or is_digested(state.program):
             return True
         earned = state.steps + _BOT_BYTES * self._makes_calls
-        if self.interpreter is None:
+        if self.interpreter is None and earned >= _FIRST_LOOK_STEPS:
             earned = (earned + min(_python_work, _EARLIER_STEPS)) * _BYTES_PER_PYTHON_STEP
         return earned >= len(state.cells) * state.cells.itemsize
 
@@ -247,7 +258,8 @@ class Tiering:
 
     def can_compile_python(self, code: ProgramCode) -> bool:
         """Whether the program has the credit for a compile, and does not rewrite too much of itself."""
-        least = WARM_UP if self._engine == "auto" else -_OVERDRAFT
+        loan = min(_loan_per_step * self._state.steps, _MOST_LOAN)
+        least = WARM_UP - loan if self._engine == "auto" else -_OVERDRAFT
         return code.profile.credit >= least and not code.volatility.is_full
 
     def compile_python(self, code: ProgramCode) -> PythonUnit | None:
@@ -270,7 +282,8 @@ class Tiering:
             return False
         if code.plans or code.is_compiling or code.volatility.is_full or len(code.all_regions) >= MAX_REGIONS:
             return False
-        return self._engine == "native" or compiler_thread.has_room(owner)
+        is_worth_llvm = _python_work >= LOAD_AFTER or bool(builds.interpreters)  # by rule 1
+        return self._engine == "native" or (is_worth_llvm and compiler_thread.has_room(owner))
 
     def start_region(self, code: ProgramCode) -> None:
         code.profile.count_attempt()

@@ -21,6 +21,7 @@ def compiler_thread(monkeypatch):
         monkeypatch.setattr(module, "compiler_thread", fresh)
     monkeypatch.setattr(builds, "interpreters", {})
     monkeypatch.setattr(tiering, "_python_work", 0)
+    monkeypatch.setattr(tiering, "LOAD_AFTER", 60_000)  # to keep the runs short
     yield fresh
     fresh.join()
 

@@ -118,7 +118,7 @@ def compare(rng, engines, slices=14):
             tiering,
             WARM_UP=rng.choice([-(10**6), 0]),
             HEAT=rng.choice([1, 1, 3000, 10**9]),
-            LOAD_AFTER=10**18,
+            LOAD_AFTER=0,
             _LEAST_STEPS_FOR_HEAT=1,
             _REGION_ENTRY_STEPS=rng.choice([1, 1, 1200]),
             _SUSPENSION_ENTRIES=rng.choice([1, 100]),

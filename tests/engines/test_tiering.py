@@ -35,7 +35,8 @@ def test_a_short_run_does_not_hash_a_large_playfield(without_llvm):
 
 
 @needs_native
-def test_each_further_region_takes_twice_the_heat(compiler_thread):
+def test_each_further_region_takes_twice_the_heat(compiler_thread, monkeypatch):
+    monkeypatch.setattr(tiering, "LOAD_AFTER", 0)
     rules, code = rules_for(COUNTER)
     for heat in tiering.HEAT, 2 * tiering.HEAT, 4 * tiering.HEAT:
         code.profile.earn(0, heat - 1)

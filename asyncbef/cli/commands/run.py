@@ -12,6 +12,7 @@ from ...core.quota import DEFAULT_QUOTA
 from ...core.result import Result
 from ...core.state import State
 from ...core.status import Status
+from ...engines.tiering import compile_early
 from ...host.host import Host
 from ...host.process import Process
 from ...machine import Machine, unwrap
@@ -100,6 +101,7 @@ def run(
         )
         complain(f"warning: standard input is not read, since {cause}")
 
+    compile_early()
     interrupted = False
     try:
         anyio.run(_run_all, runs, settings, trace, quiet)

@@ -171,7 +171,8 @@ def test_auto_climbs_the_tiers_and_runs_on_while_llvm_works(compiler_thread, fre
 
 
 def test_a_region_is_used_before_the_native_interpreter_is_ready(compiler_thread, monkeypatch):
-    monkeypatch.setattr(tiering, "LOAD_AFTER", 10**18)
+    monkeypatch.setattr(tiering, "LOAD_AFTER", 0)
+    monkeypatch.setattr(builds, "request_interpreter", lambda cell: None)
     machine = Machine(Program(COUNTER))
     with compiler_thread.in_llvm:
         machine.run(2_000_000)
@@ -358,3 +359,13 @@ def test_waiting_for_input_does_not_count_against_native_code(compiler_thread, s
         machine.feed(b"x" * size)
         assert (machine.run(10**6), machine.take_output()) == ("needs_input", b"x" * size)
     assert machine.steps_by_engine["native"] > machine.steps * 0.7
+
+
+@pytest.mark.parametrize(("steps", "loads"), [(400_000, False), (2_000_000, True)])
+def test_llvm_is_started_only_once_the_process_has_run_for_a_while(
+    steps, loads, compiler_thread, monkeypatch
+):
+    starts = []
+    monkeypatch.setattr(compiler_thread, "start", lambda: starts.append(True))
+    Machine(Program(COUNTER)).run(steps)
+    assert bool(starts) == loads
