@@ -51,7 +51,8 @@ def debug(file: str | None, sources: tuple[str, ...], calls: dict[str, Signature
     """Watch a program run, and step it forward and back.
 
     FILE is source or a snapshot. The keys are shown on the screen. The arrow keys or a click pick the cell
-    for a breakpoint. --rate sets the first speed; --yield-every and the limits on time have no effect here.
+    for a breakpoint. --rate sets the first speed; --yield-every, --threads and the limits on time have no
+    effect here.
     """
     if not find_spec("textual"):
         raise click.ClickException(install_hint("the debugger", "debug"))

@@ -138,7 +138,9 @@ async def _run_all(runs: list[_Run], settings: Settings, trace: bool, quiet: boo
     status = StatusLine(with_hints=not quiet)
     stdout = Stdout(status.hide)
     try:
-        async with Host(quota=settings.quota, yield_every=settings.yield_every) as host:
+        async with Host(
+            quota=settings.quota, yield_every=settings.yield_every, threads=settings.threads
+        ) as host:
             async with anyio.create_task_group() as background:
                 background.start_soon(status.keep_updated, computing)
                 if len(runs) == 1:

@@ -111,7 +111,12 @@ def run_server(
 
         def work(on_ready: Callable[[], None], index: int, listener: socket.socket) -> int:
             limits = GroupQuota(cpu_time=options.client_cpu, programs=options.max_per_client)
-            host = Host(engine=settings.engine, yield_every=settings.yield_every, group_quota=limits)
+            host = Host(
+                engine=settings.engine,
+                yield_every=settings.yield_every,
+                threads=settings.threads,
+                group_quota=limits,
+            )
             if metrics_ports:
                 _serve_metrics(host, options.host, metrics_ports[index])
             return server(listener, host, on_ready)

@@ -25,6 +25,7 @@ class Settings:
     engine: Engine
     seed: int | None
     yield_every: int | None
+    threads: int
     quota: Quota
 
 
@@ -108,6 +109,13 @@ def shared_options(defaults: Quota) -> Callable[[Callable[..., int]], Callable[.
             metavar="N",
             help="Steps in a turn, in place of turns of half a millisecond.",
         ),
+        click.option(
+            "--threads",
+            type=click.IntRange(min=1),
+            default=1,
+            metavar="N",
+            help="Let this many programs compute at once. It needs the 'native' extra to help.",
+        ),
     ]
     for field, (flag, kind, metavar, text) in QUOTA_OPTIONS.items():
         default = getattr(defaults, field)
@@ -140,4 +148,16 @@ def _take_settings(given: dict[str, Any], defaults: Quota) -> Settings:
     except ValueError:
         raise click.UsageError("A dialect with Unicode needs --cell int64; leave out --cell.") from None
     engine, seed, yield_every = given.pop("engine"), given.pop("seed"), given.pop("yield_every")
-    return Settings(dialect, bool(preset or changes), engine, seed, yield_every, replace(defaults, **limits))
+    if (threads := given.pop("threads")) > 1 and yield_every is not None:
+        raise click.UsageError(
+            "--yield-every fixes the order of turns, which needs one thread; leave out --threads."
+        )
+    return Settings(
+        dialect=dialect,
+        dialect_given=bool(preset or changes),
+        engine=engine,
+        seed=seed,
+        yield_every=yield_every,
+        threads=threads,
+        quota=replace(defaults, **limits),
+    )
