@@ -26,8 +26,13 @@ from .core.status import Status
 _BLOCK_CELLS = 256
 _BLOCK_START = struct.Struct("<Q")
 _NO_BLOCKS = memoryview(b"")
-# What version 1 did not keep.
-_NEW_IN_2 = {"first_line": 1, "slips": {}, "end_reads": 0, "cut_short": False}
+# By version, the values to assume for the fields that it did not keep.
+_NEW_IN_3 = {"input_newline": False}
+_ASSUMED: dict[int, dict[str, Any]] = {
+    1: {"first_line": 1, "slips": {}, "end_reads": 0, "cut_short": False, **_NEW_IN_3},
+    2: _NEW_IN_3,
+    3: {},
+}
 
 
 def dump(state: State, *, bare: bool = False, more_input: bytes = b"", input_ends: bool = False) -> bytes:
@@ -51,6 +56,7 @@ def dump(state: State, *, bare: bool = False, more_input: bytes = b"", input_end
         "prompted": state.prompted,
         "input_read": source.consumed,
         "input_ended": source.ended or input_ends,
+        "input_newline": more_input.endswith(b"\n") if more_input else source.ends_in_newline,
         "number": [source.stage, source.negative, source.magnitude],
         "output_taken": state.output_taken,
         "slips": {CODES[slip.kind]: slip[1:] for slip in sorted(state.slips)},
@@ -125,7 +131,7 @@ def load(data: bytes | memoryview, program: Program | None = None) -> State:
     """Make a `State` from a snapshot. A bare snapshot needs its `program`."""
     version, (text, playfield, stack, unread, untaken, *later) = MACHINE.unpack(memoryview(data))
     with MACHINE.checking():
-        header = check_type("its header", json.loads(bytes(text)), dict) | (_NEW_IN_2 if version == 1 else {})
+        header = check_type("its header", json.loads(bytes(text)), dict) | _ASSUMED[version]
         seed = check_count("seed", header["seed"], 2**64 - 1)
         state = _start(header, seed, playfield, *later) if program is None else State(program, seed)
         _fill(state, header, stack, unread, untaken)
@@ -191,6 +197,7 @@ def _fill(
         )
 
     source = state.input
+    source.ends_in_newline = flag("input_newline")
     source.feed(unread)
     source.dropped = check_count("input_read", header["input_read"])
     source.ended = flag("input_ended")

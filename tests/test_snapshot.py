@@ -53,6 +53,13 @@ def test_a_snapshot_at_every_step_and_every_byte_changes_nothing(dialect):
     assert Machine.restore(hopping.snapshot()).status == "halted"
 
 
+def test_a_version_3_snapshot_opens_whole(engine):
+    machine = Machine.restore((ROOT / "tests/fixtures/snapshot-v3.bin").read_bytes(), engine=engine)
+    machine.feed_eof()
+    machine.run(20_000)
+    assert (machine.take_output()[:6], "newline" in machine.hints[0].message) == (b"971000", False)
+
+
 def test_the_prompt_is_not_repeated():
     machine = Machine("70/.@")
     machine.feed("4")
@@ -96,7 +103,7 @@ def test_every_truncation_and_alteration_is_caught(data):
     [
         (b"\x80\x04pickle", "not an asyncbef snapshot"),
         (VERSION_1 + b"\n", "extra data"),
-        (VERSION_1[:8] + b"\x03" + VERSION_1[9:], "version 3, newer.*upgrade"),
+        (VERSION_1[:8] + b"\x04" + VERSION_1[9:], "version 4, newer.*upgrade"),
         (VERSION_1[:-1] + b"?", "checksum"),
         (VERSION_1[:12] + struct.pack("<5Q", *[2**62] * 5) + VERSION_1[52:], "truncated"),
     ],

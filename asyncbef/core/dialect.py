@@ -14,7 +14,7 @@ CHOICES = {
     "div_zero": ("ask", "zero", "fault"),
     "underflow": ("zero", "fault"),
     "numbers": ("strict", "skip"),
-    "eof": ("minus_one", "reflect"),
+    "eof": ("minus_one", "reflect", "zero"),
 }
 DialectName = Literal["reference", "wide", "unicode", "compact"]
 
@@ -33,14 +33,15 @@ class Dialect:
     unicode: bool = False
     keep_newlines: bool = False
     numbers: Literal["strict", "skip"] = "strict"
-    eof: Literal["minus_one", "reflect"] = "minus_one"
+    eof: Literal["minus_one", "reflect", "zero"] = "minus_one"
+    number_space: bool = True
 
     def __post_init__(self) -> None:
         check_int("width", self.width, least=1)
         check_int("height", self.height, least=1)
         for name, choices in CHOICES.items():
             check_choice(name, getattr(self, name), choices)
-        for flag in ("grow", "unicode", "keep_newlines"):
+        for flag in ("grow", "unicode", "keep_newlines", "number_space"):
             check_type(flag, getattr(self, flag), bool)
         if self.unicode and self.cell != "int64":
             raise ValueError("unicode=True needs cell='int64', so that a cell can hold a code point")

@@ -9,13 +9,18 @@ from typing import Literal, cast
 
 from . import slips
 from .arithmetic import CELL_RANGES, to_cell
+from .calls import Signatures
 from .characters import LOOK_ALIKES, is_visible
+from .instructions import READ_CHAR, READ_NUMBER
+from .lint import CUT_OFF
 from .loader import MAX_CELLS
+from .open_string import is_in_open_string
 from .pickling import pickled_by_name
 from .program import Program, layout_of
 from .reach import endless_path
 from .slips import Slip
 from .state import State
+from .status import NEEDS_CALL, NEEDS_INPUT
 
 HintCode = Literal["cell_cut", "put_outside", "not_an_instruction", "not_a_number", "input_ended", "no_halt"]
 
@@ -63,18 +68,25 @@ class Hint:
 
 
 def hints_of(state: State, *, cut_short: bool) -> tuple[Hint, ...]:
-    """A run is `cut_short` if a quota or a cancellation has ended it."""
-    compute = defer_hints(state, cut_short)
+    """A run is `cut_short` if a quota or a cancellation has ended it. A debugger may pretend so."""
+    compute = defer_hints(state, cut_short, may_wait=not state.is_cut_short and not state.input.ended)
     return () if compute is None else compute()
 
 
-def defer_hints(state: State, cut_short: bool) -> Callable[[], tuple[Hint, ...]] | None:
+def defer_hints(
+    state: State, cut_short: bool, may_wait: bool = False
+) -> Callable[[], tuple[Hint, ...]] | None:
     """A function that gives the hints as of now, and keeps nothing of the state; `None` if there are none."""
-    pc = state.pc if cut_short and not state.has_changed() else None
-    return partial(_hints, state.program, state.slips, pc) if state.slips or pc is not None else None
+    is_waiting = state.status is NEEDS_INPUT or state.status is NEEDS_CALL
+    pc = state.pc if cut_short and not is_waiting and not state.has_changed() else None
+    if not state.slips and pc is None:
+        return None
+    return partial(_hints, state.program, state.slips, pc, state.calls, may_wait)
 
 
-def _hints(program: Program, noted: tuple[Slip, ...], pc: int | None) -> tuple[Hint, ...]:
+def _hints(
+    program: Program, noted: tuple[Slip, ...], pc: int | None, calls: Signatures, may_wait: bool
+) -> tuple[Hint, ...]:
     """With a `pc`, search for an endless path from there."""
     hints = [
         _hint(
@@ -82,17 +94,19 @@ def _hints(program: Program, noted: tuple[Slip, ...], pc: int | None) -> tuple[H
             cast(HintCode, slips.CODES[slip.kind]),
             slip.cell % program.width,
             slip.cell // program.width,
-            _explain(program, slip),
+            _explain(program, slip, calls),
         )
         for slip in sorted(noted)
     ]
-    if pc is not None and (path := endless_path(program, pc)) is not None:
+    # A program that makes host calls, or is still running and may wait for more input, loops by design.
+    by_design = frozenset((*calls, READ_CHAR, READ_NUMBER) if may_wait else calls)
+    if pc is not None and (path := endless_path(program, pc, by_design)) is not None:
         lines = _span("line", path.rows, layout_of(program).first_line)
         where = f"{lines}, {_span('column', path.columns, 1)}"
         wrapping = ", wrapping round from one edge of the playfield to the other" * path.wraps
-        text = (
-            f"no @ can be reached, so it never halts: its path runs over {where}{wrapping}; steer it to an @"
-        )
+        is_cut = any(CUT_OFF in warning for warning in program.warnings)
+        remedy = "some of its source was cut off, so use the 'wide' dialect" if is_cut else "steer it to an @"
+        text = f"no @ can be reached, so it never halts: its path runs over {where}{wrapping}; {remedy}"
         hints.append(_hint(program, "no_halt", *path.first, text))
     return tuple(hints)
 
@@ -106,7 +120,7 @@ def _span(noun: str, bounds: tuple[int, int], origin: int) -> str:
     return f"{noun} {first}" if first == last else f"{noun}s {first} to {last}"
 
 
-def _explain(program: Program, slip: Slip) -> str:
+def _explain(program: Program, slip: Slip, calls: Signatures) -> str:
     kind, _, value, _ = slip
     if kind == slips.CELL_CUT:
         low, high = CELL_RANGES[program.dialect.cell]
@@ -115,19 +129,21 @@ def _explain(program: Program, slip: Slip) -> str:
     if kind == slips.PUT_OUTSIDE:
         return _explain_outside(program, slip.first, slip.second)
     if kind == slips.NOT_AN_INSTRUCTION:
-        return _explain_character(chr(value) if is_visible(value, True) else "\ufffd")
+        char = chr(value) if is_visible(value, True) else "\ufffd"
+        return _explain_character(char, is_in_open_string(program, slip.cell), calls)
     if kind == slips.NOT_A_NUMBER:
         found = repr(chr(value)) if is_visible(value, False) else f"the byte {value}"
         return (
             f"& found {found} and no number, so it gave -1 and left that unread; "
             'separate numbers with spaces, or use numbers="skip"'
         )
-    reflect = ', or use eof="reflect"' * (program.dialect.eof != "reflect")
+    rules = " or ".join(f'eof="{rule}"' for rule in ("zero", "reflect") if rule != program.dialect.eof)
     if value < slips.MANY_END_READS:
-        return f"& wanted a number, but there was no input; give the program some input{reflect}"
+        return f"& wanted a number, but there was no input; give the program some input, or use {rules}"
+    newline = "" if slip.second else "end the input with a newline, "
     return (
-        f"it has read at the end of its input {value} times, so it may be waiting for more; "
-        f"give it more input, or end the input with a newline{reflect}"
+        f"it has read at the end of its input {value} times, so it may be waiting for more, or for another "
+        f"sign of the end; give it more input, {newline}or use {rules}"
     )
 
 
@@ -141,8 +157,14 @@ def _explain_outside(program: Program, x: int, y: int) -> str:
     return f"{cause}; use {' and '.join(sizes)}"
 
 
-def _explain_character(char: str) -> str:
+def _explain_character(char: str, in_open_string: bool, calls: Signatures) -> str:
     cause = f"{char!r} is not a Befunge-93 instruction, so it did nothing"
+    if in_open_string:
+        return (
+            f'{cause}; the string that it is in was not closed, and wrapped round the edge; add the closing "'
+        )
+    if char.isascii() and ord(char.swapcase()) in calls:
+        return f"{cause}; it may mean the host call {char.swapcase()}, so check the letter's case"
     if char in LOOK_ALIKES:
         return f"{cause}; it only looks like {LOOK_ALIKES[char]}, so replace it with that"
     if char not in _FUNGE_98:

@@ -63,6 +63,7 @@ class Input:
         "cursor",
         "dropped",
         "ended",
+        "ends_in_newline",
         "limit",
         "magnitude",
         "negative",
@@ -74,6 +75,7 @@ class Input:
         self.cursor = 0
         self.dropped = 0  # bytes that were read and have left the buffer
         self.ended = False
+        self.ends_in_newline = False  # for a hint
         self.limit = HIGHEST
         self.stage = Stage.SPACES
         self.negative = False
@@ -104,7 +106,9 @@ class Input:
     def feed(self, data: bytes | memoryview) -> None:
         if self.cursor:
             self.drop_read()
-        self.buffer += data
+        if data:
+            self.buffer += data
+            self.ends_in_newline = data[-1] == 10
 
     def close(self) -> None:
         self.ended = True

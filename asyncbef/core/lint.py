@@ -1,5 +1,6 @@
 """Warnings about source that may not load as its author meant."""
 
+import codecs
 import re
 from collections.abc import Iterator, Sequence
 
@@ -21,6 +22,8 @@ _VISIBLE = re.compile("[^ \n]")
 _FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")
 
+CUT_OFF = "playfield is cut off"  # a hint looks for these words
+
 Position = tuple[int, int]  # the row and the character in it, from 0
 
 
@@ -28,23 +31,31 @@ def find_warnings(
     text: str, rows: Sequence[bytes | str], width: int, height: int, first_line: int, *, unicode: bool
 ) -> Iterator[str]:
     """`rows` are the lines of `text` that fit the height, in cells, before they are cut to the width."""
+    loaded = text if text.isascii() and "\t" not in text else "\n".join(_cut(row, width) for row in rows)
     found = [
-        *_in_layout(text, rows, width, height),
-        *(() if text.isascii() else _in_characters(text, unicode)),
+        *_in_layout(text, loaded, rows, width, height),
+        *(() if loaded.isascii() else _in_characters(loaded, unicode)),
     ]
     for (row, column), message in found:
         yield f"line {row + first_line}, column {column + 1}: {message}"
 
 
+def _cut(row: bytes | str, width: int) -> str:
+    """The characters of a row that are loaded whole. No other can shift a line or be mistaken for another."""
+    if isinstance(row, str):
+        return row[:width]
+    return codecs.utf_8_decode(row[:width], "surrogateescape", len(row) <= width)[0]
+
+
 def _in_layout(
-    text: str, rows: Sequence[bytes | str], width: int, height: int
+    text: str, loaded: str, rows: Sequence[bytes | str], width: int, height: int
 ) -> Iterator[tuple[Position, str]]:
     if where := _first_cut(text, rows, width, height):
-        cause = f"text outside the {width}x{height} playfield is cut off"
+        cause = f"text outside the {width}x{height} {CUT_OFF}"
         yield where, f"{cause}; use the 'wide' dialect to load all of it"
-    if match := _TAB.search(text):
+    if match := _TAB.search(loaded):
         yield (
-            _locate(text, match.start()),
+            _locate(loaded, match.start()),
             "a tab is one cell, however wide it looks; replace tabs with spaces",
         )
     if not _VISIBLE.search(text):

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 from . import instructions as ins
@@ -26,7 +26,7 @@ class _Rule(NamedTuple):
     dy: int
     onward: Moves
     turns: dict[int, Moves]
-    """The instructions that end a stretch. `@` and `p` have no moves."""
+    """The instructions that end a stretch. Those that end the search have no moves."""
     find_turn: Callable[[bytes], re.Match[bytes] | None]
 
 
@@ -40,12 +40,12 @@ class Path(NamedTuple):
     wraps: bool
 
 
-def endless_path(program: Program, pc: int) -> Path | None:
-    """The path ahead of the counter, if it is certain that no `@` is on it and no `p` could add one."""
+def endless_path(program: Program, pc: int, others: frozenset[int]) -> Path | None:
+    """The path ahead of the counter, if it is certain that no `@`, no `p` and none of `others` is on it."""
     cells, width, height = layout_of(program).cells, program.width, program.height
     # Only each cell's low byte is scanned. A wider value that looks like an instruction just ends a stretch.
     low_bytes = slice(0 if sys.byteorder == "little" else cells.itemsize - 1, None, cells.itemsize)
-    rules = _rules(program.dialect.eof == "reflect")
+    rules = _rules(program.dialect.eof == "reflect", others)
     starts, seen, ends, wraps = [pc], {pc}, [], False
     for start in starts:
         index = start >> 3
@@ -79,12 +79,12 @@ def endless_path(program: Program, pc: int) -> Path | None:
     return Path((x, top), (min(columns), max(columns)), (top, max(ends) // width), wraps)
 
 
-@cache
-def _rules(reflects: bool) -> list[_Rule]:
-    return [_rule(heading, reflects) for heading in range(8)]
+@lru_cache(maxsize=64)
+def _rules(reflects: bool, others: frozenset[int]) -> list[_Rule]:
+    return [_rule(heading, reflects, others) for heading in range(8)]
 
 
-def _rule(heading: int, reflects: bool) -> _Rule:
+def _rule(heading: int, reflects: bool, others: frozenset[int]) -> _Rule:
     ahead, quoting = heading >> 1, heading & QUOTING
     turns: dict[int, Moves] = {ins.QUOTE: _moves(ahead, quoting=quoting ^ QUOTING)}
     if not quoting:
@@ -92,9 +92,9 @@ def _rule(heading: int, reflects: bool) -> _Rule:
         turns |= {op: _moves(*directions) for op, directions in ins.BRANCHES.items()}
         turns[ins.RANDOM] = _moves(*ins.ARROWS.values())
         turns[ins.BRIDGE] = _moves(ahead, distance=2)
-        turns[ins.HALT] = turns[ins.PUT] = ()
         if reflects:
             turns[ins.READ_CHAR] = turns[ins.READ_NUMBER] = _moves(ahead, ins.reverse(ahead))
+        turns |= dict.fromkeys((ins.HALT, ins.PUT, *others), ())
     pattern = re.compile(b"[%s]" % re.escape(bytes(turns)))
     return _Rule(*ins.VECTORS[ahead], _moves(ahead, quoting=quoting), turns, pattern.search)
 

@@ -97,7 +97,7 @@ def result_of(
     charge: Charge | None = None,
 ) -> Result:
     """`charge` is told the seconds that a lazy field takes, in the thread that first reads the field."""
-    compute = defer_hints(state, status in CUT_SHORT)
+    compute = defer_hints(state, status in CUT_SHORT and reason != "idle_time")
     hints: Any = () if compute is None else Lazy(compute, charge)
     warnings: Any = state.layout.lazy_warnings
     return Result(

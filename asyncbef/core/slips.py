@@ -20,4 +20,4 @@ class Slip(NamedTuple):
     first: int
     """The value stored, the `x` written to, the character executed, the byte found, or the reads so far."""
     second: int
-    """The `y` written to."""
+    """The `y` written to, or 1 if the input ended in a newline."""

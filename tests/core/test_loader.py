@@ -164,3 +164,10 @@ def test_only_a_short_source_is_kept_until_its_warnings_are_read(padding, search
     result = run_sync(program)
     assert find.call_count == searches
     assert ("a tab" in result.warnings[0], program.warnings, find.call_count) == (True, result.warnings, 1)
+
+
+@pytest.mark.parametrize("text", ["\tnotes", "caf\u00e9", "\u201cquoted\u201d", "a \u2013 b", "\u200b."])
+@pytest.mark.parametrize("before", ["@" + "\n" * 25, "@".ljust(80)], ids=["below", "beside"])
+def test_text_that_is_cut_off_causes_no_other_warning(before, text):
+    [warning] = Program(before + text).warnings
+    assert "cut off" in warning

@@ -46,6 +46,8 @@ DIALECTS = [
     {"numbers": "skip"},
     {"eof": "reflect", "numbers": "skip", "cell": "int64", "unicode": True},
     {"eof": "reflect"},
+    {"eof": "zero", "number_space": False},
+    {"eof": "zero", "numbers": "skip", "cell": "int64", "unicode": True},
     {"div_zero": "zero", "underflow": "fault"},
 ]
 INPUTS = [

@@ -9,6 +9,7 @@ from dataclasses import FrozenInstanceError, asdict, replace
 import pytest
 
 from asyncbef import Dialect, Host, HostCall, Machine, Program, Quota, Status, run_sync
+from asyncbef.core.hints import hints_of
 from asyncbef.core.result import result_of, with_output
 from asyncbef.machine import state_of
 from tests.support import finish, until
@@ -23,6 +24,14 @@ CASES = [
     ("&&+.@", "reference", "", "-2 ", "input_ended", (0, 0), "no input"),
     (">~:52*-!#@_$", "reference", "abc", "", "input_ended", (1, 0), "newline"),
     ('"ih"$$\n@', "reference", "", "", "no_halt", (0, 0), "wrapping"),
+    ('"olleH>:#$_@', "reference", "", "", "not_an_instruction", (1, 0), "was not closed"),
+    ('v\n"\nk\n@', "reference", "", "", "not_an_instruction", (0, 2), "was not closed"),
+    ('<@k"', "reference", "", "", "not_an_instruction", (2, 0), "was not closed"),
+    ('>"a"k@"', "reference", "", "", "not_an_instruction", (4, 0), "Funge-98"),
+    ('#"k@', "reference", "", "", "not_an_instruction", (2, 0), "Funge-98"),
+    ('k@"', "reference", "", "", "not_an_instruction", (0, 0), "Funge-98"),
+    (" " * 80 + "@", "reference", "", "", "no_halt", (0, 0), "was cut off, so use the 'wide' dialect"),
+    ("0>~#v_.@\n ^+1<", "reference", "abc", "", "input_ended", (2, 0), 'eof="zero"'),
     ("v\n>v\n^<@", "reference", "", "", "no_halt", (0, 1), "lines 2 to 3, columns 1 to 2"),
 ]
 
@@ -186,7 +195,7 @@ async def test_a_process_has_its_hints_so_far():
         await until(lambda: process.status == "needs_input")
         assert [hint.position for hint in process.hints] == [(1, 0)]
         process.cancel()
-        assert [hint.code for hint in process.hints] == ["not_an_instruction", "no_halt"]
+        assert [hint.code for hint in process.hints] == ["not_an_instruction"]
 
 
 @pytest.mark.parametrize(
@@ -205,3 +214,55 @@ def test_numbers_and_eof(engine, source, fields, data, output):
     machine.feed(data)
     machine.feed_eof()
     assert (finish(machine), machine.status) == (output.encode(), "halted")
+
+
+def test_a_call_in_the_other_letter_case_is_suggested():
+    machine = Machine("1m@", calls={"M": (1, 0)})
+    machine.run(9)
+    assert "it may mean the host call M" in machine.hints[0].message
+
+
+@pytest.mark.parametrize(
+    ("data", "eof", "remedies"),
+    [
+        ("abc", "minus_one", 'end the input with a newline, or use eof="zero" or eof="reflect"'),
+        ("abc\n", "minus_one", 'more input, or use eof="zero" or eof="reflect"'),
+        ("abc\n", "zero", 'more input, or use eof="reflect"'),
+    ],
+)
+def test_only_remedies_that_could_help_are_named(engine, data, eof, remedies):
+    result = run_sync(Program("~$", Dialect(eof=eof)), input=data, quota=Quota(steps=20_000), engine=engine)
+    assert result.hints[0].message.endswith(remedies)
+
+
+@pytest.mark.anyio
+async def test_a_program_that_loops_by_design_is_not_told_to_halt():
+    async with Host(calls={"M": HostCall(lambda bot: None)}) as host:
+        assert (await host.spawn("&+:.", quota=Quota(idle_time=0)).wait()).hints == ()
+        assert (await host.run("M", quota=Quota(steps=99))).hints == ()
+        await (waiting := host.spawn("&+:.")).ask()
+        waiting.cancel()
+        assert waiting.hints == ()
+        assert [hint.code for hint in (await host.run('"M"$', quota=Quota(steps=99))).hints] == ["no_halt"]
+    # A debugger asks before the program has ended.
+    machines = Machine("M", calls={"M": (0, 0)}), Machine("&+:."), Machine("1+:.")
+    assert [len(hints_of(state_of(machine), cut_short=True)) for machine in machines] == [0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("source", "data", "dialect", "output"),
+    [
+        ("0>~#v_.@\n ^+1<", "abc", Dialect(eof="zero"), "3 "),
+        ("&.&.&.~.@", "7 x", Dialect(eof="zero"), "7 -1 -1 120 "),
+        ("&.&.~.@", "7 -", Dialect(eof="zero"), "7 0 0 "),
+        ("70/.@", "", Dialect(eof="zero"), "What do you want 7/0 to be? 7 "),
+        ("1.05-.0.@", "", Dialect(number_space=False), "1-50"),
+    ],
+)
+def test_the_settings_for_other_interpreters(engine, source, data, dialect, output):
+    assert run_sync(Program(source, dialect), input=data, engine=engine).text == output
+
+
+def test_a_number_with_no_space_fits_its_quota_exactly(engine):
+    result = run_sync(Program("9.", Dialect(number_space=False)), quota=Quota(output=500), engine=engine)
+    assert (result.text, result.steps) == ("9" * 500, 500 * 80 + 1)

@@ -52,7 +52,8 @@ _DIALECT_HELP = {
     "unicode": "Cells, input and output are characters, not bytes.",
     "keep_newlines": "Store a 10 after each line's last character.",
     "numbers": "With 'skip', & passes over whatever comes before a number.",
-    "eof": "With 'reflect', a read at the end of input reverses the direction.",
+    "eof": "A read at the end of input gives -1, or reverses the direction, or gives 0.",
+    "number_space": "Whether . writes a space after its number.",
 }
 
 

@@ -54,7 +54,8 @@ def write_number(text: Text, access: Access) -> None:
     character = text.value(f"add i64 {digit}, {ord('0')}")
     access.store_ring("output", text.add("at", -1), text.value(f"trunc i64 {character} to i8"))
     repeat_while_digits_remain("fill", "filled")
-    text.line(f"ret i64 {text.value(f'add i64 {end}, 1')}")
+    space = text.select(access.is_set("rules", Rule.NUMBER_SPACE), 1, 0)
+    text.line(f"ret i64 {text.value(f'add i64 {end}, {space}')}")
     text.line("}")
 
 
@@ -83,7 +84,9 @@ def read_rare_char(text: Text, access: Access) -> None:
     available = value(f"sub i64 {access.load_field('input_size')}, %start")
     text.branch(value(f"icmp sle i64 {available}, 0"), "end", "decode")
     text.start("end")
-    _give(text, "-1", "%start", _count_end_read(text, access, access.is_set("input_ended")))
+    _give(
+        text, _end_value(text, access), "%start", _count_end_read(text, access, access.is_set("input_ended"))
+    )
 
     text.start("decode")
     lead = _byte(text, access, "%start")
@@ -164,7 +167,7 @@ def read_number(text: Text, access: Access) -> None:
     _give(text, "-1", end, access.is_set("noted", NOT_A_NUMBER))
     text.start("end")
     allowed = value(f"and i1 {ended}, {access.is_set('rules', Rule.NUMBER_AT_END)}")
-    _give(text, "-1", end, _count_end_read(text, access, allowed))
+    _give(text, _end_value(text, access), end, _count_end_read(text, access, allowed))
     text.line("}")
 
 
@@ -186,6 +189,10 @@ Routine = Callable[[Text, Access], None]
 
 def _define(text: Text, signature: str) -> None:
     text.line(f"define internal {signature} nounwind noinline {{")
+
+
+def _end_value(text: Text, access: Access) -> str:
+    return text.select(access.is_set("rules", Rule.ZERO_AT_END), 0, -1)
 
 
 def _count_end_read(text: Text, access: Access, allowed: str) -> str:

@@ -101,6 +101,8 @@ class NativeRunner:
                 dialect.unicode,
                 dialect.div_zero,
                 dialect.numbers,
+                dialect.eof,
+                dialect.number_space,
                 bool(end_noted or unread or source.consumed),
             ),
             state.call_bits & MASK,

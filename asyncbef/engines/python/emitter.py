@@ -219,7 +219,8 @@ class Emitter:
             case ir.WriteByte(value):
                 code.line(f"out.append({operand(value).text} & 255)")
             case ir.WriteNumber(value):
-                code.line(f"out += b'%d ' % {code.exact(operand(value)).text}")
+                space = " " * self._dialect.number_space
+                code.line(f"out += b'%d{space}' % {code.exact(operand(value)).text}")
             case ir.Random(result):
                 results[result] = code.assign("state.draw_direction()", 0, 3)
             case ir.RequireDepth(values, exit):

@@ -17,7 +17,10 @@ def transfer(state: State, op: int, cell: int) -> int:
     """Execute `op`, whose operands are on the stack. If it cannot complete, leave them and say `STOPPED`."""
     stack, dialect = state.stack, state.dialect
     if op in (WRITE_CHAR, WRITE_NUMBER):
-        data = encode_char(stack[-1], dialect.unicode) if op == WRITE_CHAR else b"%d " % stack[-1]
+        if op == WRITE_CHAR:
+            data = encode_char(stack[-1], dialect.unicode)
+        else:
+            data = (b"%d " if dialect.number_space else b"%d") % stack[-1]
         if not _write(state, data):
             return STOPPED
         stack.pop()
@@ -54,9 +57,10 @@ def _read(state: State, op: int, cell: int) -> int:
         state.all_end_reads += 1
         state.end_reads = min(state.end_reads + 1, MANY_END_READS)
         if state.end_reads == MANY_END_READS or (op == READ_NUMBER and not source.consumed):
-            state.note(INPUT_ENDED, cell, state.end_reads)
+            state.note(INPUT_ENDED, cell, state.end_reads, int(source.ends_in_newline))
         if dialect.eof == "reflect":
             return REFLECTED
+        value = 0 if dialect.eof == "zero" else value
     state.stack.append(to_cell(value, dialect.cell) if op == READ_CHAR and value >= 0 else value)
     return DONE
 
