@@ -36,6 +36,8 @@ LAYERS = {
     "net": ["*", "sockets web"],
     "cli": ["shared", "servers", "commands", "*"],
 }
+# It names `Process` from the lowest layer, which is harmless as long as it never runs.
+TYPES_ONLY = "core/call_types.py"
 EXTRAS = ["click", "llvmlite", "prometheus_client", "starlette", "textual", "trio", "uvicorn", "websockets"]
 
 
@@ -48,6 +50,8 @@ def python(script, without=()):
 
 def imports_of(path):
     """The package's modules that a file imports, for types or inside functions too."""
+    if path == PACKAGE / TYPES_ONLY:
+        return
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
@@ -79,6 +83,11 @@ def test_no_imports_form_a_circle():
     graph = {path: set(imports_of(path)) for path in PACKAGE.rglob("*.py")}
     assert set(TopologicalSorter(graph).static_order()) == set(graph)
     assert PACKAGE / "host/jobs/job.py" in graph[PACKAGE / "host/process.py"]
+
+
+def test_the_module_for_type_checkers_never_runs():
+    done = python("import asyncbef; asyncbef.HostCall(print)", without=["asyncbef.core.call_types"])
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_every_folder_says_what_it_is_for():
