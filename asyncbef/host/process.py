@@ -88,11 +88,11 @@ class Process:
     @property
     def direction(self) -> tuple[int, int]:
         """`(dx, dy)`: `(1, 0)` is right and `(0, 1)` is down."""
-        return VECTORS[unpack(self._job.state.pc)[1]]
+        return VECTORS[unpack((self._job.ending or self._job.state).pc)[1]]
 
     @property
     def string_mode(self) -> bool:
-        return unpack(self._job.state.pc)[2]
+        return unpack((self._job.ending or self._job.state).pc)[2]
 
     def cell(self, x: int, y: int) -> int:
         """What `g` would read: the cell's value, or 0 outside the playfield."""

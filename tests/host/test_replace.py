@@ -54,21 +54,24 @@ async def test_a_half_read_number_is_not_passed_on():
         assert await process.ask("3\n") == "3 "
 
 
-async def test_a_program_that_waits_for_its_rate_or_its_stream_can_be_replaced(clock):
-    sent, go = bytearray(), anyio.Event()
-
-    async def sink(data):
-        await go.wait()
-        sent.extend(data)
-
+async def test_a_program_that_waits_for_its_rate_can_be_replaced(clock):
     async with Host() as host:
-        paced, draining = host.spawn(SPIN, quota=Quota(rate=1)), host.spawn("1.@", stdout=sink)
-        await until(lambda: paced.steps == 1 and draining.steps == 3)
+        paced = host.spawn(SPIN, quota=Quota(rate=1))
+        await until(lambda: paced.steps == 1)
         paced.replace("@")
-        draining.replace("2.@")
-        go.set()
         await clock.advance(1)
-    assert (paced.status, paced.steps, sent) == ("halted", 2, b"1 2 ")
+    assert (paced.status, paced.steps) == ("halted", 2)
+
+
+async def test_an_ending_that_waits_for_its_stream_is_not_undone():
+    go = anyio.Event()
+    async with Host() as host:
+        process = host.spawn("1.", stdout=lambda data: go.wait(), quota=Quota(steps=2))
+        await until(lambda: process.steps == 2)
+        with pytest.raises(RuntimeError, match="has ended"):
+            process.replace("@")
+        go.set()
+    assert process.result.reason == "steps"
 
 
 @pytest.mark.parametrize("is_async", [False, True])
@@ -174,6 +177,9 @@ async def test_a_hosts_calls_are_the_default_everywhere():
 
 async def test_direction_and_string_mode():
     async with Host(ticked=True) as host:
-        process = host.spawn('v\n"')
+        process = host.spawn(machine := Machine('v\n"\n"\n>'))
         await host.tick(2)
+        assert (process.direction, process.string_mode) == ((0, 1), True)
+        process.cancel()
+        machine.run(2)
         assert (process.direction, process.string_mode) == ((0, 1), True)

@@ -94,3 +94,12 @@ async def test_two_loops_both_hear_and_one_that_is_left_holds_nothing():
         assert gone() is None
     with pytest.raises(RuntimeError, match="not open"):
         host.updates()
+
+
+async def test_output_left_by_a_communicate_that_was_cancelled_as_the_program_ended():
+    async with Host(calls={"C": HostCall(lambda process: scope.cancel())}) as host:
+        process = host.spawn("1.C@")
+        with anyio.CancelScope() as scope:
+            await process.communicate()
+        await process.wait()
+        assert (await anext(host.updates())).read_nowait() == b"1 "

@@ -97,7 +97,7 @@ class JobTable:
         self._totals.add(job)
         if self.followers:
             self.announce(job)
-        if job.state.output and not job.channel.is_collecting:
+        if job.state.output and self._tasks is not None:  # only a `Host` has `updates`
             if isinstance(self.unread, tuple):
                 self.unread = WeakKeyDictionary()
             self.unread[job.process] = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...core.program import Program
-from ...core.status import FINAL, NEEDS_CALL, Status
+from ...core.status import FINAL, NEEDS_CALL
 from ...recording import Recorder
 from ..scheduling.backend import uninterruptible
 from .job import Job
@@ -24,7 +24,7 @@ def set_cell(job: Job, x: int, y: int, value: int) -> None:
 @uninterruptible
 def replace(job: Job, program: Program) -> None:
     state = job.state
-    if job.ending is not None or state.status is Status.CANCELLED:
+    if job.ending is not None or state.status in FINAL:  # it may still be sending its last output
         raise RuntimeError(f"{job.name} has ended, so its program cannot be replaced; spawn the new one")
     if state.status is NEEDS_CALL and (job.scheduler.current is job or job.is_in_call_task()):
         # The engine that is making this call has to finish its step first.

@@ -13,9 +13,10 @@ from ...core.status import Reason, Status
 class Ending:
     """A job's outcome. The `Result` is made on demand, as that doubles the cost of an ending."""
 
-    __slots__ = ("error", "made", "reason", "status")
+    __slots__ = ("error", "made", "pc", "reason", "status")
 
-    def __init__(self, status: Status, reason: Reason | None, error: BaseException | None) -> None:
+    def __init__(self, status: Status, reason: Reason | None, error: BaseException | None, pc: int) -> None:
+        self.pc = pc  # a borrowed machine may run on
         self.status, self.reason, self.error = status, reason, error
         self.made: Result | None = None
 

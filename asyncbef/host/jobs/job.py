@@ -424,7 +424,7 @@ class Job(Schedulable):
         """Decide the outcome, unless there is one. Thousands may end at once, so most work is put off."""
         if self.ending is not None:
             return
-        self.ending = Ending(status, reason, error)
+        self.ending = Ending(status, reason, error, self.state.pc)
         self._move(CLOSING)
         self._owner.job_closing(self)
         if self.timers is not None:
