@@ -2,13 +2,17 @@
 
 S   push the distance to the nearest coin: across, then down
 M   pop a move across and down, each cut to -1..1, and end the bot's part in this frame
+T   pop two numbers and then a bot's number, and mail the two to that bot, which reads them with &
 
-The match is saved at half time, and its second half is then replayed from there.
+At half time Drunk gets new source, and follows the mail that Hunter has been sending it all along.
+Its second half is recorded, for `asyncbef debug drunk.recording`.
 """
 
 import random
 import sys
-from copy import deepcopy
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
 
 import anyio
 
@@ -16,46 +20,62 @@ from asyncbef import Host, HostCall, Process
 
 WIDTH, HEIGHT, FRAMES, STEPS_PER_FRAME = 32, 10, 60, 100
 BOTS = {
-    "Hunter": ">SMv\n^  <",
+    "Hunter": ">2STSMv\n^     <",  # mails each of its moves to bot 2
     "Rook": ">S\\:#v_\\Mv\n^        <\n     >\\$0Mv\n^         <",  # never moves diagonally
     "Drunk": "v>SM  v\n>?01M v\n >10M v\n^     <",
 }
+FOLLOWER = ">&&Mv\n^   <"
 
 
 class Arena:
     def __init__(self, seed: int) -> None:
         self.random = random.Random(seed)
-        self.places = {name: self.somewhere() for name in BOTS}
+        self.positions = {name: self.somewhere() for name in BOTS}
         self.coins = [self.somewhere() for _ in range(5)]
         self.scores = dict.fromkeys(BOTS, 0)
+        self.bots: list[Process] = []
 
     def somewhere(self) -> tuple[int, int]:
         return self.random.randrange(WIDTH), self.random.randrange(HEIGHT)
 
     def sense(self, bot: Process) -> tuple[int, int]:
-        x, y = self.places[bot.name]
+        x, y = self.positions[bot.name]
         return min(((cx - x, cy - y) for cx, cy in self.coins), key=lambda way: abs(way[0]) + abs(way[1]))
 
     def move(self, bot: Process, dx: int, dy: int) -> None:
-        x, y = self.places[bot.name]
-        place = (x + max(-1, min(dx, 1))) % WIDTH, (y + max(-1, min(dy, 1))) % HEIGHT
-        self.places[bot.name] = place
-        if place in self.coins:
-            self.coins[self.coins.index(place)] = self.somewhere()
+        x, y = self.positions[bot.name]
+        position = (x + max(-1, min(dx, 1))) % WIDTH, (y + max(-1, min(dy, 1))) % HEIGHT
+        self.positions[bot.name] = position
+        if position in self.coins:
+            self.coins[self.coins.index(position)] = self.somewhere()
             self.scores[bot.name] += 1
 
+    def mail(self, bot: Process, to: int, first: int, second: int) -> None:
+        # Mail to a bot that does not exist, has ended or has a full mailbox is lost.
+        if 0 <= to < len(self.bots) and self.bots[to].result is None:
+            with suppress(anyio.WouldBlock):
+                self.bots[to].stdin.send_nowait(f"{first} {second} ")
+
     def calls(self) -> dict[str, HostCall]:
-        return {"S": HostCall(self.sense, pushes=2), "M": HostCall(self.move, pops=2, ends_turn=True)}
+        return {
+            "S": HostCall(self.sense, pushes=2),
+            "M": HostCall(self.move, pops=2, ends_turn=True),
+            "T": HostCall(self.mail, pops=3),
+        }
 
     def picture(self) -> str:
-        marks = dict.fromkeys(self.coins, "o") | {place: name[0] for name, place in self.places.items()}
+        marks = dict.fromkeys(self.coins, "o") | {
+            position: name[0] for name, position in self.positions.items()
+        }
         rows = ["".join(marks.get((x, y), ".") for x in range(WIDTH)) for y in range(HEIGHT)]
         return "\n".join([*rows, "  ".join(f"{name} {score}" for name, score in self.scores.items())])
 
 
-async def play_half(host: Host, arena: Arena) -> None:
-    for _ in range(FRAMES // 2):
-        await host.tick(STEPS_PER_FRAME)
+async def play(host: Host, arena: Arena, frames: int) -> None:
+    order = deque(arena.bots)
+    for _ in range(frames):
+        await host.tick(STEPS_PER_FRAME, order=order)
+        order.rotate(-1)  # the first to move wins a race for a coin, so each bot gets to be first
         if sys.stdout.isatty():
             # Draw, then move the cursor back up to draw over it.
             print(arena.picture(), end=f"\r\x1b[{HEIGHT}A", flush=True)
@@ -64,18 +84,16 @@ async def play_half(host: Host, arena: Arena) -> None:
 
 async def main() -> None:
     arena = Arena(seed=1)
-    async with Host(ticked=True) as host:
-        for name, source in BOTS.items():
-            host.spawn(source, name=name, calls=arena.calls(), seed=1)
-        await play_half(host, arena)
-        saved, replay = host.snapshot(), deepcopy(arena)  # the host saves the bots, and you save your world
-        await play_half(host, arena)
-
-    async with Host(ticked=True) as host:
-        host.restore(saved, calls=replay.calls())
-        await play_half(host, replay)
-    print(replay.picture())
-    print("The replay ended", "alike." if replay.picture() == arena.picture() else "differently.")
+    async with Host(ticked=True, calls=arena.calls()) as host:
+        arena.bots = [host.spawn(source, name=name, seed=1) for name, source in BOTS.items()]
+        await play(host, arena, FRAMES // 2)
+        drunk = arena.bots[2]
+        drunk.replace(FOLLOWER)
+        drunk.record()
+        await play(host, arena, FRAMES // 2)
+        Path("drunk.recording").write_bytes(drunk.recording())
+    print(arena.picture())
+    print("Step through Drunk's second half with: asyncbef debug drunk.recording")
 
 
 if __name__ == "__main__":
