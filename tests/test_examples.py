@@ -21,10 +21,8 @@ BLOCKS = [
     for text in [page.read_text()]
     for match in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 ]
-# What each example must print.
+# What each example must print, unless it has a file of its own in tests/examples.
 EXAMPLES = {
-    "arena.py": "Hunter 9  Rook 3  Drunk 2\nThe replay ended alike.",
-    "chat_bot.py": "@adder ?\n@adder 40\n@adder 42",
     "fastapi_app.py": "'output': 'Hi!'",
     "judge_batch.py": "loop: 6 right",
     "pipeline.py": "338350",
@@ -41,7 +39,15 @@ def run_script(path, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path",
+    [
+        path
+        for path in sorted(ROOT.glob("examples/*.py"))
+        if not (ROOT / "tests/examples" / f"test_{path.name}").exists()
+    ],
+    ids=lambda path: path.name,
+)
 def test_example(path, tmp_path):
     assert EXAMPLES[path.name] in run_script(path, tmp_path)
 

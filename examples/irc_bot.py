@@ -1,0 +1,71 @@
+"""The bot of chat_bot.py in an IRC channel. It needs `pip install pydle`, which runs on asyncio only.
+
+It saves its scripts when it is stopped or loses the server, and carries them on at the next start.
+"""
+
+import signal
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import anyio
+import click
+import pydle  # type: ignore[import-untyped]
+from chat_bot import Bot
+
+
+async def serve(
+    server: str, port: int, tls: bool, channel: str, nick: str, saved: Path, pause: float
+) -> None:
+    client = pydle.MinimalClient(nick)
+    bot = Bot(partial(client.message, channel), pause)
+    joined, stopping = anyio.Event(), anyio.CancelScope()
+
+    async def on_join(_channel: str, _user: str) -> None:
+        joined.set()
+
+    async def on_channel_message(_channel: str, user: str, message: str) -> None:
+        if not client.is_same_nick(user, client.nickname):
+            await bot.hear(user, message)
+
+    async def on_disconnect(_expected: bool) -> None:
+        stopping.cancel()
+
+    client.on_join, client.on_disconnect = on_join, on_disconnect
+    with stopping:
+        with anyio.fail_after(60):
+            await client.connect(server, port, tls=tls, tls_verify=True, channels=[channel])
+            await joined.wait()
+        with anyio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+            async with bot.running(saved):
+                client.on_channel_message = on_channel_message
+                print(f"Joined {channel}.", flush=True)
+                await anext(signals)
+    if not client.connected:
+        raise ConnectionError("the server closed the connection")
+    with suppress(OSError):
+        await client.quit()
+
+
+@click.command(help=__doc__)
+@click.argument("server", required=False)
+@click.option("--port", default=6697)
+@click.option("--tls/--no-tls", default=True)
+@click.option("--channel", default="#befunge")
+@click.option("--nick", default="befbot")
+@click.option("--saved", default="scripts.saved", type=Path, help="The file that keeps the scripts.")
+@click.option("--pause", default=2.0, help="The least number of seconds between two posts.")
+def main(
+    server: str | None, port: int, tls: bool, channel: str, nick: str, saved: Path, pause: float
+) -> None:
+    if server is None:
+        click.echo(click.get_current_context().get_help())
+        return
+    try:
+        anyio.run(serve, server, port, tls, channel, nick, saved, pause)
+    except OSError as error:
+        raise click.ClickException(f"cannot stay in {channel} on {server}:{port}: {error!r}") from None
+
+
+if __name__ == "__main__":
+    main()
