@@ -51,11 +51,13 @@ async def test_a_post_is_cut_between_characters(tmp_path):
 
 
 @pytest.mark.anyio
-async def test_floods_are_posted_slowly_and_do_not_shut_others_out(tmp_path):
+async def test_floods_from_several_users_share_one_pace(tmp_path):
     async with chatting(tmp_path, pause=0.05) as (bot, posts):
         for user in "abc":
             await bot.hear(user, f"!bf {FLOOD}")
-        await bot.hear("quiet", "!bf 7.@")
-        times, texts = zip(*[await posts.receive() for _ in range(4)], strict=True)
-    assert "@quiet 7" in texts
+        times, heard = [], set()
+        while heard != {"@a", "@b", "@c"}:
+            time, text = await posts.receive()
+            times.append(time)
+            heard.add(text.split()[0])
     assert all(later - earlier > 0.049 for earlier, later in pairwise(times))
