@@ -81,7 +81,7 @@ class Driver:
         self._owner: Hashable = None
         self._first_step = state.steps
         self._generated_steps = self._native_steps = 0
-        self._tracer: Callable[[], None] | None = None
+        self._tracer: Callable[[], object] | None = None
         self.reset(engine)
 
     def __setstate__(self, pickled: Slots) -> None:
@@ -107,9 +107,14 @@ class Driver:
         self.state.start_over(program)
         self.reset(self.engine)
 
-    def trace(self, before_step: Callable[[], None]) -> None:
-        """From now on, interpret one step at a time, and call `before_step` before trying each."""
-        self._tracer, self._least_budget = before_step, 0
+    def trace(self, before_step: Callable[[], object] | None) -> None:
+        """Interpret one step at a time, and call `before_step` before trying each. `None` undoes that.
+
+        If it returns a true value, `advance` returns without taking the step.
+        """
+        if before_step != self._tracer:
+            self._tracer = before_step
+            self.reset(self.engine)
 
     def acquire(self, owner: Hashable) -> None:
         """Reserve the machine for a host. Until `release`, `check_free` raises."""
@@ -117,7 +122,7 @@ class Driver:
 
     def release(self) -> None:
         self._hosted = False
-        self._owner = self._linker = self._tiering = None  # an ended run has no use for its code
+        self._owner = self._linker = self._tiering = self._tracer = None  # an ended run has no use for these
 
     def call_before_reuse(self, method: Callable[[], None]) -> None:
         """Have `method` called once, when the application next uses the machine.
@@ -210,8 +215,9 @@ class Driver:
     def _round(self, budget: int, deadline: float, handler: CallHandler | None) -> None:
         """Do one short piece of work: run up to `budget` steps on one tier, or prepare a region."""
         state, self.is_in_native_code = self.state, False
-        if self._tracer is not None:
-            self._tracer()
+        if self._tracer is not None and self._tracer():
+            state.status = TURN_OVER
+            return
         # Only the Python interpreter can be traced, or finish an `&` that has read part of a number.
         if state.input.stage or self._tracer is not None:
             interpret(state, 1, handler)

@@ -13,6 +13,7 @@ from ...core.errors import install_hint
 from ...host.host import Host
 from ...net.policy import WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from ..servers.operating import ServerOptions, run_server, server_options
+from ..shared.loading import load_program
 from ..shared.options import F, Settings, shared_options
 
 
@@ -32,6 +33,7 @@ def _check_proxies(
 
 
 @click.command()
+@click.argument("file", required=False)
 @server_options
 @_bound("--max-programs", WEB_MAX_PROGRAMS, "N", "Answer 503 while this many are running.")
 @_bound("--max-body", WEB_MAX_BODY, "BYTES", "The largest request or message.")
@@ -52,6 +54,7 @@ def _check_proxies(
 @click.option("--no-page", is_flag=True, help="Do not serve the playground at /.")
 @shared_options(WEB_QUOTA)
 def web(
+    file: str | None,
     max_programs: int,
     max_body: int,
     max_cells: int,
@@ -63,6 +66,9 @@ def web(
 ) -> int:
     """Run the programs that clients send, over HTTP and WebSocket.
 
+    With FILE, run that program for every client instead. Its source stays private, and there is no
+    playground.
+
     \b
     Open http://127.0.0.1:9393 for the playground, or try:
     curl -d '{"source": "67*.@"}' http://127.0.0.1:9393/run
@@ -72,10 +78,12 @@ def web(
     from ...net.web.app import create_app
     from ..servers.webserver import prepare, serve_app
 
+    program = None if file is None else load_program(file, settings)
     capacity = prepare(max_programs)
 
     def serve_on(listening: socket.socket, host: Host, on_ready: Callable[[], None]) -> int:
         app = create_app(
+            program=program,
             host=host,
             quota=settings.quota,
             max_programs=max_programs,
@@ -84,7 +92,7 @@ def web(
             allowed_origins=allow_origin,
             dialect=settings.dialect,
             seed=settings.seed,
-            page=not no_page,
+            page=program is None and not no_page,
         )
         return serve_app(
             app,

@@ -14,8 +14,9 @@ from starlette.responses import JSONResponse
 from starlette.routing import Route, WebSocketRoute
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from ...core.checks import check_int, check_type
+from ...core.checks import Data, check_int, check_type, to_bytes
 from ...core.dialect import Dialect, DialectName, to_dialect
+from ...core.program import Program, to_program
 from ...core.quota import Quota, stricter, to_quota
 from ...engines.choice import Engine, check_engine
 from ...host.host import BriefHost, Host, core_of
@@ -31,6 +32,7 @@ from .websocket import answer_socket
 
 def create_app(
     *,
+    program: Program | Data | None = None,
     host: Host | None = None,
     quota: Quota | None = None,
     max_programs: int = WEB_MAX_PROGRAMS,
@@ -50,18 +52,30 @@ def create_app(
     defaults, lowered by the quota of `host`. `dialect` and `seed` are for requests that give none.
     `allowed_origins` lists the other web origins whose pages may use it; `"*"` is all.
     With `page`, it serves the playground at `/`.
+
+    With `program`, every request runs that, and clients are not shown its source. Only it gets the calls of
+    `host`: a program that a client sends gets none.
     """
+    dialect, max_cells = to_dialect(dialect), check_int("max_cells", max_cells, least=1)
+    if program is not None:
+        if page:
+            raise ValueError("page cannot be given with program, whose source is private; leave one out")
+        if isinstance(program, Data):
+            program = Program(to_bytes("program", program), dialect)
+        program = to_program(program)
+        max_cells = program.width * program.height  # the memory budget allows for this many
     default = WEB_QUOTA
     if host is not None:
         default = stricter(WEB_QUOTA, core_of(check_type("host", host, Host)).defaults.quota)
     rules = Rules(
         quota=to_quota(quota, default),
-        dialect=to_dialect(dialect),
+        dialect=dialect,
         seed=None if seed is None else check_int("seed", seed, least=None),
         max_body=check_int("max_body", max_body, least=1),
-        max_cells=check_int("max_cells", max_cells, least=1),
+        max_cells=max_cells,
         client_time=WEB_CLIENT_TIME,
         origins=to_origins(allowed_origins),
+        program=program,
     )
     check_int("max_programs", max_programs)
     new_host = partial(BriefHost, engine=check_engine(engine), yield_every=check_yield_every(yield_every))
@@ -81,7 +95,7 @@ def create_app(
     return Starlette(
         routes=routes,
         middleware=[Middleware(_IgnoreTrailingSlashes)],
-        exception_handlers={HTTPException: _wrong_route},
+        exception_handlers={HTTPException: partial(_wrong_route, "source" if program is None else "input")},
     )
 
 
@@ -107,7 +121,7 @@ async def _health(service: Service, request: Request) -> JSONResponse:
     return JSONResponse({"error": "the server is full, or its Host is not open"}, 503)
 
 
-async def _wrong_route(request: Request, error: Exception) -> JSONResponse:
+async def _wrong_route(field: str, request: Request, error: Exception) -> JSONResponse:
     assert isinstance(error, HTTPException)
-    message = f'{error.detail}: POST {{"source": ...}} to /run, or open a WebSocket at /ws'
+    message = f'{error.detail}: POST {{"{field}": ...}} to /run, or open a WebSocket at /ws'
     return JSONResponse({"error": message}, error.status_code, error.headers)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import codecs
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
@@ -28,8 +29,10 @@ from .request import (
 )
 from .service import QUICK_SIZE, Service, Session
 
-# Output is encoded so many bytes at a time, as JSON can be six times as long.
-_PIECE_BYTES = 16 * 1024
+# Output is encoded so many bytes at a time, as JSON can be six times as long. Pieces of base64 can be joined
+# only if this is a multiple of three.
+_PIECE_BYTES = 15 * 1024
+_NOT_UTF8 = 'the output is not UTF-8, so U+FFFD stands for some bytes; send "encoding": "base64" to get them'
 
 
 class _StoppedReading(Exception):
@@ -67,7 +70,7 @@ async def _read_run_request(session: Session, request: Request) -> RunRequest:
     )
 
 
-async def _run(session: Session, request: Request) -> tuple[dict[str, Any], bytes]:
+async def _run(session: Session, request: Request) -> tuple[dict[str, Any], bytes, bool]:
     """Run the program. Return only the answer, so that a slow reader does not keep the job in memory."""
     run_request = await _read_run_request(session, request)
     with session.run(run_request, run_request.input, None) as job:
@@ -80,28 +83,42 @@ async def _run(session: Session, request: Request) -> tuple[dict[str, Any], byte
                 await until_ended(job)
                 tasks.cancel_scope.cancel()
         result = await session.result(job)
-    return describe(result), result.output
+    return describe(result, session.rules), result.output, run_request.is_base64
 
 
-def _encode(fields: dict[str, Any], output: bytes) -> Iterator[tuple[bytes, bool]]:
-    """Each piece of the JSON, and whether more follow."""
-    decode = codecs.getincrementaldecoder("utf-8")("replace").decode
+def _encode(fields: dict[str, Any], output: bytes, is_base64: bool) -> Iterator[tuple[bytes, bool]]:
+    """Each piece of the JSON, and whether more follow. The output comes first, as it may add a warning."""
+    unfinished = b""  # the first bytes of a character that the next piece completes
+    is_lossy = False
     for start in range(0, len(output) or 1, _PIECE_BYTES):
         more = start + _PIECE_BYTES < len(output)
-        head = "" if start else to_json(fields)[:-1] + ',"output":"'
-        text = to_json(decode(output[start : start + _PIECE_BYTES], not more))[1:-1]
-        yield (head + text + ("" if more else '"}')).encode(), more
+        data = unfinished + output[start : start + _PIECE_BYTES]
+        if is_base64:
+            text = base64.b64encode(data).decode()
+        else:
+            text, used = codecs.utf_8_decode(data, "replace", not more)
+            is_lossy = is_lossy or ("\ufffd" in text and text.encode() != data[:used])
+            text, unfinished = to_json(text)[1:-1], data[used:]
+        if is_lossy and not more:
+            fields = {**fields, "warnings": (*fields["warnings"], _NOT_UTF8)}
+        head = "" if start else '{"output":"'
+        tail = "" if more else '",' + to_json(fields)[1:]
+        yield (head + text + tail).encode(), more
 
 
 async def _send_answer(
-    session: Session, fields: dict[str, Any], output: bytes, send: Callable[..., Awaitable[None]]
+    session: Session,
+    fields: dict[str, Any],
+    output: bytes,
+    is_base64: bool,
+    send: Callable[..., Awaitable[None]],
 ) -> None:
     session.buffered_bytes = output.__len__
+    pieces = _encode(fields, output, is_base64)
     if len(output) <= QUICK_SIZE:  # its head and body are one piece, under one time limit
-        body = to_json({**fields, "output": output.decode("utf-8", "replace")}).encode()
+        [(body, _)] = pieces
         await send(_head(body, False), _piece(body, False))
         return
-    pieces = _encode(fields, output)
     body, more = await session.write(pieces.__next__)
     await send(_head(body, more))
     await send(_piece(body, more))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import json
 import re
 from collections.abc import Collection
@@ -16,7 +17,8 @@ from ...core.program import Program
 from ...core.quota import QUOTA_FIELDS, Quota, stricter
 from ...core.result import Result
 
-REQUEST_FIELDS = ("source", "input", "dialect", "seed", "quota")
+REQUEST_FIELDS = ("source", "input", "dialect", "seed", "quota", "encoding")
+_ENCODINGS = ("utf-8", "base64")
 # The limits that a client may lower. `rate` is left out, as a slower program holds its slot for longer.
 _CLIENT_LIMITS = tuple(name for name in QUOTA_FIELDS if name != "rate")
 _ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
@@ -41,6 +43,7 @@ class Rules:
     max_cells: int
     client_time: float
     origins: frozenset[str]
+    program: Program | None = None  # the owner's, which every request then runs
 
     @property
     def max_backlog(self) -> int:
@@ -60,22 +63,33 @@ class RunRequest:
     input: bytes
     quota: Quota
     seed: int | None
+    is_base64: bool
 
 
 def read_run_request(request: dict[str, Any], rules: Rules) -> RunRequest:
-    if "source" not in request:
-        raise Refusal(400, 'the request has no "source"; put the text of the program there')
-    source, data = text_field(request, "source"), text_field(request, "input")
     try:
-        dialect = _read_dialect(request["dialect"], rules.dialect) if "dialect" in request else rules.dialect
+        is_base64 = check_choice("encoding", request.get("encoding", "utf-8"), _ENCODINGS) == "base64"
+        data = input_field(request, is_base64)
         quota = _read_quota(request["quota"], rules.quota) if "quota" in request else rules.quota
         seed = _read_seed(request["seed"]) if "seed" in request else rules.seed
-        program = Program(source, dialect, max_cells=rules.max_cells)
+        program = _read_program(request, rules)
     except SourceError as error:
         raise Refusal(413, str(error).replace(" or raise max_cells", "")) from None
     except (TypeError, ValueError) as error:
         raise Refusal(400, str(error)) from None
-    return RunRequest(program, data, quota, seed)
+    return RunRequest(program, data, quota, seed, is_base64)
+
+
+def _read_program(request: dict[str, Any], rules: Rules) -> Program:
+    if rules.program is not None:
+        for name in ("source", "dialect", "watch"):
+            if name in request:
+                raise Refusal(400, f'this server runs a program of its own; leave out "{name}"')
+        return rules.program
+    if "source" not in request:
+        raise Refusal(400, 'the request has no "source"; put the text of the program there')
+    dialect = _read_dialect(request["dialect"], rules.dialect) if "dialect" in request else rules.dialect
+    return Program(_text_field(request, "source"), dialect, max_cells=rules.max_cells)
 
 
 def _read_quota(value: object, most: Quota) -> Quota:
@@ -114,7 +128,17 @@ def read_object(body: str | bytes, allowed: Collection[str]) -> dict[str, Any]:
     }
 
 
-def text_field(message: dict[str, Any], name: str) -> bytes:
+def input_field(message: dict[str, Any], is_base64: bool) -> bytes:
+    data = _text_field(message, "input")
+    try:
+        return base64.b64decode(data, validate=True) if is_base64 else data
+    except ValueError:
+        raise Refusal(
+            400, "input is not valid base64; use A-Z, a-z, 0-9, + and /, padded with =, and no white space"
+        ) from None
+
+
+def _text_field(message: dict[str, Any], name: str) -> bytes:
     if not isinstance(text := message.get(name, ""), str):
         raise Refusal(400, f"{name} must be a string, not {type(text).__name__}")
     try:
@@ -144,16 +168,20 @@ def _check_object(name: str, value: object, allowed: Collection[str]) -> dict[st
     return value
 
 
-def describe(result: Result) -> dict[str, Any]:
-    """The JSON fields of a result, except for its output."""
+def describe(result: Result, rules: Rules) -> dict[str, Any]:
+    """The JSON fields of a result, except for its output.
+
+    Warnings, hints and the position tell of the source, so a client gets them only for its own program.
+    """
+    is_own = rules.program is None
     return {
         "status": result.status,
         "reason": result.reason,
         "steps": result.steps,
-        "warnings": result.warnings,
+        "warnings": result.warnings if is_own else (),
         "seed": str(result.seed),  # JavaScript would round a number
-        "position": result.position,
-        "hints": describe_hints(result.hints),
+        "position": result.position if is_own else None,
+        "hints": describe_hints(result.hints) if is_own else [],
     }
 
 

@@ -51,21 +51,22 @@ class View:
 
     def __init__(self, state: State) -> None:
         self._state, self._cells = state, state.layout.cells
-        self._shown: tuple[int, Status] | None = None
+        self._shown: tuple[int, int, Status] | None = None
         # The search for changes resumes here, so that cells that keep changing cannot hide later ones.
         self._next_block = 0
         self.is_behind = False  # more cells had changed than the last update could hold
 
     def is_stale(self, status: Status) -> bool:
-        return self.is_behind or self._shown != (self._state.steps, status)
+        return self.is_behind or self._shown != (self._state.steps, self._state.input.consumed, status)
 
     def update(self, status: Status) -> dict[str, Any]:
         state = self._state
-        self._shown = state.steps, status
+        self._shown = state.steps, state.input.consumed, status
         _, direction, quoting = unpack(state.pc)
         return {
             "status": status,
             "steps": state.steps,
+            "input_read": state.input.consumed,
             "position": state.position,
             "direction": DIRECTION_NAMES[direction],
             "string_mode": quoting,

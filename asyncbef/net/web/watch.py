@@ -1,48 +1,26 @@
-"""Letting a WebSocket client watch its program, and pause, step or slow it."""
+"""Letting a WebSocket client watch its program, and pause, step or slow it, or stop it at breakpoints."""
 
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple
 
 import anyio
 
-from ...core.checks import check_int, check_number
+from ...core.counter import QUOTING
+from ...core.instructions import SPACE
 from ...core.status import Status
 from ...host.jobs.job import Job
 from ...host.jobs.phases import ENDED, INPUT
 from ...host.scheduling.wakeup import Wakeup
-from .request import Refusal, flag_field, to_json
+from .controls import Controls
+from .request import to_json
 from .service import Session
 from .view import View, describe_playfield
 
-CONTROLS = ("pause", "step", "speed")
 # The least seconds between two views, and the seconds between checks of a paused or waiting program.
 FRAME, _IDLE_SECONDS = 0.05, 1.0
 # After the program ends, at most this many more views are sent, to deliver the remaining changed cells.
 _LAST_FRAMES = 8
-_MAX_SPEED = 10**9
-
-
-class Controls(NamedTuple):
-    """The pause, step and speed fields of one message. `None` leaves a setting as it is."""
-
-    pause: bool | None = None
-    step: int | None = None
-    speed: float | None = None
-
-
-def read_controls(message: dict[str, Any], watching: bool) -> Controls:
-    if not watching and not message.keys().isdisjoint(CONTROLS):
-        raise Refusal(400, 'pause, step and speed need "watch": true in the start request')
-    try:
-        return Controls(
-            flag_field(message, "pause") if "pause" in message else None,
-            check_int("step", message["step"], least=1) if "step" in message else None,
-            min(check_number("speed", message["speed"]), _MAX_SPEED) if "speed" in message else None,
-        )
-    except (TypeError, ValueError) as error:
-        raise Refusal(400, str(error)) from None
 
 
 class Watcher:
@@ -54,6 +32,9 @@ class Watcher:
         self._job, self._visit, self._send = job, session, send
         self._paused, self._speed = False, 0.0  # in steps a second; 0 is full speed
         self._goal = 0  # while it is paused, the step that it has been asked to reach
+        self._cells_left = 0  # how many cells that are not blank it is to reach after that step
+        self._breakpoints: frozenset[tuple[int, int]] = frozenset()
+        self._breaks_from = 0  # breakpoints are ignored before this step
         self._step_fraction = 0.0  # carried over to the next frame, at a set speed
         self._woken = False
         self._changed = Wakeup()
@@ -64,15 +45,52 @@ class Watcher:
         steps = self._job.state.steps
         if controls.speed is not None:
             self._speed = controls.speed
+        if controls.breakpoints is not None:
+            self._breakpoints = controls.breakpoints
+        if self._paused and self._job.paused:
+            self._breaks_from = steps + 1  # going on will leave the cell that it is at
         if controls.pause is not None:
-            self._paused, self._goal = controls.pause, steps
+            self._breaks_from = min(self._breaks_from, steps + 1)
+            self._paused, self._goal, self._cells_left = controls.pause, steps, 0
         if controls.step is not None:
-            self._paused, self._goal = True, max(self._goal, steps) + controls.step
+            self._add_steps(controls.step, controls)
+        # Checking each step is slow, so it is done only while something could stop the program.
+        ignores_all = self._paused and self._goal <= self._breaks_from
+        is_checked = self._cells_left or (self._breakpoints and not ignores_all)
+        self._job.driver.trace(self._pause_if_due if is_checked else None)
         if self._paused:
-            self._job.run_for(self._goal - steps)
+            self._job.run_for(None if self._cells_left else self._goal - steps)
         elif controls != Controls():
             self._job.run_for(0 if self._speed else None)
         self.wake()
+
+    def _add_steps(self, count: int, controls: Controls) -> None:
+        steps = self._job.state.steps
+        if not self._paused:
+            self._breaks_from = steps + 1
+        self._paused, self._goal = True, max(self._goal, steps)
+        if controls.skip_blanks:
+            self._cells_left += count
+        else:
+            self._goal += count
+        if controls.ignore_breakpoints:
+            self._breaks_from = self._goal
+
+    def _pause_if_due(self) -> bool:
+        """The driver calls this in the program's turn, before each step. Return whether it paused."""
+        state = self._job.state
+        is_due = state.steps >= self._breaks_from and state.position in self._breakpoints
+        if self._cells_left and state.steps > self._goal:
+            is_blank = state.cells[state.pc >> 3] == SPACE and not state.pc & QUOTING
+            # More blanks in a row than the playfield's longer side means a path that has nothing else.
+            if not is_blank or state.steps - self._goal > max(state.width, state.height):
+                self._goal, self._cells_left = state.steps, self._cells_left - 1
+                is_due = is_due or not self._cells_left
+        if is_due:
+            self._paused, self._goal, self._cells_left = True, state.steps, 0
+            self._job.set_paused(True)
+            self.wake()
+        return is_due
 
     def wake(self) -> None:
         self._woken = True

@@ -14,6 +14,7 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from ...host.jobs.job import Job
 from ...host.jobs.waiting import until_ended
 from .backlog import Backlog
+from .controls import CONTROLS, Controls, read_controls
 from .origins import check_origin
 from .request import (
     REQUEST_FIELDS,
@@ -22,12 +23,12 @@ from .request import (
     RunRequest,
     describe,
     flag_field,
+    input_field,
     read_object,
     read_run_request,
-    text_field,
 )
 from .service import QUICK_SIZE, Service, Session
-from .watch import CONTROLS, Controls, Watcher, read_controls
+from .watch import Watcher
 
 _NORMAL, _POLICY_VIOLATION = 1000, 1008
 _CLOSE_CODES = {413: 1009, 429: 1013, 503: 1013}
@@ -72,9 +73,9 @@ async def _converse(service: Service, socket: WebSocket) -> dict[str, Any]:
 def _read_start(message: str | bytes, rules: Rules) -> tuple[RunRequest, Controls | None]:
     """The controls are `None` unless the client wants to watch."""
     request = read_object(message, (*REQUEST_FIELDS, "watch", *CONTROLS))
-    watching = flag_field(request, "watch")
+    run_request, watching = read_run_request(request, rules), flag_field(request, "watch")
     controls = read_controls(request, watching)
-    return read_run_request(request, rules), controls if watching else None
+    return run_request, controls if watching else None
 
 
 class _Conversation:
@@ -95,7 +96,7 @@ class _Conversation:
                 if controls is not None:
                     self._watcher = Watcher(job, session, self._socket.send_text, controls)
                 async with anyio.create_task_group() as tasks:
-                    tasks.start_soon(self._listen)
+                    tasks.start_soon(self._listen, run_request.is_base64)
                     await (until_ended(job) if self._watcher is None else self._watch(self._watcher, job))
                     tasks.cancel_scope.cancel()
                 if self._interruptions:
@@ -104,7 +105,7 @@ class _Conversation:
         finally:
             self._watcher = None
             backlog.clear()
-        return {**describe(result), "output": ""}
+        return {**describe(result, session.rules), "output": ""}
 
     async def _watch(self, watcher: Watcher, job: Job) -> None:
         async def set_deadline() -> None:
@@ -117,16 +118,16 @@ class _Conversation:
                 tasks.start_soon(set_deadline)
                 await watcher.report_until_ended()
 
-    async def _listen(self) -> None:
+    async def _listen(self, is_base64: bool) -> None:
         try:
             while True:
-                await self._handle_message(await _receive(self._socket, self._visit.rules))
+                await self._handle_message(await _receive(self._socket, self._visit.rules), is_base64)
                 await checkpoint()  # a flood of queued messages must not hold the loop
         except (Refusal, WebSocketDisconnect) as error:
             self._interruptions.append(error)
             self._visit.cancel()
 
-    async def _handle_message(self, message: str | bytes) -> None:
+    async def _handle_message(self, message: str | bytes, is_base64: bool) -> None:
         controls = Controls()
         if isinstance(message, bytes):
             self._backlog.add(message, False)
@@ -136,7 +137,7 @@ class _Conversation:
                 parse() if _size_of(message) <= QUICK_SIZE else await self._visit.read(parse, len(message))
             )
             controls = read_controls(fields, self._watcher is not None)
-            self._backlog.add(text_field(fields, "input"), flag_field(fields, "eof"))
+            self._backlog.add(input_field(fields, is_base64), flag_field(fields, "eof"))
         if self._watcher is not None:
             self._watcher.control(controls)
 

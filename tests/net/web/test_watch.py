@@ -119,7 +119,12 @@ def test_views_are_bounded_in_rate_and_size(watching):
 
 
 @pytest.mark.parametrize(
-    ("limits", "controls"), [({"wall_time": 0.1}, {"pause": True}), ({"steps": 5}, {"step": 9})]
+    ("limits", "controls"),
+    [
+        ({"wall_time": 0.1}, {"pause": True}),
+        ({"steps": 5}, {"step": 9}),
+        ({"cpu_time": 0.02}, {"breakpoints": [[9, 9]]}),
+    ],
 )
 def test_watching_stays_within_the_quotas(watching, limits, controls):
     with watching(SPIN, Quota(**limits), **controls) as client:
@@ -133,8 +138,73 @@ def test_watching_stays_within_the_quotas(watching, limits, controls):
         ({"watch": False, "pause": True}, '"watch": true'),
         ({"step": 0}, "step must be"),
         ({"speed": -1}, "speed must be"),
+        ({"breakpoints": [1, 2]}, "[x, y] pairs"),
+        ({"breakpoints": [[1, "2"]]}, "y must be"),
+        ({"breakpoints": [[0, 0]] * 257}, "at most 256"),
+        ({"skip_blanks": True}, 'needs "step"'),
+        ({"step": 1, "skip_blanks": True, "ignore_breakpoints": True}, "leave one out"),
     ],
 )
 def test_a_bad_control_is_told_why(watching, fields, words):
     with watching(SPIN, **fields) as client:
         assert words in client.last()["error"]
+
+
+def paused_after(client, steps):
+    return client.until(lambda view: view.get("status") == "paused" and view["steps"] > steps)
+
+
+@pytest.mark.parametrize("controls", [{"speed": 0}, {"speed": 1000}, {"step": 10**6}])
+def test_a_breakpoint_pauses_before_its_cell_on_each_lap(watching, controls):
+    with watching("1.", breakpoints=[[1, 0], [81, 0]], **controls) as client:
+        seen = paused_after(client, 0)
+        assert (seen["steps"], seen["position"], seen["stack"], client.output) == (1, [1, 0], ["1"], b"")
+        client.send({"pause": False, **controls})
+        assert (paused_after(client, 1)["steps"], client.output) == (81, b"1 ")
+
+
+def test_breakpoints_are_replaced_and_leave_the_result_exact(watching):
+    with watching("&1+.@", breakpoints=[[0, 0], [1, 0]]) as client:
+        assert paused_after(client, -1)["steps"] == 0
+        client.send({"pause": False})
+        client.until(lambda view: view["status"] == "needs_input")
+        client.send({"breakpoints": [[0, 0], [3, 0]], "input": "41 and more"})
+        seen = paused_after(client, 0)
+        assert (seen["steps"], seen["input_read"]) == (3, 2)
+        client.send({"breakpoints": [], "pause": False})
+        assert (client.last()["steps"], client.output) == (5, b"42 ")
+
+
+def test_a_breakpoint_stops_compiled_code(watching):
+    with watching(">1+v\n^  <", Quota(wall_time=30)) as client:
+        steps = client.until(lambda view: view.get("steps", 0) > 10**6)["steps"]
+        client.send({"breakpoints": [[2, 0]]})
+        seen = paused_after(client, steps)
+        assert (seen["steps"] % 8, seen["stack"]) == (2, [str(seen["steps"] // 8), "1"])
+
+
+def test_many_steps_can_ignore_breakpoints_at_full_speed(watching):
+    # So many steps would pass the default `cpu_time` if each were checked.
+    with watching(">1+v\n^  <", step=8 * 10**6, ignore_breakpoints=True, breakpoints=[[2, 0]]) as client:
+        seen = paused_after(client, 0)
+        assert (seen["steps"], seen["stack"]) == (8 * 10**6, [str(10**6)])
+        client.send({"pause": False})
+        assert paused_after(client, 8 * 10**6)["steps"] == 8 * 10**6 + 2
+
+
+@pytest.mark.parametrize(
+    ("source", "stops"), [("<@.1", [77, 78, 79]), ('"  "  @', [1, 2, 3, 6]), ("", [81, 162])]
+)
+def test_stepping_past_blanks(watching, source, stops):
+    with watching(source, pause=True) as client:
+        for before, after in zip([0, *stops], stops, strict=False):
+            client.send({"step": 1, "skip_blanks": True})
+            assert paused_after(client, before)["steps"] == after
+
+
+def test_steps_past_blanks_add_up_and_stop_at_a_breakpoint(watching):
+    with watching("~ 1 2  3@", step=1, skip_blanks=True, breakpoints=[[6, 0]]) as client:
+        client.send({"step": 1, "skip_blanks": True, "input": "x"})
+        assert paused_after(client, 0)["steps"] == 4
+        client.send({"step": 1, "skip_blanks": True})
+        assert paused_after(client, 4)["steps"] == 6
