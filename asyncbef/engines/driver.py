@@ -26,7 +26,7 @@ from ..core.program import Program
 from ..core.state import State
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, RUNNING, Status
 from .cache import ProgramCode
-from .generated import run_generated
+from .generated import carry_on, run_generated
 from .linker import Linker
 from .native.runner import NativeRunner
 from .native.unit import NativeUnit
@@ -186,30 +186,35 @@ class Driver:
         wanted = first + steps
         goal = wanted if wanted < state.step_limit else state.step_limit
         budget = goal - first
-        linker = None
         if handler is not None:
             handler.deadline, linker = deadline, self._linker
-        while budget > 0:
             # A bot's whole turn is a few steps, which choosing a tier would outweigh. So start in its
             # function.
-            if linker and state.pc in linker.functions and state.rewritten is None and not state.input.stage:
-                if run_generated(state, linker, budget if budget < _DIRECT_STEPS else _DIRECT_STEPS, handler):
+            if (
+                linker
+                and (function := linker.functions.get(state.pc))
+                and state.rewritten is None
+                and not state.input.stage
+            ):
+                fuel = budget if budget < _DIRECT_STEPS else _DIRECT_STEPS
+                onward = function(fuel, state.stack, state.cells, state, handler, first + fuel)
+                if onward is None or carry_on(state, linker, handler, onward, first + fuel):
                     self._entry_at = state.steps
                 self._generated_steps += state.steps - first
-            elif budget < self._least_budget or state.steps < self._interpret_until:
+        has_run = False
+        while state.status is RUNNING and (budget := goal - state.steps) > 0:
+            grace = _GRACE_SECONDS if state.steps - first < _GRACE_STEPS else 0
+            if has_run and perf_counter() >= deadline + grace:
+                return
+            if budget < self._least_budget or state.steps < self._interpret_until:
                 most = _INTERPRETER_ROUND_STEPS
                 interpret(state, budget if budget < most else most, handler)
             else:
                 self._round(budget, deadline, handler)
-            if state.status is not RUNNING:
-                if state.status is TURN_OVER:
-                    state.status = RUNNING
-                return
-            linker, budget = None, goal - state.steps
-            grace = _GRACE_SECONDS if state.steps - first < _GRACE_STEPS else 0
-            if budget and perf_counter() >= deadline + grace:
-                return
-        if wanted > goal:  # it was the quota that ran out, not `steps`
+            has_run = True
+        if state.status is TURN_OVER:
+            state.status = RUNNING
+        elif wanted > goal and state.status is RUNNING:  # it was the quota that ran out, not `steps`
             state.stop(Status.QUOTA_EXCEEDED, "steps")
 
     def _round(self, budget: int, deadline: float, handler: CallHandler | None) -> None:

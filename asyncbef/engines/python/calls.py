@@ -42,7 +42,7 @@ def write_call(call: ir.Call, code: Calculator, held: list[Operand], steps: int)
     texts = [code.exact(value).text for value in held]
     arguments = "".join(f", {text}" for text in texts[len(texts) - call.pops :])
     push(texts, code)
-    code.line(f"state.pc = {call.pc}; state.steps = goal - fuel + {steps}")
+    code.line(f"state.pc = {call.pc}; state.steps = goal - (fuel - {steps})")
     code.line(f"state.status = NEEDS_CALL; state.call = {call.op}")
     code.line(f"try: answer = functions[{call.op}](job.process{arguments})")
     code.line("except BaseException as error: return handler.fail(error)")

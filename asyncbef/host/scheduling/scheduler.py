@@ -178,6 +178,7 @@ class Scheduler:
     def _take_turns(self) -> None:
         queue = self.queue
         pick, end_turn, helpers = queue.pick, queue.end_turn, self._helpers
+        is_fair = not queue.ticked  # a tick keeps no account of time, and its turns are many and short
         started = perf_counter()
         end = started + queue.burst
         try:
@@ -188,7 +189,8 @@ class Scheduler:
                     break
                 self.current = item
                 ended = item.take_turn(queue.steps, queue.seconds, started)
-                end_turn(item, ended - started)
+                if is_fair:
+                    end_turn(item, ended - started)
                 if ended >= end:
                     break
                 started = ended
