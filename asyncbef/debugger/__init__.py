@@ -1,1 +1,1 @@
-"""The terminal debugger. It uses the public `Machine` alone, and needs the `debug` extra."""
+"""The terminal debugger. It needs the `debug` extra."""

@@ -12,14 +12,17 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
 from textual.widgets import Static
 
+from ..replay import Change, describe
 from .glyphs import KINDS, glyph, plain
 from .input_line import InputLine
+from .live import describe_answer
 from .playfield import ARROWS, BREAKPOINT, CHANGED, Playfield
-from .session import Session, Transcript, describe_answer
+from .session import Session, Transcript
 
 SPEEDS = (1, 2, 5, 10, 20, 50, 100, 500, 2_000, 10_000, 100_000)
 _FRAME = 1 / 30
 _SHOWN_VALUES, _SHOWN_LINES, _SHOWN_BYTES = 50, 200, 8000
+_LONGEST_LINE = 500
 _ECHO = "bold #66d9ef"
 _KEYS = (
     ("s", "step"),
@@ -43,12 +46,13 @@ class Debugger(App[None]):
     * { scrollbar-size: 1 1; }
     #status, #legend, #keys { height: 1; text-wrap: nowrap; text-overflow: ellipsis; }
     #hints { height: auto; max-height: 4; padding: 0 1; color: $warning; }
+    #ending { height: auto; max-height: 3; padding: 0 1; text-style: bold; }
     #status, #keys { background: $panel; }
     /* With no bar at its side, all 80 columns of a classic playfield fit. */
     Playfield { height: 1fr; overflow: auto auto; scrollbar-size-vertical: 0; }
     #panes { height: 30%; min-height: 6; }
     VerticalScroll { border: round $primary; }
-    #stack-pane { width: 28; }
+    #stack-pane { width: 26; }
     Input, Input:focus { border: none; height: 1; padding: 0 1; }
     """
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -74,15 +78,20 @@ class Debugger(App[None]):
         super().__init__()
         self.session, self.speed = session, speed or SPEEDS[3]
         self.running = self.flat_out = False
-        self._unicode, self._file = session.unicode, name
+        self._file = name
         self._reword = reword
         self._shown: Transcript | None = None
+        self._shown_changes: list[Change] = []
         self._owed = self._last_frame = 0.0
-        self.playfield = Playfield(session, self._unicode)
-        self._input = InputLine(select_on_focus=False)
-        panels = "status", "legend", "hints", "output", "stack", "keys"
+        self.playfield = Playfield(session)
+        self._input = InputLine(select_on_focus=False, disabled=session.live is None)
+        self._input.display = session.live is not None
+        panels = "status", "legend", "ending", "hints", "output", "changes", "stack", "keys"
         self._texts = {panel: Static(id=panel, markup=False) for panel in panels}
         self._output_pane = VerticalScroll(self._texts["output"], can_focus=False)
+        self._changes_pane = VerticalScroll(self._texts["changes"], can_focus=False)
+        self._changes_pane.border_title = "calls and events"
+        self._changes_pane.display = session.shows_changes
         self._stack_pane = VerticalScroll(self._texts["stack"], id="stack-pane", can_focus=False)
         self._stack_pane.border_subtitle = "top first"
         for warning in session.warnings:
@@ -92,8 +101,9 @@ class Debugger(App[None]):
         yield self._texts["status"]
         yield self.playfield
         yield self._texts["legend"]
+        yield self._texts["ending"]
         yield self._texts["hints"]
-        yield Horizontal(self._output_pane, self._stack_pane, id="panes")
+        yield Horizontal(self._output_pane, self._changes_pane, self._stack_pane, id="panes")
         yield self._input
         yield self._texts["keys"]
 
@@ -132,8 +142,11 @@ class Debugger(App[None]):
         self.session.breakpoints ^= {self.playfield.cursor}
         self._draw()
 
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        return self.session.live is not None or action not in ("type", "end_input")
+
     def action_type(self) -> None:
-        self._input.summon()
+        self.screen.set_focus(self._input)
 
     def action_look(self) -> None:
         self.playfield.focus()
@@ -142,7 +155,7 @@ class Debugger(App[None]):
         if self.session.question is not None:
             self.notify("Answer the call first, or press Esc.", severity="warning")
             return
-        self.session.type(self._input.take().encode(errors="replace"))
+        self._send(self._input.take().encode(errors="replace"))
         self._send(None)
         self.playfield.focus()
 
@@ -157,10 +170,10 @@ class Debugger(App[None]):
                 self.notify(str(error), severity="warning", markup=False)
                 return
             at_breakpoint = self.session.machine.position in self.session.breakpoints
-            self._set_running(self.running and not at_breakpoint and not self.session.machine.status.done)
+            self._set_running(self.running and not at_breakpoint and not self.session.is_over)
             self._follow()
         else:
-            if self.session.input_ended:
+            if self.session.live and self.session.live.input_ended:
                 self.notify("The input has been ended. Press x to restart.", severity="warning")
             self._send(event.text.encode(errors="replace"))
         if not self.running:  # a running program is likely to ask again
@@ -168,15 +181,17 @@ class Debugger(App[None]):
 
     def on_descendant_focus(self) -> None:
         keys = _TYPING_KEYS if self.focused is self._input else _KEYS
+        shown = [(key, does) for key, does in keys if self.session.live or key != "i"]
         self._texts["keys"].update(
-            Text(" ").join(Text.assemble((key, "bold #fd971f"), f" {does}") for key, does in keys)
+            Text(" ").join(Text.assemble((key, "bold #fd971f"), f" {does}") for key, does in shown)
         )
 
     def on_playfield_cursor_moved(self) -> None:
         self._draw()
 
     def _send(self, data: bytes | None) -> None:
-        self.session.type(data)
+        assert self.session.live is not None
+        self.session.live.type(data)
         self._set_running(self.running)
         self._draw()
 
@@ -195,7 +210,7 @@ class Debugger(App[None]):
         self._owed += min(now - self._last_frame, 1) * self.speed
         steps, self._owed, self._last_frame = int(self._owed), self._owed % 1, now
         at_breakpoint = self.session.run(None if self.flat_out else steps, _FRAME * 0.8)
-        if at_breakpoint or self.session.machine.status.done:
+        if at_breakpoint or self.session.is_over:
             self._set_running(False)
             self.playfield.focus()
         elif self.session.waiting:
@@ -204,7 +219,7 @@ class Debugger(App[None]):
 
     def _follow(self) -> None:
         if self.session.waiting:
-            self._input.offer()
+            self.action_type()
         self.playfield.follow(self.session.machine.position)
         self._draw()
 
@@ -220,6 +235,12 @@ class Debugger(App[None]):
             self._shown = session.transcript
             texts["output"].update(_show_transcript(session.transcript))
             self._output_pane.scroll_end(animate=False)
+        if (changes := list(session.changes)) != self._shown_changes and session.shows_changes:
+            self._shown_changes = changes
+            texts["changes"].update("\n".join(_one_line(f"{one.step:,} {describe(one)}") for one in changes))
+            self._changes_pane.scroll_end(animate=False)
+        texts["ending"].update(_one_line(session.ending or ""))
+        texts["ending"].display = session.ending is not None
         hints = [f"hint: {self._reword(hint.message)}" for hint in session.hints]
         texts["hints"].update("\n".join(hints))
         texts["hints"].display = bool(hints)
@@ -229,17 +250,15 @@ class Debugger(App[None]):
     def _prompt(self) -> str:
         if (call := self.session.question) is None:
             return "the program's input"
-        return (
-            f"the answer to {call.name}: {describe_answer(call)}" if call.pushes else "press Enter to go on"
-        )
+        return f"the answer to {call.name}: {describe_answer(call)}"
 
     def _character(self, value: int) -> str:
-        return glyph(value, self._unicode) if value > 32 else ""
+        return glyph(value, self.session.unicode) if value > 32 else ""
 
     def _status(self) -> str:
         session, machine = self.session, self.session.machine
-        if machine.status.done:
-            state = machine.status + (f": {machine.reason}" if machine.reason else "")
+        if session.is_over:
+            state = session.final_status
         elif session.question is not None and machine.call is not None:
             state = plain(f"calls {machine.call.name}({', '.join(map(repr, machine.call.args))})")
         elif session.waiting:
@@ -261,6 +280,10 @@ class Debugger(App[None]):
                 Text("break", BREAKPOINT),
             ]
         )
+
+
+def _one_line(text: str) -> str:
+    return plain(text[:_LONGEST_LINE].replace("\n", " ")) + "…" * (len(text) > _LONGEST_LINE)
 
 
 def _show_transcript(transcript: Transcript) -> Text:

@@ -21,35 +21,17 @@ class InputLine(Input):
 
         text: str
 
-    # True just after the field has taken the focus by itself. A user may still press `i` to focus it, and
-    # that key must not become input.
-    _expects_i = False
-
-    def offer(self) -> None:
-        """Take the focus without being asked."""
-        if self.screen.focused is not self:
-            self._expects_i = True
-            self.screen.set_focus(self)
-
-    def summon(self) -> None:
-        self._expects_i = False
-        self.screen.set_focus(self)
-
     def take(self) -> str:
         text, self.value = self.value, ""
         return text
 
     def on_key(self, event: events.Key) -> None:
-        expected, self._expects_i = self._expects_i, False
-        if expected and event.key == "i":
-            event.prevent_default().stop()
-        elif event.key in ("enter", "ctrl+j"):
+        if event.key in ("enter", "ctrl+j"):
             event.prevent_default().stop()
             self.post_message(self.Sent(self.take() + "\n"))
 
     def on_paste(self, event: events.Paste) -> None:
         event.prevent_default().stop()
-        self._expects_i = False
         lines, newline, rest = event.text.replace("\r\n", "\n").replace("\r", "\n").rpartition("\n")
         if newline:
             self.post_message(self.Sent(self.take() + lines + newline))

@@ -38,11 +38,14 @@ class Playfield(ScrollView, can_focus=True):
     class CursorMoved(Message):
         """The message that the cursor is on another cell."""
 
-    def __init__(self, session: Session, unicode: bool) -> None:
+    def __init__(self, session: Session) -> None:
         super().__init__()
-        self._session, self._unicode = session, unicode
+        self._session = session
         self.cursor = (0, 0)
-        self.virtual_size = Size(session.machine.width, session.machine.height)
+        self._fit()
+
+    def _fit(self) -> None:
+        self.virtual_size = Size(self._session.machine.width, self._session.machine.height)
 
     def show(self, position: tuple[int, int]) -> None:
         self.scroll_to_region(
@@ -52,9 +55,14 @@ class Playfield(ScrollView, can_focus=True):
 
     def follow(self, counter: tuple[int, int]) -> None:
         """Scroll to the counter, and bring the cursor there if it would be left out of sight."""
+        self._fit()  # a recorded program may have been replaced
         self.show(counter)
         if not Region(*self.scroll_offset, *self.size).contains(*self.cursor):
             self.cursor = counter
+
+    def on_resize(self) -> None:
+        """A hint or an ending that appears takes rows from this view, and must not hide the counter."""
+        self.follow(self._session.machine.position)
 
     def action_move(self, dx: int, dy: int) -> None:
         self._put_cursor(self.cursor[0] + dx, self.cursor[1] + dy)
@@ -71,7 +79,7 @@ class Playfield(ScrollView, can_focus=True):
 
     def render_line(self, y: int) -> Strip:
         left, top = self.scroll_offset
-        width, height = self.virtual_size
+        width, height = self._session.machine.width, self._session.machine.height
         columns = range(left, min(left + self.size.width, width)) if top + y < height else ()
         strip = Strip([self._cell(x, top + y) for x in columns])
         return strip.simplify().extend_cell_length(self.size.width, self.rich_style)
@@ -79,7 +87,7 @@ class Playfield(ScrollView, can_focus=True):
     def _cell(self, x: int, y: int) -> Segment:
         session, position = self._session, (x, y)
         value = session.machine.cell(x, y)
-        char, style = glyph(value, self._unicode), self.rich_style + Style(color=colour(value))
+        char, style = glyph(value, session.unicode), self.rich_style + Style(color=colour(value))
         if position == self.cursor:
             style += CURSOR
         if session.changed(x, y):

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-import shlex
 import time
+from collections import deque
 from typing import NamedTuple
 
-from ..core.calls import Signature, kinds_of
+from ..core.calls import Signature
+from ..core.errors import SnapshotError
 from ..core.hints import Hint, hints_of
 from ..core.quota import Quota
 from ..core.status import Status
 from ..engines.choice import Engine
 from ..machine import Machine, state_of
+from ..recording import Fed, Recording
+from ..replay import Change, Happening, Mark, Replay
+from .live import LiveRun
 
 # Only so much of the output is kept, from its end.
 KEPT_OUTPUT = 32 * 1024
-_KEPT_PIECES = 400
+_KEPT_PIECES, _KEPT_CHANGES = 400, 50
 _FIRST_SPACING = 2_000
 _MAX_MARKS, _MAX_MARK_BYTES = 64, 64 * 2**20
 _CHUNK = 10_000
@@ -25,43 +29,50 @@ _CHUNK = 10_000
 Transcript = tuple[tuple[bytes, bool], ...]
 
 
-class _Mark(NamedTuple):
-    """A checkpoint to replay from: a snapshot, and how much input had been given by then."""
+class _Checkpoint(NamedTuple):
+    """A moment to replay from, with what had been shown by then."""
 
     steps: int
-    snapshot: bytes
+    mark: Mark
     transcript: Transcript
-    lines_fed: int
-    answers_given: int
+    changes: tuple[Change, ...]
 
 
 class Session:
-    """One run under the debugger. It steps back by restoring an earlier snapshot and replaying from there.
+    """A live run or a recording under the debugger.
 
-    Input and answers are remembered, and given only when asked for, so a replay gets the same ones.
+    It steps back by restoring an earlier snapshot and replaying from there.
     """
 
-    def __init__(self, start: Machine, *, quota: Quota, engine: Engine) -> None:
-        """`start` may be part of the way through its run. It is never run itself."""
-        self._quota, self._engine, self._start = quota, engine, start
-        state = state_of(start)
-        self.unicode, self.warnings, self._calls = state.dialect.unicode, state.layout.warnings, state.calls
-        self._loaded = Machine(state.program)
+    def __init__(self, start: Machine | Recording, *, quota: Quota, engine: Engine) -> None:
+        self._player = (
+            LiveRun(start, engine, quota) if isinstance(start, Machine) else Replay(start, engine, quota)
+        )
+        self.live = self._player if isinstance(self._player, LiveRun) else None
+        self.warnings = state_of(self.machine).layout.warnings
         self.breakpoints: set[tuple[int, int]] = set()
         self.restart()
 
     def restart(self) -> None:
-        """Go back to the start with the same seed, and forget the input and the answers."""
-        self._typed: list[bytes | None] = []  # None is the end of input
-        self._answers: list[tuple[int | str, ...]] = []
-        self._marks = [_Mark(self._start.steps, self._start.snapshot(), (), 0, 0)]
+        self._player.restart()
+        self._marks = [_Checkpoint(self.machine.steps, self._player.mark(), (), ())]
         self._spacing = _FIRST_SPACING
         self._restore(self._marks[0])
 
-    def _restore(self, mark: _Mark) -> None:
-        self.machine = Machine.restore(mark.snapshot, quota=self._quota, engine=self._engine)
-        _, _, self.transcript, self._lines_fed, self._answers_given = mark
-        self._record(self.machine.take_output(), False)
+    def _restore(self, checkpoint: _Checkpoint) -> None:
+        self._player.rewind(checkpoint.mark)
+        self.transcript = checkpoint.transcript
+        self.changes = deque(checkpoint.changes, _KEPT_CHANGES)  # the latest that have reached the program
+        self._damage: str | None = None
+        self.step(0)
+
+    def _note(self, happening: Happening) -> None:
+        if isinstance(happening, bytes):
+            self._record(happening, False)
+        else:
+            self.changes.append(happening)
+            if isinstance(happening, Fed) and happening.data:
+                self._record(happening.data, True)
 
     def _record(self, data: bytes, is_input: bool) -> None:
         if not data:
@@ -75,89 +86,90 @@ class Session:
         self.transcript = tuple(pieces)
 
     @property
+    def machine(self) -> Machine:
+        """The program now. Any move may make it a new object, even with another playfield."""
+        return self._player.machine
+
+    @property
+    def unicode(self) -> bool:
+        return state_of(self.machine).dialect.unicode
+
+    @property
+    def shows_changes(self) -> bool:
+        """Whether more than the user's own input can reach the program."""
+        return self.live is None or bool(state_of(self.machine).calls)
+
+    @property
+    def is_over(self) -> bool:
+        return self._damage is not None or self._player.is_over
+
+    @property
+    def ending(self) -> str | None:
+        """Why a recording can go no further, once that is so. The text is not to be trusted."""
+        player = self._player
+        return self._damage or (player.ending if isinstance(player, Replay) and player.is_over else None)
+
+    @property
+    def final_status(self) -> str:
+        """A few words on a session that `is_over`."""
+        if self._damage:
+            return "damaged"
+        player, machine = self._player, self.machine
+        end = player.recording if isinstance(player, Replay) and not machine.reason else machine
+        if not end.status.done:
+            return "end of the recording"
+        return end.status + (f": {end.reason}" if end.reason else "")
+
+    @property
     def output(self) -> bytes:
         return b"".join(text for text, is_input in self.transcript if not is_input)
 
     @property
     def hints(self) -> tuple[Hint, ...]:
-        """With no quota to end it here, a program that can never halt is told so at once."""
+        """With no quota to end it here, a live program that can never halt is told so at once."""
         state = state_of(self.machine)
-        return hints_of(state, cut_short=state.status is not Status.FAULTED)
+        return hints_of(state, cut_short=self.live is not None and state.status is not Status.FAULTED)
 
     @property
     def question(self) -> Signature | None:
-        """The host call that the program waits on, if it has had no answer yet."""
-        call = self.machine.call
-        return self._calls[ord(call.name)] if call and self._answers_given == len(self._answers) else None
+        return self.live.question if self.live else None
 
     def answer(self, text: str) -> None:
-        """Take the step of the `question`. Raises `ValueError` if the text does not suit it."""
-        assert self.question is not None
-        kinds = kinds_of(self.question.pushes)
-        try:
-            words = (
-                [text] if kinds == (str,) else shlex.split(text if str in kinds else text.replace(",", " "))
-            )
-            values = tuple(kind(word) for kind, word in zip(kinds, words, strict=True))
-        except ValueError:
-            raise ValueError(f"The answer must be {describe_answer(self.question)}.") from None
-        self.machine.answer(values)
-        self._answers.append(values)
-        self._answers_given += 1
-
-    @property
-    def input_ended(self) -> bool:
-        return self._typed[-1:] == [None] or state_of(self._start).input.ended
-
-    def type(self, data: bytes | None) -> None:
-        """Add input, or end it with None."""
-        if not self.input_ended:
-            self._typed.append(data)
+        """As `LiveRun.answer`."""
+        assert self.live is not None
+        self._note(self.live.answer(text))
 
     @property
     def waiting(self) -> bool:
-        """For input, or for an answer."""
-        starved = self.machine.status is Status.NEEDS_INPUT and self._lines_fed == len(self._typed)
-        return starved or self.question is not None
+        return self.live is not None and self.live.waiting
 
     def changed(self, x: int, y: int) -> bool:
-        return self.machine.cell(x, y) != self._loaded.cell(x, y)
+        state = state_of(self.machine)
+        cell = y * state.width + x
+        return state.cells[cell] != state.layout.cells[cell]
 
     def step(self, count: int = 1) -> None:
         """Go forward `count` steps, or until the program ends or waits."""
-        machine = self.machine
-        goal = machine.steps + count
-        while machine.steps < goal and not machine.status.done and not self.waiting:
-            if machine.status is Status.NEEDS_CALL:
-                machine.answer(self._answers[self._answers_given])
-                self._answers_given += 1
-            elif machine.status is Status.NEEDS_INPUT:
-                data = self._typed[self._lines_fed]
-                self._lines_fed += 1
-                if data is None:
-                    machine.feed_eof()
-                else:
-                    machine.feed(data)
-                    self._record(data, True)
-            machine.run(goal - machine.steps)
-            self._record(machine.take_output(), False)
+        if self._damage:
+            return
+        try:
+            for happening in self._player.run(count):
+                self._note(happening)
+        except SnapshotError as error:
+            self._damage = str(error)  # what came before it can still be looked at
         # A large state is marked less often, so that marking never outweighs running.
-        last = self._marks[-1]
-        if (
-            machine.steps >= last.steps + max(self._spacing, len(last.snapshot) // 2)
-            and not machine.status.done
-        ):
+        steps, (snapshot, _), _, _ = self._marks[-1]
+        if self.machine.steps >= steps + max(self._spacing, len(snapshot) // 2):
             self._mark()
 
     def run(self, steps: int | None, seconds: float) -> bool:
         """Go forward within both limits. Return True on reaching a breakpoint."""
-        machine, deadline = self.machine, time.perf_counter() + seconds
-        goal = float("inf") if steps is None else machine.steps + steps
-        while machine.steps < goal and not machine.status.done and not self.waiting:
-            before = machine.steps
+        deadline = time.perf_counter() + seconds
+        goal = float("inf") if steps is None else self.machine.steps + steps
+        while (before := self.machine.steps) < goal and not self.is_over and not self.waiting:
             # Compiled code cannot stop at a cell, so breakpoints mean going a step at a time.
             self.step(1 if self.breakpoints else int(min(goal - before, _CHUNK)))
-            if machine.position in self.breakpoints and machine.steps > before and not machine.status.done:
+            if self.machine.position in self.breakpoints and self.machine.steps > before and not self.is_over:
                 return True
             if time.perf_counter() > deadline:
                 break
@@ -166,7 +178,7 @@ class Session:
     def step_back(self) -> None:
         """Undo one step; or, after a quota or a fault, the attempt that ended the run."""
         machine = self.machine
-        goal = machine.steps if machine.reason else max(machine.steps - 1, self._start.steps)
+        goal = machine.steps if machine.reason else max(machine.steps - 1, self._marks[0].steps)
         while len(self._marks) > 1 and self._marks[-1].steps > goal:
             self._marks.pop()
         self._restore(self._marks[-1])
@@ -178,28 +190,13 @@ class Session:
 
     def _mark(self) -> None:
         marks = self._marks
-        if marks[-1].steps == self.machine.steps:
+        if marks[-1].steps == self.machine.steps or self.is_over:
             return
         marks.append(
-            _Mark(
-                self.machine.steps,
-                self.machine.snapshot(),
-                self.transcript,
-                self._lines_fed,
-                self._answers_given,
-            )
+            _Checkpoint(self.machine.steps, self._player.mark(), self.transcript, tuple(self.changes))
         )
         if len(marks) > _MAX_MARKS or (
-            len(marks) > 3 and sum(len(m.snapshot) for m in marks) > _MAX_MARK_BYTES
+            len(marks) > 3 and sum(len(m.mark[0]) for m in marks) > _MAX_MARK_BYTES
         ):
             del marks[1:-1:2]
-            self._spacing = max(self._spacing, (self.machine.steps - self._start.steps) // len(marks))
-
-
-def describe_answer(call: Signature) -> str:
-    kinds = kinds_of(call.pushes)
-    if str not in kinds:
-        return {0: "empty", 1: "a number"}.get(len(kinds), f"{len(kinds)} numbers")
-    return ", then ".join(
-        "a number" if kind is int else "text" + " in quotes" * (len(kinds) > 1) for kind in kinds
-    )
+            self._spacing = max(self._spacing, (self.machine.steps - marks[0].steps) // len(marks))

@@ -3,10 +3,11 @@ from contextlib import asynccontextmanager
 import pytest
 from textual import events
 
-from asyncbef import Machine, Program, Quota
+from asyncbef import Machine, Program, Quota, recording
 from asyncbef.debugger.app import Debugger
 from asyncbef.debugger.playfield import BREAKPOINT, CHANGED, COUNTER
 from asyncbef.debugger.session import Session
+from tests.debugger.recordings import HOSTILE, altered, damaged_half_way, record
 from tests.support import ECHO, until
 
 pytestmark = [pytest.mark.anyio, pytest.mark.parametrize("anyio_backend", ["asyncio"])]  # as Textual needs
@@ -14,10 +15,8 @@ pytestmark = [pytest.mark.anyio, pytest.mark.parametrize("anyio_backend", ["asyn
 
 @asynccontextmanager
 async def debugging(source, dialect="reference", calls=None):
-    machine = (
-        source if isinstance(source, Machine) else Machine(Program(source, dialect), seed=1, calls=calls)
-    )
-    app = Debugger(Session(machine, quota=Quota(), engine="auto"), "[b]test.bf")
+    start = Machine(Program(source, dialect), seed=1, calls=calls) if isinstance(source, str) else source
+    app = Debugger(Session(start, quota=Quota(), engine="auto"), "[b]test.bf")
     async with app.run_test(size=(80, 24)) as pilot:
         yield app, pilot
 
@@ -117,12 +116,11 @@ async def test_a_large_playfield_scrolls_with_the_counter():
         assert app.playfield.cursor[1] == 100
 
 
-@pytest.mark.parametrize("keys", ["i21", "21"])
-async def test_the_key_for_input_is_not_typed_into_a_line_that_took_the_focus(keys):
+async def test_the_input_line_takes_the_focus():
     async with debugging("&2*.@") as (app, pilot):
         await pilot.press("c")
         await until(lambda: app.session.waiting)
-        await pilot.press(*keys, "enter")
+        await pilot.press(*"21", "enter")
         await until(lambda: not app.running)
         assert app.session.transcript == ((b"21\n", True), (b"42 ", False))
         assert [line[1:3] for line in await screen(pilot) if line[1:3] in ("21", "42")] == ["21", "42"]
@@ -132,7 +130,7 @@ async def test_an_i_can_be_sent():
     async with debugging(ECHO) as (app, pilot):
         await pilot.press("i", "i", "enter", "c")
         await until(lambda: app.session.waiting)
-        await pilot.press("i", "i", "enter")
+        await pilot.press("i", "enter")
         await until(lambda: app.session.output == b"i\ni\n")
 
 
@@ -160,3 +158,36 @@ async def test_a_snapshot_opens_where_it_was_and_shows_its_hints():
         lines = await screen(pilot)
         assert ("step 3" in lines[0], app.session.output) == (True, b"1 ")
         assert any("hint: line 1, column 3: 'a' is not" in line for line in lines)
+
+
+async def test_a_call_that_pushes_nothing_is_shown_and_needs_no_answer():
+    async with debugging("7MS8M.@", calls={"M": (1, 0), "S": (0, 1)}) as (app, pilot):
+        await pilot.press(*"sss5", "enter")
+        await until(lambda: not app.session.waiting and app.focused is app.playfield)
+        await pilot.press(*"ssuuuussssss")
+        text = "\n".join(await screen(pilot))
+        assert all(line in text for line in ("halted", "2 M(7)", "3 S() -> 5", "5 M(8)"))
+        assert app.session.output == b"5 "
+
+
+async def test_a_recording_plays_to_a_breakpoint_and_to_its_ending():
+    async with debugging(recording.load(altered(await record(), ending=HOSTILE))) as (app, pilot):
+        await pilot.press("i", "ctrl+d", "right", "right", "down", "b", "c")
+        await until(lambda: not app.running)
+        assert "at a breakpoint │ step 10" in (await screen(pilot))[0]
+        await pilot.press("c")
+        await until(lambda: not app.running)
+        text = "\n".join(await screen(pilot))
+        assert all(line in text for line in ("faulted: call", "7 M(4)", "\n  F ", "[red]␛[2J· [/x]"))
+        assert "\x1b" not in text and "\x9b" not in text
+        await pilot.press("x")
+        assert (await screen(pilot))[1].startswith("7S~,  M~")
+
+
+async def test_a_recording_can_be_followed_as_far_as_its_damage():
+    async with debugging(recording.load(damaged_half_way(await record()))) as (app, pilot):
+        await pilot.press("c")
+        await until(lambda: not app.running)
+        assert any("the recording is damaged: there is no host call" in line for line in await screen(pilot))
+        await pilot.press("u")
+        assert not any("damaged" in line for line in await screen(pilot))

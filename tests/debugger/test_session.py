@@ -1,6 +1,10 @@
-from asyncbef import Machine, Quota
+import pytest
+
+from asyncbef import Machine, Quota, recording
 from asyncbef.debugger.session import Session
+from asyncbef.replay import Called
 from tests.support import observe
+from tests.test_recording import facts, match
 
 # It reads numbers, takes random turns, writes to the playfield and prints.
 BUSY = "v>&:.99pv\n>?99g1+.v\n^       <"
@@ -17,7 +21,7 @@ def view(session):
 def test_stepping_back_retraces_every_step():
     session, history = start(BUSY), []
     for number in range(300):
-        session.type(b"%d\n" % number)
+        session.live.type(b"%d\n" % number)
     session.step(1950)
     for _ in range(120):  # across a mark
         history.append(view(session))
@@ -60,9 +64,35 @@ def test_a_breakpoint_stops_each_pass_and_lets_the_run_go_on():
 def test_restart_keeps_the_seed_and_forgets_the_input():
     session = start(BUSY)
     seed = session.machine.seed
-    session.type(None)
+    session.live.type(None)
     session.step(500)
     session.restart()
     assert (session.machine.steps, session.machine.seed, session.output) == (0, seed, b"")
     session.step(100_000)
     assert session.waiting
+
+
+@pytest.mark.anyio
+async def test_a_recording_is_retraced_across_segments_and_a_replacement(monkeypatch):
+    monkeypatch.setattr(recording, "SEGMENT_BYTES", 1)
+    monkeypatch.setattr("asyncbef.debugger.session._FIRST_SPACING", 20)
+    bot, calls, output = await match("auto", ticks=250)
+    played = recording.load(bot.recording())
+    assert sum(isinstance(event, recording.Start) for event in played.events) > 3
+    session, history, changes = Session(played, quota=Quota(), engine="auto"), [], {}
+    while not session.is_over:
+        history.append((facts(session.machine), session.transcript, list(session.changes)))
+        session.step()
+        changes |= {(change.step, type(change)): change for change in session.changes}
+    assert (facts(session.machine), session.output) == (facts(bot), output)
+    assert [(*one.call, one.values) for one in changes.values() if isinstance(one, Called)] == calls
+    assert sum(isinstance(change, recording.Start) for change in changes.values()) == 1
+    for earlier in history[:-30:-1]:
+        session.step_back()
+        assert (facts(session.machine), session.transcript, list(session.changes)) == earlier
+    [swap] = (step - history[0][0][0] for step, kind in changes if kind is recording.Start)
+    session.restart()
+    session.step(swap + 15)
+    for earlier in reversed(history[swap - 15 : swap + 15]):
+        session.step_back()
+        assert (facts(session.machine), session.transcript, list(session.changes)) == earlier

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import codecs
 import os
+import time
 from dataclasses import replace
 
 import anyio
 import click
 
+from ...core.framing import RECORDING
 from ...core.quota import DEFAULT_QUOTA
 from ...core.result import Result
 from ...core.state import State
@@ -27,14 +30,15 @@ from ..shared.console import (
     read_stdin,
     report,
 )
-from ..shared.loading import STDIN, load_machine, name_inputs
+from ..shared.loading import STDIN, load_machine, name_inputs, opening, printable, warn_of_unused_limits
 from ..shared.messages import advise, describe_ending
-from ..shared.options import Settings, shared_options
+from ..shared.options import QUOTA_OPTIONS, Settings, shared_options
 from ..shared.progress import StatusLine, tracer
 
 _EXIT_STATUSES = {Status.HALTED: EXIT_HALTED, Status.QUOTA_EXCEEDED: EXIT_QUOTA}
 # A line that never ends is broken here, so that it cannot grow without limit.
 _LONGEST_LINE = 64 * 1024
+_REPLAY_STEPS = 100_000  # between two writes of a replay's output
 
 
 class _Run:
@@ -78,14 +82,18 @@ def run(
 ) -> int:
     """Run programs.
 
-    A FILE is source, or a snapshot to carry on, or - for standard input. One program reads standard input
-    and writes standard output. Several run side by side with no input, and each line of their output starts
-    with the file's name.
+    A FILE is source, a snapshot to carry on, a recording to replay, or - for standard input. One program
+    reads standard input and writes standard output. Several run side by side with no input, and each line of
+    their output starts with the file's name.
 
     Exit status: 0 halted, 1 faulted, 2 bad usage or unreadable file, 3 quota, 130 interrupted.
     """
     inputs = name_inputs(files, sources)
     several = len(inputs) > 1
+    if not several and RECORDING.marks(inputs[0][1]):
+        warn_of_unused_limits(settings, "a replay", "rate")
+        with opening(inputs[0][0], RECORDING, settings):
+            return anyio.run(_replay, inputs[0][1], settings, trace, stats)
     runs = [
         _Run(path, f"{name}: " * several, load_machine(path, data, settings), trace=trace)
         for (path, data), name in zip(inputs, _names([path for path, _ in inputs]), strict=True)
@@ -122,6 +130,55 @@ def run(
     if interrupted:
         return EXIT_INTERRUPTED
     return max(_EXIT_STATUSES.get(result.status, EXIT_FAULTED) for _, result in ended)
+
+
+async def _replay(data: bytes, settings: Settings, trace: bool, stats: bool) -> int:
+    """Print what a recorded program printed, and return the exit status of its ending."""
+    from ... import recording
+    from ...replay import Replay, describe
+
+    def watch(machine: Machine) -> None:
+        driver = unwrap(machine)[0]
+        driver.trace(tracer("", driver.state))
+
+    started = time.process_time()
+    replay = Replay(recording.load(data), settings.engine, settings.quota, watch if trace else None)
+    stdout = Stdout(lambda: None)
+    # A pipe or a file gets the exact bytes, but a recording must not control the terminal.
+    decoder = codecs.getincrementaldecoder("utf-8")("replace") if os.isatty(1) else None
+
+    async def play(steps: int) -> None:
+        for happening in replay.run(steps):
+            if not isinstance(happening, bytes):
+                if trace:
+                    report(f"{'':6} {describe(happening)}")
+            elif decoder:
+                await stdout.send(printable(decoder.decode(happening), also="\n\t").encode())
+            else:
+                await stdout.send(happening)
+
+    try:
+        await play(0)
+        while not replay.is_over:
+            await play(1 if trace else _REPLAY_STEPS)
+            await anyio.lowlevel.checkpoint()  # for Ctrl-C
+    except BrokenPipeError:
+        return EXIT_HALTED
+    except OSError as error:
+        complain(f"cannot write the output: {error.strerror}")
+        return EXIT_FAULTED
+    finally:
+        stdout.end_line()
+    machine, status = replay.machine, replay.recording.status
+    if machine.status is Status.QUOTA_EXCEEDED and machine.reason:
+        status = machine.status
+        complain(f"{replay.ending} To allow more, raise {QUOTA_OPTIONS[machine.reason][0]}.")
+    elif trace or status is not Status.HALTED:
+        complain(printable(replay.ending))
+    if stats:
+        steps, seconds = machine.steps - replay.recording.events[0].step, time.process_time() - started
+        report(f"{steps:,} steps replayed in {seconds:.4f} s of CPU time; seed {machine.seed}")
+    return _EXIT_STATUSES.get(status, EXIT_FAULTED) if status.done else EXIT_HALTED
 
 
 def _names(paths: list[str]) -> list[str]:

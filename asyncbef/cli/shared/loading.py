@@ -1,26 +1,54 @@
-"""Reading the program, or the snapshot, that a command names."""
+"""Reading the program, snapshot, saved host or recording that a command names."""
 
 from __future__ import annotations
 
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import click
 
 from ...core.checks import to_bytes
 from ...core.errors import SnapshotError, SourceError
-from ...core.framing import HOST, MACHINE
+from ...core.framing import HOST, MACHINE, RECORDING, Format
 from ...core.loader import MAX_SOURCE
 from ...core.program import Program
 from ...machine import Calls, Machine, state_of
+from .console import complain
 from .messages import advise
-from .options import Settings
+from .options import QUOTA_OPTIONS, Settings
 
 STDIN = "-"
 
 
-def is_snapshot(data: bytes) -> bool:
-    return MACHINE.marks(data) or HOST.marks(data)
+def format_of(data: bytes) -> Format | None:
+    """`None` is for source."""
+    return next((kind for kind in (MACHINE, HOST, RECORDING) if kind.marks(data)), None)
+
+
+def printable(text: str, also: str = "") -> str:
+    """Text from a file, with a `?` for each character that could act on a terminal and is not in `also`."""
+    return "".join(char if char.isprintable() or char in also else "?" for char in text)
+
+
+@contextmanager
+def opening(name: str, kind: Format, settings: Settings) -> Iterator[None]:
+    """A context for using a file that is not source, which reports damage in one line."""
+    if settings.dialect_given or settings.seed is not None:
+        raise click.ClickException(
+            f"{name} is a {kind.noun}, with its own dialect and seed; leave out those options"
+        )
+    try:
+        yield
+    except SnapshotError as error:
+        raise click.ClickException(f"cannot load {name}: {printable(str(error))}") from None
+
+
+def warn_of_unused_limits(settings: Settings, where: str, *others: str) -> None:
+    """For a program that runs in no host, and so has no limits on time."""
+    for field in "cpu_time", "wall_time", "idle_time", *others:
+        if getattr(settings.quota, field) is not None:
+            complain(f"warning: {QUOTA_OPTIONS[field][0]} has no effect in {where}")
 
 
 def read_file(path: str) -> bytes:
@@ -29,7 +57,7 @@ def read_file(path: str) -> bytes:
     try:
         with nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb") as file:
             data = file.read(MAX_SOURCE + 1)
-            return data + file.read() if is_snapshot(data) else data
+            return data + file.read() if format_of(data) else data
     except FileNotFoundError:
         problem = "there is no such file; check the path"
     except IsADirectoryError:
@@ -40,8 +68,8 @@ def read_file(path: str) -> bytes:
 
 
 def load_program(path: str, settings: Settings) -> Program:
-    if is_snapshot(data := read_file(path)):
-        raise click.ClickException(f"cannot load {path}: it is a snapshot; give the program's source")
+    if kind := format_of(data := read_file(path)):
+        raise click.ClickException(f"cannot load {path}: it is a {kind.noun}; give the program's source")
     program = _to_program(path, data, settings)
     for warning in program.warnings:
         advise("warning", path, warning)
@@ -50,21 +78,18 @@ def load_program(path: str, settings: Settings) -> Program:
 
 def load_machine(name: str, data: bytes, settings: Settings, calls: Calls | None = None) -> Machine:
     """A new run of source, or the run in a snapshot."""
-    if not is_snapshot(data):
+    if (kind := format_of(data)) is None:
         return Machine(
             _to_program(name, data, settings), seed=settings.seed, engine=settings.engine, calls=calls
         )
-    if settings.dialect_given or settings.seed is not None:
-        raise click.ClickException(
-            f"{name} is a snapshot, with its own dialect and seed; leave out those options"
-        )
-    try:
+    if kind is not MACHINE:
+        remedy = "run it alone" if kind is RECORDING else "open one of its programs with 'asyncbef debug'"
+        raise click.ClickException(f"cannot load {name}: it is a {kind.noun}; {remedy}")
+    with opening(name, kind, settings):
         machine = Machine.restore(data, engine=settings.engine)
         if calls:  # they add to the snapshot's own
             own = {call.name: call for call in state_of(machine).calls.values()}
             machine = Machine.restore(data, engine=settings.engine, calls={**own, **calls})
-    except SnapshotError as error:
-        raise click.ClickException(f"cannot load {name}: {error}") from None
     return machine
 
 
