@@ -28,6 +28,7 @@ class Start(NamedTuple):
 
     step: int
     snapshot: bytes
+    written: int
 
 
 class Fed(NamedTuple):
@@ -67,6 +68,8 @@ class Recording(NamedTuple):
     """The first is a `Start`."""
     steps: int
     """The program's steps when the recording was taken."""
+    written: int
+    """And the bytes that it had written."""
     status: Status
     reason: Reason | None
     ending: str | None
@@ -129,7 +132,14 @@ class Recorder:
         self, *, name: str, steps: int, status: Status, reason: Reason | None, ending: str | None
     ) -> bytes:
         parts = [part for segment in self._segments for part in segment]
-        header = {"name": name, "steps": steps, "status": status, "reason": reason, "ending": ending}
+        header = {
+            "name": name,
+            "steps": steps,
+            "written": self._state.written,
+            "status": status,
+            "reason": reason,
+            "ending": ending,
+        }
         text = json.dumps({**header, "sizes": list(map(len, parts))}, separators=(",", ":"))
         return RECORDING.pack([text.encode(), b"".join(parts)])
 
@@ -142,7 +152,8 @@ def load(data: bytes) -> Recording:
         parts = cut(body, [check_int("a size", size) for size in header["sizes"]])
         events: list[Event] = []
         for start, lines in zip(parts[::2], parts[1::2], strict=True):
-            events.append(Start(snapshot.load(start).steps, bytes(start)))
+            state = snapshot.load(start)
+            events.append(Start(state.steps, bytes(start), state.written))
             events += [
                 _load_event(*check_type("an event", json.loads(line), list))
                 for line in bytes(lines).splitlines()
@@ -155,6 +166,7 @@ def load(data: bytes) -> Recording:
             name=check_type("name", header["name"], str),
             events=events,
             steps=steps[-1],
+            written=check_int("written", header["written"]),
             status=Status(header["status"]),
             reason=None if reason is None else check_choice("reason", reason, get_args(Reason)),
             ending=None if ending is None else check_type("ending", ending, str),

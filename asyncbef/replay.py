@@ -10,6 +10,7 @@ from .core.framing import RECORDING
 from .core.quota import Quota
 from .core.status import NEEDS_CALL, Status
 from .engines.choice import Engine
+from .engines.reference.transfers import prompt
 from .machine import Machine, state_of
 from .recording import Answered, Event, Fed, Recording, Start, Written
 
@@ -99,6 +100,12 @@ class Replay:
             if machine.status is Status.QUOTA_EXCEEDED:
                 return
             event = events[self._next] if self._next < len(events) else None
+            # The question that `/` asks is the only output that comes before its step is taken.
+            moment = event if isinstance(event, Start) else self.recording if event is None else None
+            step = event.step if event else self.recording.steps
+            is_unasked = moment is not None and step == machine.steps and state.written < moment.written
+            if is_unasked and not state.prompted and prompt(state):
+                continue
             if event is None or event.step != machine.steps:
                 if machine.steps >= goal:
                     return

@@ -178,3 +178,20 @@ def test_a_damaged_recording_is_refused():
     for data in damaged():
         with pytest.raises(SnapshotError):
             play(data)
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize(
+    "then", [lambda bot: None, lambda bot: bot.replace("7.@"), lambda bot: bot.set_cell(2, 0, 32)]
+)
+@pytest.mark.parametrize("steps", [2, 9])
+async def test_a_question_is_replayed_only_if_it_was_asked(steps, then):
+    async with Host(ticked=True) as host:
+        bot = host.spawn("10/.@")
+        bot.record()
+        await host.tick(steps)
+        output = bot.read_nowait()
+        assert play(bot.recording())[1] == output
+        then(bot)
+        await host.tick(9)
+        assert play(bot.recording())[1] == output + bot.read_nowait()

@@ -23,10 +23,9 @@ from ..shared.loading import (
     load_machine,
     name_inputs,
     opening,
-    printable,
     warn_of_unused_limits,
 )
-from ..shared.messages import with_options
+from ..shared.messages import printable, with_options
 from ..shared.options import Settings, shared_options
 
 

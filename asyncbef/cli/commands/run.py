@@ -30,8 +30,8 @@ from ..shared.console import (
     read_stdin,
     report,
 )
-from ..shared.loading import STDIN, load_machine, name_inputs, opening, printable, warn_of_unused_limits
-from ..shared.messages import advise, describe_ending
+from ..shared.loading import STDIN, load_machine, name_inputs, opening, warn_of_unused_limits
+from ..shared.messages import advise, describe_ending, printable
 from ..shared.options import QUOTA_OPTIONS, Settings, shared_options
 from ..shared.progress import StatusLine, tracer
 

@@ -15,7 +15,7 @@ from ...core.loader import MAX_SOURCE
 from ...core.program import Program
 from ...machine import Calls, Machine, state_of
 from .console import complain
-from .messages import advise
+from .messages import advise, printable
 from .options import QUOTA_OPTIONS, Settings
 
 STDIN = "-"
@@ -24,11 +24,6 @@ STDIN = "-"
 def format_of(data: bytes) -> Format | None:
     """`None` is for source."""
     return next((kind for kind in (MACHINE, HOST, RECORDING) if kind.marks(data)), None)
-
-
-def printable(text: str, also: str = "") -> str:
-    """Text from a file, with a `?` for each character that could act on a terminal and is not in `also`."""
-    return "".join(char if char.isprintable() or char in also else "?" for char in text)
 
 
 @contextmanager

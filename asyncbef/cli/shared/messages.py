@@ -19,10 +19,14 @@ def with_options(message: str) -> str:
     return _PRESET.sub(lambda match: f"--dialect {match[1]}", message)
 
 
+def printable(text: str, also: str = "") -> str:
+    """Make text from an untrusted file safe for a terminal."""
+    return "".join(char if char.isprintable() or char in also else "?" for char in text)
+
+
 def advise(kind: str, name: str, message: str) -> None:
     # A snapshot's warnings are whatever its maker put there.
-    text = "".join(char if char.isprintable() else "?" for char in with_options(message))
-    complain(f"{kind}: {name}: {text}")
+    complain(f"{kind}: {name}: {printable(with_options(message))}")
 
 
 def describe_ending(result: Result) -> str:

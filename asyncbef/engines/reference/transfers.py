@@ -116,6 +116,14 @@ def _received(state: State, read: int | Short, default: int) -> int | None:
     return None
 
 
+def prompt(state: State) -> bool:
+    """Have the `/` under the counter ask what its result is to be, unless it has. Return whether it has."""
+    state.prompted = state.prompted or _write(
+        state, b"What do you want %d/0 to be? " % [0, 0, *state.stack[-2:]][-2]
+    )
+    return state.prompted
+
+
 def _divide_by_zero(state: State, op: int) -> int | None:
     rule = state.dialect.div_zero
     if rule == "fault":
@@ -124,7 +132,7 @@ def _divide_by_zero(state: State, op: int) -> int | None:
     if rule == "zero" or op == MODULO:
         return 0
     dividend = state.stack[-2]
-    if not state.prompted and not _write(state, b"What do you want %d/0 to be? " % dividend):
+    if not prompt(state):
         return None
     answer = _received(state, state.input.read_number(state.dialect.numbers), dividend)
     state.prompted = answer is None
