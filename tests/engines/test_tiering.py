@@ -62,9 +62,9 @@ def test_running_in_a_region_counts_as_use_of_the_cache(fresh_cache):
     rules, code = rules_for(COUNTER, "native")
     rules.start_region(code)
     rules.continue_region(code, 0, None)
-    rules.choose()
+    rules.choose(1000)
     rules_for("an older program")
-    assert rules.choose() is tiering.REGIONS
+    assert rules.choose(1000) is tiering.REGIONS
     fresh_cache.capacity = fresh_cache.size
     rules_for("a newer program")
     assert code.regions

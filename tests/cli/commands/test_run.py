@@ -25,7 +25,7 @@ def test_a_prompt_shows_before_the_read(start):
     assert (child.stdout.read(), child.wait()) == (b"42 ", 0)
 
 
-@pytest.mark.parametrize("source", ['"x",~', '"x",><', FLOOD], ids=["reading", "spinning", "writing"])
+@pytest.mark.parametrize("source", ['"x",><', FLOOD], ids=["spinning", "writing"])
 def test_ctrl_c_ends_it(start, source):
     child = start("run", "-e", source)
     assert child.stdout.read(1) == b"x"
@@ -34,6 +34,13 @@ def test_ctrl_c_ends_it(start, source):
     [hint] = child.stderr.read().strip().splitlines()
     assert hint.startswith(b"asyncbef: hint: -e: line 1, column ")
     assert b"never halts" in hint
+
+
+def test_ctrl_c_at_a_prompt_brings_no_hint(start):
+    child = start("run", "-e", '"x",~')
+    assert child.stdout.read(1) == b"x"
+    child.send_signal(signal.SIGINT)
+    assert (child.wait(30), child.stderr.read()) == (130, b"")
 
 
 def test_stats_are_given_after_ctrl_c(start):
