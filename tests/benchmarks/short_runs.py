@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import median
 
 from asyncbef.cli.shared.options import QUOTA_OPTIONS, flag_for
-from asyncbef.core.dialect import to_dialect
+from asyncbef.core.dialect import Dialect, to_dialect
 from tests.benchmarks.report import milliseconds, print_table, timed
 from tests.support import COMMAND, address_of
 
@@ -90,7 +90,7 @@ def start_ratios(checkouts, rounds=15):
 
 def command_for(case, engine):
     command = [*COMMAND, "run", str(case.path.resolve()), f"--engine={engine}", f"--seed={case.seed}"]
-    for field, value in asdict(to_dialect(case.dialect)).items():
+    for field, value in asdict(to_dialect(case.dialect)).items() - asdict(Dialect()).items():
         command.append(
             flag_for(field if value else f"no_{field}") + f"={value}" * (not isinstance(value, bool))
         )

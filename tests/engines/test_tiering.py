@@ -13,7 +13,7 @@ COUNTER = ">1+v\n^  <"
 def rules_for(source, engine="auto"):
     """The rules for a new run, and its program's code."""
     state = Machine(Program(source))._state
-    return tiering.Tiering(state, engine), tiering.cache.find(state)
+    return tiering.Tiering(state, engine, False), tiering.cache.find(state)
 
 
 def test_credit_saved_over_a_long_run_does_not_pay_for_a_burst_of_compiles():
