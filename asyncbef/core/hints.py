@@ -12,9 +12,9 @@ from .arithmetic import CELL_RANGES, to_cell
 from .calls import Signatures
 from .characters import LOOK_ALIKES, is_visible
 from .instructions import READ_CHAR, READ_NUMBER
-from .lint import CUT_OFF
+from .lint import was_cut_off
 from .loader import MAX_CELLS
-from .open_string import is_in_open_string
+from .open_string import lacks_a_quote
 from .pickling import pickled_by_name
 from .program import Program, layout_of
 from .reach import endless_path
@@ -88,24 +88,30 @@ def _hints(
     program: Program, noted: tuple[Slip, ...], pc: int | None, calls: Signatures, may_wait: bool
 ) -> tuple[Hint, ...]:
     """With a `pc`, search for an endless path from there."""
+    # A program that makes host calls, or is still running and may wait for more input, loops by design.
+    by_design = frozenset((*calls, READ_CHAR, READ_NUMBER) if may_wait else calls)
+    eof = program.dialect.eof
+    path = None if pc is None else endless_path(program, pc, by_design, reflects=eof == "reflect")
+    # On an endless path, input cannot help. Only turning back at its end can open a way out.
+    can_escape = pc is None or path is None or endless_path(program, pc, by_design, reflects=True) is None
     hints = [
         _hint(
             program,
             cast(HintCode, slips.CODES[slip.kind]),
             slip.cell % program.width,
             slip.cell // program.width,
-            _explain(program, slip, calls),
+            _explain_end(slip, eof, path is not None, can_escape)
+            if slip.kind == slips.INPUT_ENDED
+            else _explain(program, slip, calls),
         )
         for slip in sorted(noted)
     ]
-    # A program that makes host calls, or is still running and may wait for more input, loops by design.
-    by_design = frozenset((*calls, READ_CHAR, READ_NUMBER) if may_wait else calls)
-    if pc is not None and (path := endless_path(program, pc, by_design)) is not None:
+    if path is not None:
         lines = _span("line", path.rows, layout_of(program).first_line)
         where = f"{lines}, {_span('column', path.columns, 1)}"
         wrapping = ", wrapping round from one edge of the playfield to the other" * path.wraps
-        is_cut = any(CUT_OFF in warning for warning in program.warnings)
-        remedy = "some of its source was cut off, so use the 'wide' dialect" if is_cut else "steer it to an @"
+        is_cut = was_cut_off("@", program.warnings)
+        remedy = "an @ in its source was cut off, so use the 'wide' dialect" if is_cut else "steer it to an @"
         text = f"no @ can be reached, so it never halts: its path runs over {where}{wrapping}; {remedy}"
         hints.append(_hint(program, "no_halt", *path.first, text))
     return tuple(hints)
@@ -130,20 +136,33 @@ def _explain(program: Program, slip: Slip, calls: Signatures) -> str:
         return _explain_outside(program, slip.first, slip.second)
     if kind == slips.NOT_AN_INSTRUCTION:
         char = chr(value) if is_visible(value, True) else "\ufffd"
-        return _explain_character(char, is_in_open_string(program, slip.cell), calls)
-    if kind == slips.NOT_A_NUMBER:
-        found = repr(chr(value)) if is_visible(value, False) else f"the byte {value}"
-        return (
-            f"& found {found} and no number, so it gave -1 and left that unread; "
-            'separate numbers with spaces, or use numbers="skip"'
-        )
-    rules = " or ".join(f'eof="{rule}"' for rule in ("zero", "reflect") if rule != program.dialect.eof)
-    if value < slips.MANY_END_READS:
-        return f"& wanted a number, but there was no input; give the program some input, or use {rules}"
+        return _explain_character(program, slip.cell, char, calls)
+    found = repr(chr(value)) if is_visible(value, False) else f"the byte {value}"
+    return (
+        f"& found {found} and no number, so it gave -1 and left that unread; "
+        'separate numbers with spaces, or use numbers="skip"'
+    )
+
+
+def _explain_end(slip: Slip, eof: str, is_endless: bool, can_escape: bool) -> str:
+    """An endless path `can_escape` if it would have a way out under `eof="reflect"`."""
+    is_first = slip.first < slips.MANY_END_READS
+    cause = (
+        "& wanted a number, but there was no input"
+        if is_first
+        else f"it has read at the end of its input {slip.first} times"
+    )
+    if is_endless:
+        remedy = 'use eof="reflect", which turns it back there' if can_escape else "no input would end it"
+        return f"{cause}; {remedy}"
+    rules = " or ".join(f'eof="{rule}"' for rule in ("zero", "reflect") if rule != eof)
+    if is_first:
+        # Whoever chose a rule for the end of the input does not need to hear of the others.
+        return f"{cause}; give the program some input" + f", or use {rules}" * (eof == "minus_one")
     newline = "" if slip.second else "end the input with a newline, "
     return (
-        f"it has read at the end of its input {value} times, so it may be waiting for more, or for another "
-        f"sign of the end; give it more input, {newline}or use {rules}"
+        f"{cause}, so it may be waiting for more, or for another sign of the end; "
+        f"give it more input, {newline}or use {rules}"
     )
 
 
@@ -157,12 +176,12 @@ def _explain_outside(program: Program, x: int, y: int) -> str:
     return f"{cause}; use {' and '.join(sizes)}"
 
 
-def _explain_character(char: str, in_open_string: bool, calls: Signatures) -> str:
+def _explain_character(program: Program, cell: int, char: str, calls: Signatures) -> str:
     cause = f"{char!r} is not a Befunge-93 instruction, so it did nothing"
-    if in_open_string:
-        return (
-            f'{cause}; the string that it is in was not closed, and wrapped round the edge; add the closing "'
-        )
+    if lacks_a_quote(program, cell):
+        is_cut = was_cut_off('"', program.warnings)
+        remedy = "a quote was cut off, so use the 'wide' dialect" if is_cut else 'add the missing "'
+        return f"{cause}; a string on its path was not closed, so text is being run as code; {remedy}"
     if char.isascii() and ord(char.swapcase()) in calls:
         return f"{cause}; it may mean the host call {char.swapcase()}, so check the letter's case"
     if char in LOOK_ALIKES:

@@ -22,7 +22,9 @@ _VISIBLE = re.compile("[^ \n]")
 _FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")
 
-CUT_OFF = "playfield is cut off"  # a hint looks for these words
+# The warning about text that is cut off names these, if they are in it. A program keeps its warnings but not
+# its source, so that is also how a hint learns of them.
+_MISSED = {"@": "an @", '"': "a quote"}
 
 Position = tuple[int, int]  # the row and the character in it, from 0
 
@@ -40,6 +42,11 @@ def find_warnings(
         yield f"line {row + first_line}, column {column + 1}: {message}"
 
 
+def was_cut_off(char: str, warnings: Sequence[str]) -> bool:
+    """Whether the source had `char`, which is `@` or `"`, outside the playfield."""
+    return any(_MISSED[char] in warning.partition("cut off, including")[2] for warning in warnings)
+
+
 def _cut(row: bytes | str, width: int) -> str:
     """The characters of a row that are loaded whole. No other can shift a line or be mistaken for another."""
     if isinstance(row, str):
@@ -51,7 +58,11 @@ def _in_layout(
     text: str, loaded: str, rows: Sequence[bytes | str], width: int, height: int
 ) -> Iterator[tuple[Position, str]]:
     if where := _first_cut(text, rows, width, height):
-        cause = f"text outside the {width}x{height} {CUT_OFF}"
+        kept = "".join(_cut(row, width) for row in rows)
+        missed = " and ".join(name for char, name in _MISSED.items() if text.count(char) > kept.count(char))
+        cause = f"text outside the {width}x{height} playfield is cut off" + (
+            missed and f", including {missed}"
+        )
         yield where, f"{cause}; use the 'wide' dialect to load all of it"
     if match := _TAB.search(loaded):
         yield (

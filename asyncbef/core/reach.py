@@ -40,12 +40,12 @@ class Path(NamedTuple):
     wraps: bool
 
 
-def endless_path(program: Program, pc: int, others: frozenset[int]) -> Path | None:
+def endless_path(program: Program, pc: int, others: frozenset[int], *, reflects: bool) -> Path | None:
     """The path ahead of the counter, if it is certain that no `@`, no `p` and none of `others` is on it."""
     cells, width, height = layout_of(program).cells, program.width, program.height
     # Only each cell's low byte is scanned. A wider value that looks like an instruction just ends a stretch.
     low_bytes = slice(0 if sys.byteorder == "little" else cells.itemsize - 1, None, cells.itemsize)
-    rules = _rules(program.dialect.eof == "reflect", others)
+    rules = _rules(reflects, others)
     starts, seen, ends, wraps = [pc], {pc}, [], False
     for start in starts:
         index = start >> 3

@@ -27,6 +27,12 @@ CASES = [
     ('"olleH>:#$_@', "reference", "", "", "not_an_instruction", (1, 0), "was not closed"),
     ('v\n"\nk\n@', "reference", "", "", "not_an_instruction", (0, 2), "was not closed"),
     ('<@k"', "reference", "", "", "not_an_instruction", (2, 0), "was not closed"),
+    ('"ih"$$"eyb$$$@', "reference", "", "", "not_an_instruction", (1, 0), "a string on its path was not"),
+    ('"olleH$$"dlroW"$$@', "reference", "", "", "not_an_instruction", (9, 0), 'add the missing "'),
+    ('0olleH">:#$_@', "reference", "", "", "not_an_instruction", (1, 0), 'add the missing "'),
+    ('<@$$$"Hello', "reference", "", "", "not_an_instruction", (10, 0), 'add the missing "'),
+    ('"k@' + " " * 80 + '"', "reference", "", "", "not_an_instruction", (1, 0), "a quote was cut off"),
+    ("1$" + " " * 80 + "note", "reference", "", "", "no_halt", (0, 0), "steer it to an @"),
     ('>"a"k@"', "reference", "", "", "not_an_instruction", (4, 0), "Funge-98"),
     ('#"k@', "reference", "", "", "not_an_instruction", (2, 0), "Funge-98"),
     ('k@"', "reference", "", "", "not_an_instruction", (0, 0), "Funge-98"),
@@ -57,6 +63,20 @@ def test_hints_survive_slicing_and_snapshots(source, dialect, data):
         machine = Machine.restore(machine.snapshot(), quota=quota)
     expected = run_sync(program, input=data, quota=quota).hints
     assert machine.hints == Machine.restore(machine.snapshot()).hints == expected
+
+
+@pytest.mark.parametrize(
+    ("source", "eof", "data", "ending"),
+    [
+        ("~$", "minus_one", "abc\n", "100 times; no input would end it"),
+        ("~$", "reflect", "abc", "100 times; no input would end it"),
+        ("v\n>#@~v\n^  $<", "minus_one", "abc", 'use eof="reflect", which turns it back there'),
+        ("&.@", "zero", "", "give the program some input"),
+    ],
+)
+def test_an_endless_path_or_a_chosen_rule_narrows_the_remedies(source, eof, data, ending):
+    result = run_sync(Program(source, Dialect(eof=eof)), input=data, quota=Quota(steps=20_000))
+    assert result.hints[0].message.endswith(ending)
 
 
 def test_a_quit_that_is_not_one_gets_two_hints(engine):
@@ -231,7 +251,8 @@ def test_a_call_in_the_other_letter_case_is_suggested():
     ],
 )
 def test_only_remedies_that_could_help_are_named(engine, data, eof, remedies):
-    result = run_sync(Program("~$", Dialect(eof=eof)), input=data, quota=Quota(steps=20_000), engine=engine)
+    program = Program("~:*2-!#@_", Dialect(eof=eof))  # it has a way to its @, which no character takes
+    result = run_sync(program, input=data, quota=Quota(steps=20_000), engine=engine)
     assert result.hints[0].message.endswith(remedies)
 
 
