@@ -47,15 +47,18 @@ def time_first_runs(cases):
 def compare(title, cases, peers, repeats):
     """Each repeat is in a process of its own, where no program has run before."""
     ours = map(min, zip(*(in_fresh_process(time_first_runs, cases) for _ in range(repeats)), strict=True))
-    rows, ratios = [], []
+    rows, ratios, over_each = [], [], [[] for _ in peers]
     for case, seconds in zip(cases, ours, strict=True):
         theirs = [time_peer(command, case, 0, repeats, patience=2) for command in peers.values()]
         if fastest := min(filter(None, theirs), default=None):
             ratios.append(fastest / seconds)
+        for over_peer, taken in zip(over_each, theirs, strict=True):
+            over_peer += [taken / seconds] if taken else []
         times = [f"{taken * 1000:.2f}" if taken else "-" for taken in (seconds, *theirs)]
         rows.append([case.name, f"{case.steps:,}", *times, f"{ratios[-1]:.2f}" if fastest else "-"])
     if ratios:
-        rows.append(["geometric mean", *[""] * (2 + len(peers)), f"{geometric_mean(ratios):.2f}"])
+        means = [f"{geometric_mean(each):.2f} (of {len(each)})" if each else "-" for each in over_each]
+        rows.append(["speed over each, geometric mean", "", "", *means, f"{geometric_mean(ratios):.2f}"])
     header = ["program", "steps", "asyncbef", *peers, "speed over the fastest peer's"]
     print_table(f"{title}, in milliseconds (-: wrong output, or no end)", header, rows)
 
@@ -126,7 +129,7 @@ def measure(cases, peers, repeats):
             f"{in_fresh_process(restored_over_fresh):.2f}",
         ],
         ["overwriting 30,000 cells of its own path", milliseconds(small)],
-        ["that, over the interpreter's time", f"{small / plain:.3f}"],
-        ["ten times the cells, over that", f"{large / small:.1f}"],
+        ["overwriting: time, over the interpreter's", f"{small / plain:.3f}"],
+        ["overwriting: time for ten times the cells, over that for 30,000", f"{large / small:.1f}"],
     ]
     print_table("Sharing and dropping code", ["measure", "figure"], rows)

@@ -12,6 +12,7 @@ from tests.benchmarks.hosting import BUSY
 from tests.benchmarks.report import milliseconds, on_each_backend, resident_bytes, timed
 
 BOT = ">SMv\n^  <"
+OVER_LUA = "a tick's time, over Lua's"
 # The same bots as coroutines with no limit on their steps. The loop over them is in Lua too.
 LUA = """
 function(count, sense, move)
@@ -54,8 +55,8 @@ class IdleWorld(World):
 
 
 async def idle_bots_beside_lua():
-    ratio = (await bots_beside_lua(IdleWorld)).get("the ratio", "needs lupa")
-    return {"the ratio with functions that do nothing": ratio}
+    ratio = (await bots_beside_lua(IdleWorld)).get(OVER_LUA, "needs lupa")
+    return {f"{OVER_LUA}, with functions that do nothing": ratio}
 
 
 async def bots_that_all_differ(count=1000, rounds=300):
@@ -96,7 +97,7 @@ async def bots_beside_lua(world=World, count=1000, rounds=300):
     figures = {f"a tick of {count:,} bots that sense and move": milliseconds(median(times))}
     if lua_tick:
         figures["the same in Lua coroutines, through lupa"] = f"{median(lua_times) * 1000:.2f} ms"
-        figures["the ratio"] = f"{median(a / b for a, b in zip(times, lua_times, strict=True)):.1f}"
+        figures[OVER_LUA] = f"{median(a / b for a, b in zip(times, lua_times, strict=True)):.1f}"
     return figures
 
 

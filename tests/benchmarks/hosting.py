@@ -178,7 +178,7 @@ async def short_ticks(count=1000, steps=10, rounds=200):
             raise SystemExit("a tick ran the wrong steps")
     return {
         f"a tick of {count:,} programs of {steps} steps": milliseconds(median(times)),
-        "that, over Machine.run in a plain loop": f"{median(ratios):.2f}",
+        "its time, over that of Machine.run in a plain loop": f"{median(ratios):.2f}",
     }
 
 
