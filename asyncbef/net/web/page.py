@@ -1,10 +1,14 @@
 """Serving the playground's files, which are in `playground/`."""
 
+import json
+from dataclasses import asdict
 from importlib.resources import files
 
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
+
+from ...core.dialect import PRESETS
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
@@ -18,11 +22,14 @@ _HEADERS = {
 
 def page_routes() -> list[Route]:
     folder = files(__package__) / "playground"
-    return [
+    routes = [
         _route(file.name, file.read_bytes())
         for file in folder.iterdir()
         if file.name.rpartition(".")[2] in _TYPES
     ]
+    # The page combines a preset with other settings, so it needs each preset's fields.
+    presets = json.dumps({name: asdict(dialect) for name, dialect in PRESETS.items()})
+    return [*routes, _route("presets.js", f"export const PRESETS = {presets};\n".encode())]
 
 
 def _route(name: str, content: bytes) -> Route:

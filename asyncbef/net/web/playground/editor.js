@@ -1,0 +1,176 @@
+// Turns keys, touches, the clipboard, the Edit menu and the plain text view into edits of the grid.
+
+import { $ } from "./dom.js";
+import { MAX_BREAKPOINTS, MOVES } from "./grid.js";
+
+const ARROW_KEYS = { ArrowRight: "right", ArrowLeft: "left", ArrowUp: "up", ArrowDown: "down" };
+const CLOCKWISE = { right: "down", down: "left", left: "up", up: "right" };
+const SIGNS = { right: "→", down: "↓", left: "←", up: "↑" };
+const SHORTCUTS = {
+  Backspace: "backspace", Delete: "erase", Enter: "newLine", F9: "breakpoint", "Ctrl+b": "breakpoint",
+  "Ctrl+a": "selectAll", "Ctrl+z": "undo", "Ctrl+Shift+z": "redo", "Ctrl+y": "redo",
+  "Alt+r": "insertRows", "Alt+Shift+r": "deleteRows", "Alt+c": "insertColumns", "Alt+Shift+c": "deleteColumns",
+};
+const PAGE_ROWS = 10;
+
+export class Editor {
+  #grid; #field; #onChange; #notify;
+  #clipboard = ""; // for a page on plain HTTP, whose buttons cannot reach the system's
+  #isExtending = false; // the next tap sets the selection's other corner
+  #hasComposed = false; // the last edit holds text that an input method has not finished
+
+  // `onChange` is called after anything that may have changed the text or the breakpoints.
+  constructor(grid, field, { onChange, notify }) {
+    this.#grid = grid;
+    this.#field = field;
+    this.#onChange = onChange;
+    this.#notify = notify;
+    this.#listenToKeys();
+    this.#listenToPointer();
+    for (const button of document.querySelectorAll("[data-command]")) {
+      button.onmousedown = (event) => event.preventDefault(); // the grid keeps the focus, and a touch keyboard stays up
+      button.onclick = () => this.#do(() => this.#command(button.dataset.command));
+    }
+    $("source").oninput = () => {
+      grid.replace($("source").value);
+      this.#showButtons();
+      onChange();
+    };
+    $("plain").onclick = () => this.#showPlainText($("source").hidden);
+  }
+
+  refresh() {
+    if (!$("source").hidden) $("source").value = this.#grid.text;
+    this.#showButtons();
+    this.#field.draw(this.#grid.cursor);
+  }
+
+  goTo(position) {
+    this.#grid.moveTo(...position);
+    this.#showPlainText(false);
+    $("scroller").scrollIntoView({ block: "nearest" });
+  }
+
+  #showButtons() {
+    $("undo").disabled = !this.#grid.canUndo;
+    $("redo").disabled = !this.#grid.canRedo;
+    $("turn").textContent = SIGNS[this.#grid.direction];
+    $("turn").ariaLabel = `Typing goes ${this.#grid.direction}`;
+  }
+
+  #showPlainText(isPlain) {
+    $("source").hidden = !isPlain;
+    $("scroller").hidden = $("cell").hidden = isPlain;
+    $("plain").ariaPressed = isPlain;
+    this.refresh();
+    $(isPlain ? "source" : "keys").focus({ preventScroll: true });
+  }
+
+  #do(action) {
+    action();
+    this.refresh();
+    this.#onChange();
+  }
+
+  #command(name) {
+    const grid = this.#grid;
+    switch (name) {
+      case "turn": return (grid.direction = CLOCKWISE[grid.direction]);
+      case "extend": return (this.#isExtending = true);
+      case "breakpoint": return grid.toggleBreakpoint() || this.#notify(`There can be ${MAX_BREAKPOINTS} breakpoints. Remove one first.`);
+      case "clearBreakpoints": return (grid.breakpoints = []);
+      case "copy": return navigator.clipboard?.writeText(this.#copy()).catch(() => {}) ?? this.#copy();
+      case "cut": this.#command("copy"); return grid.erase();
+      case "paste": return this.#pasteFromMenu();
+      default: return grid[name]();
+    }
+  }
+
+  #copy() {
+    return (this.#clipboard = this.#grid.copy());
+  }
+
+  async #pasteFromMenu() {
+    const text = (await navigator.clipboard?.readText?.().catch(() => "")) || this.#clipboard;
+    if (text) this.#do(() => this.#grid.paste(text));
+    else this.#notify("The page cannot read the clipboard. Paste with Ctrl+V, or in the plain text view.");
+  }
+
+  // An unseen text box at the cursor takes the typing, as touch keyboards and input methods need one.
+  #listenToKeys() {
+    const keys = $("keys"), grid = this.#grid;
+    const rearm = () => {
+      this.#hasComposed = false;
+      keys.value = " "; // a touch keyboard sends no Backspace to an empty box
+    };
+    rearm();
+    keys.addEventListener("compositionend", rearm);
+    keys.oninput = ({ inputType, data, isComposing }) => {
+      this.#do(() => {
+        if (this.#hasComposed) grid.undo();
+        if (inputType === "insertLineBreak") grid.newLine();
+        else if (inputType.startsWith("deleteContent") && !this.#hasComposed) grid.backspace();
+        else if (data?.includes("\n")) grid.paste(data);
+        else if (data) grid.type(data);
+      });
+      if (isComposing) this.#hasComposed = !!data;
+      else rearm();
+    };
+    keys.onkeydown = (event) => {
+      if (event.isComposing) return;
+      if (event.ctrlKey || event.metaKey) keys.select(); // Safari copies only when something is selected
+      const action = this.#actionOf(event);
+      if (!action) return;
+      event.preventDefault();
+      this.#do(action);
+    };
+    keys.oncopy = keys.oncut = (event) => {
+      event.preventDefault();
+      event.clipboardData.setData("text/plain", this.#copy());
+      if (event.type === "cut") this.#do(() => grid.erase());
+    };
+    keys.onpaste = (event) => {
+      event.preventDefault();
+      const text = event.clipboardData.getData("text/plain");
+      if (text) this.#do(() => grid.paste(text));
+    };
+  }
+
+  #actionOf({ key, code, shiftKey, altKey, ctrlKey, metaKey }) {
+    const grid = this.#grid, [, y] = grid.cursor, direction = ARROW_KEYS[key], isCtrl = ctrlKey || metaKey;
+    if (direction && (altKey || isCtrl)) return () => (grid.direction = direction);
+    if (direction) return () => grid.moveBy(...MOVES[direction], shiftKey);
+    if (key === "Home") return () => grid.moveTo(0, isCtrl ? 0 : y, shiftKey);
+    if (key === "End") return () => grid.moveTo(grid.row(y).length, y, shiftKey);
+    if (key === "PageUp" || key === "PageDown") return () => grid.moveBy(0, key === "PageUp" ? -PAGE_ROWS : PAGE_ROWS, shiftKey);
+    // On a Mac, Alt changes the character that a key gives.
+    const plain = altKey ? code.replace("Key", "") : key, name = plain.length === 1 ? plain.toLowerCase() : plain;
+    const command = SHORTCUTS[`${isCtrl ? "Ctrl+" : ""}${altKey ? "Alt+" : ""}${shiftKey ? "Shift+" : ""}${name}`];
+    return command && (() => this.#command(command));
+  }
+
+  // A mouse selects by dragging. A finger scrolls by dragging, and its tap arrives here as a mouse's press.
+  #listenToPointer() {
+    const grid = this.#grid;
+    const point = (event, extend) => {
+      grid.moveTo(...this.#field.cellAt(event), extend);
+      this.#showButtons();
+    };
+    $("field").onmousedown = (event) => {
+      if (event.button) return;
+      event.preventDefault();
+      grid.direction = "right";
+      point(event, event.shiftKey || this.#isExtending);
+      this.#isExtending = false;
+      this.#field.draw();
+      $("keys").focus({ preventScroll: true });
+      const drag = new AbortController(), { signal } = drag;
+      addEventListener("mouseup", () => drag.abort(), { signal });
+      addEventListener("mousemove", (move) => {
+        point(move, true);
+        this.#field.draw($("scroller").contains(move.target) ? null : grid.cursor);
+      }, { signal });
+    };
+    $("field").ondblclick = () => this.#do(() => this.#command("breakpoint"));
+  }
+}

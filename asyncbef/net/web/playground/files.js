@@ -1,0 +1,22 @@
+// Reading a program from a file, and saving it to one.
+
+const MAX_BYTES = 2 ** 20;
+const MARKS = { "255,254": "utf-16le", "254,255": "utf-16be" };
+
+// Gives the text, and a warning if it may not be what the file's author meant.
+export async function readFile(file) {
+  if (file.size > MAX_BYTES) throw new Error(`${file.name} is over 1 MiB. Run it with the asyncbef command.`);
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  try {
+    return { source: new TextDecoder(MARKS[bytes.slice(0, 2)] ?? "utf-8", { fatal: true }).decode(bytes) };
+  } catch {
+    const warning = `${file.name} is not UTF-8, so it was read as Windows-1252. Choose the unicode dialect to keep each character in one cell.`;
+    return { source: new TextDecoder("windows-1252").decode(bytes), warning };
+  }
+}
+
+export function saveFile(name, source) {
+  const href = URL.createObjectURL(new Blob([source], { type: "application/octet-stream" }));
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60000);
+}
