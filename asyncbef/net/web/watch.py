@@ -98,7 +98,10 @@ class Watcher:
 
     async def report_until_ended(self) -> None:
         job, write = self._job, self._visit.write
-        await self._send(await write(lambda: to_json({"playfield": describe_playfield(job.state)})))
+        seed = str(job.state.seed)  # sent first, so that a client whose connection is lost can repeat the run
+        await self._send(
+            await write(lambda: to_json({"playfield": {**describe_playfield(job.state), "seed": seed}}))
+        )
         view, frames_left = View(job.state), _LAST_FRAMES
         while frames_left:
             ended, self._woken = job.phase is ENDED, False

@@ -132,12 +132,15 @@ class _Conversation:
         if isinstance(message, bytes):
             self._backlog.add(message, False)
         else:
-            parse = partial(read_object, message, ("input", "eof", *CONTROLS))
+            parse = partial(read_object, message, ("input", "eof", "stop", *CONTROLS))
             fields = (
                 parse() if _size_of(message) <= QUICK_SIZE else await self._visit.read(parse, len(message))
             )
             controls = read_controls(fields, self._watcher is not None)
             self._backlog.add(input_field(fields, is_base64), flag_field(fields, "eof"))
+            if flag_field(fields, "stop"):
+                self._visit.cancel()
+                return
         if self._watcher is not None:
             self._watcher.control(controls)
 

@@ -208,3 +208,13 @@ def test_steps_past_blanks_add_up_and_stop_at_a_breakpoint(watching):
         assert paused_after(client, 0)["steps"] == 4
         client.send({"step": 1, "skip_blanks": True})
         assert paused_after(client, 4)["steps"] == 6
+
+
+@pytest.mark.parametrize("pause", [False, True])
+def test_stop_brings_the_result_with_its_hints_and_the_seed_that_was_announced(watching, pause):
+    with watching("><", pause=pause, speed=10) as client:
+        seed = client.until(bool)["playfield"]["seed"]
+        client.send({"stop": True})
+        result = client.last()
+    assert (result["status"], result["seed"]) == ("cancelled", seed)
+    assert [hint["code"] for hint in result["hints"]] == ["no_halt"]
