@@ -10,7 +10,7 @@ const UNDO_DEPTH = 1000;
 export class Grid {
   cursor; anchor; // opposite corners of the selection, each as [x, y]
   direction; breakpoints;
-  dialect = { width: 80, height: 25, unicode: false };
+  dialect = { unicode: false }; // the fields of a Dialect
   #head; #lines; #undo; #redo; #copied;
   #trail; // what has been typed since the cursor was last moved, and where
   #rows = []; // a cache of each line's cells
@@ -84,8 +84,9 @@ export class Grid {
     this.#edit(() => {
       if (this.#hasRange()) return this.#clear();
       const last = this.#trail, [dx, dy] = MOVES[this.direction];
-      if (last) this.moveTo(...last.at);
-      else this.moveBy(-dx, -dy);
+      const at = last?.at ?? [this.cursor[0] - dx, this.cursor[1] - dy];
+      if (Math.min(...at) < 0) return;
+      this.moveTo(...at);
       this.#write(...this.cursor, [" "]);
       this.direction = last?.direction ?? this.direction;
       this.#trail = last?.before ?? null;
@@ -149,8 +150,8 @@ export class Grid {
     // An arrow that points off the edge does not turn the typing, or a row such as `<@.1` could not be typed.
     const turn = acts && ARROWS[char];
     if (turn && x + MOVES[turn][0] >= 0 && y + MOVES[turn][1] >= 0) this.direction = turn;
-    const [dx, dy] = MOVES[this.direction], nextX = x + (dx > 0 ? cells.length : dx), nextY = y + dy;
-    this.cursor = this.anchor = [nextX < 0 ? this.dialect.width - 1 : nextX, nextY < 0 ? this.dialect.height - 1 : nextY];
+    const [dx, dy] = MOVES[this.direction];
+    this.cursor = this.anchor = [Math.max(x + (dx > 0 ? cells.length : dx), 0), Math.max(y + dy, 0)];
   }
 
   #write(x, y, cells) {

@@ -15,7 +15,7 @@ export class Library {
   constructor(page) {
     this.#page = page;
     $("examples").append(...EXAMPLES.map(({ name }) => make("option", name)));
-    $("example").onfocus = () => this.#showChoices(); // another tab may have added a draft
+    onstorage = () => this.#showChoices(); // another tab has changed the drafts
     $("example").onchange = ({ target: { value } }) => {
       const example = EXAMPLES.find(({ name }) => name === value);
       if (example) this.#open(example);

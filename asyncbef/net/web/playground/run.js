@@ -121,7 +121,7 @@ export class Run {
       this.#seed = message.playfield.seed;
     } else if (message.view) {
       if (this.#connection.isLevel) this.#show(message.view);
-      else if (message.view.steps >= this.#connection.goal && message.view.status === "paused") this.#goOn(message.view);
+      else if (message.view.steps >= this.#connection.goal && WAITING.includes(message.view.status)) this.#goOn(message.view);
     } else if (message.error) {
       if (this.#connection.isLevel) this.#end(message);
       else this.#fail(message.error);
@@ -136,7 +136,7 @@ export class Run {
     if (isNew && breakpoints.some(([x, y]) => !x && !y)) this.paused = true;
     this.#connection.isLevel = true;
     this.#hasActed = false;
-    this.#view = { ...view, status: this.paused ? "paused" : "running" };
+    this.#view = { ...view, status: this.paused || view.status !== "paused" ? view.status : "running" };
     this.#send(this.#isStopping ? { stop: true } : { ...this.#settings, pause: this.paused, ...this.#step });
     this.#listener.view(this.#view);
   }
