@@ -29,7 +29,7 @@ class Watcher:
     def __init__(
         self, job: Job, session: Session, send: Callable[[str], Awaitable[None]], controls: Controls
     ) -> None:
-        self._job, self._visit, self._send = job, session, send
+        self._job, self._session, self._send = job, session, send
         self._paused, self._speed = False, 0.0  # in steps a second; 0 is full speed
         self._goal = 0  # while it is paused, the step that it has been asked to reach
         self._cells_left = 0  # how many cells that are not blank it is to reach after that step
@@ -97,7 +97,7 @@ class Watcher:
         self._changed.notify()
 
     async def report_until_ended(self) -> None:
-        job, write = self._job, self._visit.write
+        job, write = self._job, self._session.write
         seed = str(job.state.seed)  # sent first, so that a client whose connection is lost can repeat the run
         await self._send(
             await write(lambda: to_json({"playfield": {**describe_playfield(job.state), "seed": seed}}))

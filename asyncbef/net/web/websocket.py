@@ -82,13 +82,13 @@ class _Conversation:
     """One run over a WebSocket: input and controls come in, and output and views go out."""
 
     def __init__(self, session: Session, socket: WebSocket) -> None:
-        self._visit, self._socket = session, socket
+        self._session, self._socket = session, socket
         self._backlog = Backlog(session.rules.max_backlog)
         self._watcher: Watcher | None = None
         self._interruptions: list[Exception] = []
 
     async def run(self, run_request: RunRequest, controls: Controls | None) -> dict[str, Any]:
-        session, backlog = self._visit, self._backlog
+        session, backlog = self._session, self._backlog
         session.buffered_bytes = backlog.__len__
         backlog.add(run_request.input, False)
         try:
@@ -111,7 +111,7 @@ class _Conversation:
         async def set_deadline() -> None:
             await until_ended(job)
             watcher.wake()
-            scope.deadline = anyio.current_time() + self._visit.rules.client_time
+            scope.deadline = anyio.current_time() + self._session.rules.client_time
 
         async with anyio.create_task_group() as tasks:
             with anyio.CancelScope() as scope, suppress(*_GONE):
@@ -121,11 +121,11 @@ class _Conversation:
     async def _listen(self, is_base64: bool) -> None:
         try:
             while True:
-                await self._handle_message(await _receive(self._socket, self._visit.rules), is_base64)
+                await self._handle_message(await _receive(self._socket, self._session.rules), is_base64)
                 await checkpoint()  # a flood of queued messages must not hold the loop
         except (Refusal, WebSocketDisconnect) as error:
             self._interruptions.append(error)
-            self._visit.cancel()
+            self._session.cancel()
 
     async def _handle_message(self, message: str | bytes, is_base64: bool) -> None:
         controls = Controls()
@@ -134,12 +134,12 @@ class _Conversation:
         else:
             parse = partial(read_object, message, ("input", "eof", "stop", *CONTROLS))
             fields = (
-                parse() if _size_of(message) <= QUICK_SIZE else await self._visit.read(parse, len(message))
+                parse() if _size_of(message) <= QUICK_SIZE else await self._session.read(parse, len(message))
             )
             controls = read_controls(fields, self._watcher is not None)
             self._backlog.add(input_field(fields, is_base64), flag_field(fields, "eof"))
             if flag_field(fields, "stop"):
-                self._visit.cancel()
+                self._session.cancel()
                 return
         if self._watcher is not None:
             self._watcher.control(controls)
