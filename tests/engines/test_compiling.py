@@ -1,17 +1,18 @@
 """Sharing compiled code, self-modification, and the bounds on compiling."""
 
 import gc
+import re
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from asyncbef import Dialect, Machine, Program, Quota, run_sync
-from asyncbef.engines import cache, tiering
+from asyncbef.engines import builds, cache, tiering
 from asyncbef.engines.compiler import volatility
 from asyncbef.engines.linker import Linker
 from asyncbef.engines.python import compiler
-from tests.support import ENGINES, ROOT, finish, observe, overwriter
+from tests.support import ENGINES, ROOT, finish, needs_native, observe, overwriter
 
 COMPILING = [engine for engine in ENGINES if engine != "interpreter"]
 
@@ -207,3 +208,41 @@ def test_a_constant_address_just_past_the_edge_is_outside(engine):
     machine = Machine(Program(">70g.v\n^    <", Dialect(width=7, height=2)), engine=engine)
     machine.run(1200)
     assert machine.take_output() == b"0 " * 100
+
+
+@pytest.mark.parametrize("engine", ["compiled", pytest.param("native", marks=needs_native)])
+def test_a_programs_text_reaches_generated_source_only_as_integers(engine, monkeypatch):
+    sources = []
+    if engine == "compiled":
+        write = compiler.Emitter.source
+        monkeypatch.setattr(
+            compiler.Emitter, "source", lambda self: sources.append(write(self)) or sources[-1]
+        )
+    else:
+        from asyncbef.engines.native import llvm
+
+        builds.interpreter_now("int8")
+        build = llvm.compile_source
+        monkeypatch.setattr(tiering, "HEAT", 1)
+        monkeypatch.setattr(
+            llvm, "compile_source", lambda text, shape: sources.append(text) or build(text, shape)
+        )
+
+    def templates(text):
+        """The source for a loop that prints the text, with its integers blanked."""
+        sources.clear()
+        machine = Machine(Program(f'>"{text[::-1]}"{"," * len(text)}'), engine=engine)
+        for _ in range(2):
+            machine.run(4000)
+        assert machine.take_output() == text.encode() * 100
+        assert sources
+        return [re.sub(r"\d+", "0", source) for source in sources]
+
+    hostile = "');open('x')#\\{}%@;"
+    assert templates(hostile) == templates("abcdefghijklmnopqrstuvwxyz"[: len(hostile)])
+
+
+def test_no_character_but_the_instructions_has_an_effect(engine):
+    others = bytes(set(range(256)) - set(b'0123456789+-*/%!`:\\$><^v_|?#"gp.,&~@\r\n'))
+    machine = Machine(Program(b"7" + others + b"@", Dialect(grow=True)), engine=engine)
+    assert (finish(machine), machine.stack, machine.steps) == (b"", (7,), len(others) + 2)
