@@ -22,4 +22,5 @@ class EngineError(BefungeError, ValueError):
 
 
 def install_hint(feature: str, extra: str) -> str:
-    return f"{feature} needs the '{extra}' extra: in asyncbef's source folder, run pip install \".[{extra}]\""
+    remedy = f'install asyncbef again with [{extra}] after its path, as in pip install ".[{extra}]"'
+    return f"{feature} needs the '{extra}' extra: {remedy}"

@@ -12,7 +12,7 @@ from .arithmetic import CELL_RANGES, to_cell
 from .calls import Signatures
 from .characters import LOOK_ALIKES, is_visible
 from .instructions import READ_CHAR, READ_NUMBER
-from .lint import was_cut_off
+from .lint import starts_blank, was_cut_off
 from .loader import MAX_CELLS
 from .open_string import lacks_a_quote
 from .pickling import pickled_by_name
@@ -110,11 +110,18 @@ def _hints(
         lines = _span("line", path.rows, layout_of(program).first_line)
         where = f"{lines}, {_span('column', path.columns, 1)}"
         wrapping = ", wrapping round from one edge of the playfield to the other" * path.wraps
-        is_cut = was_cut_off("@", program.warnings)
-        remedy = "an @ in its source was cut off, so use the 'wide' dialect" if is_cut else "steer it to an @"
+        remedy = _way_to_halt(program)
         text = f"no @ can be reached, so it never halts: its path runs over {where}{wrapping}; {remedy}"
         hints.append(_hint(program, "no_halt", *path.first, text))
     return tuple(hints)
+
+
+def _way_to_halt(program: Program) -> str:
+    if starts_blank(program.warnings):
+        return "that line is blank, so delete it"
+    if was_cut_off("@", program.warnings):
+        return "an @ in its source was cut off, so use the 'wide' dialect"
+    return "steer it to an @"
 
 
 def _hint(program: Program, code: HintCode, x: int, y: int, text: str) -> Hint:

@@ -22,9 +22,9 @@ _VISIBLE = re.compile("[^ \n]")
 _FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")
 
-# The warning about text that is cut off names these, if they are in it. A program keeps its warnings but not
-# its source, so that is also how a hint learns of them.
-_MISSED = {"@": "an @", '"': "a quote"}
+# A program keeps its warnings but not its source, so a hint learns of these two things from their words.
+_STARTS_BLANK = "the first line is blank"
+_MISSED = {"@": "an @", '"': "a quote"}  # named if they are in the text that is cut off
 
 Position = tuple[int, int]  # the row and the character in it, from 0
 
@@ -45,6 +45,10 @@ def find_warnings(
 def was_cut_off(char: str, warnings: Sequence[str]) -> bool:
     """Whether the source had `char`, which is `@` or `"`, outside the playfield."""
     return any(_MISSED[char] in warning.partition("cut off, including")[2] for warning in warnings)
+
+
+def starts_blank(warnings: Sequence[str]) -> bool:
+    return any(_STARTS_BLANK in warning for warning in warnings)
 
 
 def _cut(row: bytes | str, width: int) -> str:
@@ -79,7 +83,7 @@ def _in_layout(
     elif _BLANK_LINE.match(text):
         yield (
             (0, 0),
-            "the first line is blank, and the program starts there and never leaves it; delete that line",
+            f"{_STARTS_BLANK}, and the program starts there and never leaves it; delete that line",
         )
 
 

@@ -33,6 +33,7 @@ CASES = [
     ('<@$$$"Hello', "reference", "", "", "not_an_instruction", (10, 0), 'add the missing "'),
     ('"k@' + " " * 80 + '"', "reference", "", "", "not_an_instruction", (1, 0), "a quote was cut off"),
     ("1$" + " " * 80 + "note", "reference", "", "", "no_halt", (0, 0), "steer it to an @"),
+    ("\n1.@", "reference", "", "", "no_halt", (0, 0), "that line is blank, so delete it"),
     ('>"a"k@"', "reference", "", "", "not_an_instruction", (4, 0), "Funge-98"),
     ('#"k@', "reference", "", "", "not_an_instruction", (2, 0), "Funge-98"),
     ('k@"', "reference", "", "", "not_an_instruction", (0, 0), "Funge-98"),
