@@ -81,6 +81,17 @@ test("rows and columns move their breakpoints, and undo brings them back", () =>
   assert.deepEqual([grid.text, grid.breakpoints], ["13\n\n46\n7", [[1, 2]]]);
 });
 
+test("a breakpoint set after a column was inserted stays on its cell through undo and redo", () => {
+  const grid = selected("123", [1, 0]);
+  grid.insertColumns();
+  grid.moveTo(3, 0);
+  grid.toggleBreakpoint();
+  grid.undo();
+  assert.deepEqual(grid.breakpoints, [[2, 0]]);
+  grid.redo();
+  assert.deepEqual(grid.breakpoints, [[3, 0]]);
+});
+
 test("breakpoints are limited, and outlast the undoing of typing", () => {
   const grid = typed("1");
   for (let x = 0; x <= MAX_BREAKPOINTS; x++) {

@@ -203,6 +203,13 @@ def test_a_refusal_is_shown(visit):
     expect(page.locator("#status")).to_contain_text("over the limit")
 
 
+def test_a_connection_that_closes_on_the_first_message_suggests_the_cause(visit):
+    page = visit("@")
+    page.evaluate("WebSocket.prototype.send = function () { this.close(); }; 0")
+    page.click("#run")
+    expect(page.locator("#status")).to_contain_text("may be too large")
+
+
 def test_a_phone_in_light_and_dark(visit):
     colours = set()
     for scheme in "light", "dark":
@@ -260,6 +267,33 @@ def test_a_program_is_pasted_and_a_rectangle_is_dragged_over_and_copied(visit):
     assert source_of(page) == "1  23\n4  56"
 
 
+def test_a_new_program_can_be_typed_at_once(visit):
+    page = visit()
+    page.click("#file-menu summary")
+    page.click("#new")
+    page.keyboard.type("1.@")
+    assert source_of(page) == "1.@"
+
+
+def test_the_undo_keys_reach_one_history_from_either_view_and_from_a_button(visit):
+    page = visit("1.@")
+    page.focus("#keys")
+    page.keyboard.type("7")
+    page.click("#step")
+    press(page, "Control+z")
+    assert source_of(page) == "1.@"
+    page.click("#plain")
+    press(page, "Control+y")
+    page.keyboard.type("89")
+    press(page, "Control+z")
+    expect(page.locator("#source")).to_have_value("78.@")
+    page.focus("#prepared")
+    page.keyboard.type("5")
+    press(page, "Control+z")
+    expect(page.locator("#prepared")).to_have_value("")
+    expect(page.locator("#source")).to_have_value("78.@")
+
+
 def test_an_input_method_and_a_touch_keyboard(visit):
     page = visit("12345", "unicode", **PHONE)
     cell(page, 1, 0).tap()
@@ -283,6 +317,8 @@ def test_a_draft_survives_a_reload_an_example_and_a_link(visit, url):
     page.keyboard.type("3")
     page.goto(f"{url}/#source=9")
     expect(page.locator("#cells span")).to_have_text(["9"])
+    page.go_back()
+    expect(cell(page, 0, 0)).to_have_text("3")
     page.reload()
     expect(page.locator("#drafts option")).to_have_count(2)
     page.select_option("#example", label="7.@")
@@ -308,6 +344,15 @@ def test_pasted_input_keeps_its_line_ends_and_ctrl_d_ends_it(visit):
     paste(page, "a\nb")
     press(page, "Control+d")
     expect(page.locator("#output")).to_have_text("a\nb97 10 98 -1")
+
+
+def test_ctrl_d_ends_the_input_from_the_grid_too(visit):
+    page = visit("~.@")
+    page.click("#run")
+    expect(page.locator("#input")).to_be_focused()
+    page.focus("#keys")
+    press(page, "Control+d")
+    expect(page.locator("#output")).to_have_text("-1")
 
 
 def test_a_step_passes_over_blanks_and_the_pointer_stays_in_view_on_a_phone(visit):

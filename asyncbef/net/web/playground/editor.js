@@ -27,6 +27,7 @@ export class Editor {
     this.#notify = notify;
     this.#listenToKeys();
     this.#listenToPointer();
+    this.#listenToUndo();
     for (const button of document.querySelectorAll("[data-command]")) {
       button.onmousedown = (event) => event.preventDefault(); // the grid keeps the focus, and a touch keyboard stays up
       button.onclick = () => this.#do(() => this.#command(button.dataset.command));
@@ -40,9 +41,13 @@ export class Editor {
   }
 
   refresh() {
-    if (!$("source").hidden) $("source").value = this.#grid.text;
+    if (!$("source").hidden) rewrite($("source"), this.#grid.text);
     this.#showButtons();
     this.#field.draw(this.#grid.cursor);
+  }
+
+  focus() {
+    $($("source").hidden ? "keys" : "source").focus({ preventScroll: true });
   }
 
   goTo(position) {
@@ -63,7 +68,7 @@ export class Editor {
     $("scroller").hidden = $("cell").hidden = isPlain;
     $("plain").ariaPressed = isPlain;
     this.refresh();
-    $(isPlain ? "source" : "keys").focus({ preventScroll: true });
+    this.focus();
   }
 
   #do(action) {
@@ -136,16 +141,25 @@ export class Editor {
     };
   }
 
-  #actionOf({ key, code, shiftKey, altKey, ctrlKey, metaKey }) {
+  // Both views share one history, which can be reached from anywhere but the boxes for input.
+  #listenToUndo() {
+    addEventListener("keydown", (event) => {
+      const command = commandOf(event);
+      if (!["undo", "redo"].includes(command) || event.isComposing || event.target.matches("textarea:not(#source)")) return;
+      event.preventDefault();
+      this.#do(() => this.#command(command));
+    });
+  }
+
+  #actionOf(event) {
+    const { key, shiftKey, altKey, ctrlKey, metaKey } = event;
     const grid = this.#grid, [, y] = grid.cursor, direction = ARROW_KEYS[key], isCtrl = ctrlKey || metaKey;
     if (direction && (altKey || isCtrl)) return () => (grid.direction = direction);
     if (direction) return () => grid.moveBy(...MOVES[direction], shiftKey);
     if (key === "Home") return () => grid.moveTo(0, isCtrl ? 0 : y, shiftKey);
     if (key === "End") return () => grid.moveTo(grid.row(y).length, y, shiftKey);
     if (key === "PageUp" || key === "PageDown") return () => grid.moveBy(0, key === "PageUp" ? -PAGE_ROWS : PAGE_ROWS, shiftKey);
-    // On a Mac, Alt changes the character that a key gives.
-    const plain = altKey ? code.replace("Key", "") : key, name = plain.length === 1 ? plain.toLowerCase() : plain;
-    const command = SHORTCUTS[`${isCtrl ? "Ctrl+" : ""}${altKey ? "Alt+" : ""}${shiftKey ? "Shift+" : ""}${name}`];
+    const command = commandOf(event);
     return command && (() => this.#command(command));
   }
 
@@ -173,4 +187,20 @@ export class Editor {
     };
     $("field").ondblclick = () => this.#do(() => this.#command("breakpoint"));
   }
+}
+
+function commandOf({ key, code, shiftKey, altKey, ctrlKey, metaKey }) {
+  // On a Mac, Alt changes the character that a key gives.
+  const plain = altKey ? code.replace("Key", "") : key, name = plain.length === 1 ? plain.toLowerCase() : plain;
+  return SHORTCUTS[`${ctrlKey || metaKey ? "Ctrl+" : ""}${altKey ? "Alt+" : ""}${shiftKey ? "Shift+" : ""}${name}`];
+}
+
+// Leaves the caret just after what has changed, where setting the value alone would send it to the end.
+function rewrite(box, text) {
+  const old = box.value;
+  if (old === text) return;
+  let same = 0;
+  while (same < Math.min(old.length, text.length) && old.at(-1 - same) === text.at(-1 - same)) same++;
+  box.value = text;
+  box.setSelectionRange(text.length - same, text.length - same);
 }

@@ -188,15 +188,23 @@ export class Grid {
     });
   }
 
-  // Breakpoints move with their cells. `axis` is 0 for x and 1 for y.
+  // `axis` is 0 for x and 1 for y.
   #splice(axis, at, removed, added, change) {
     this.#edit(() => {
       change();
-      this.breakpoints = this.breakpoints
-        .filter((point) => point[axis] < at || point[axis] >= at + removed)
-        .map((point) => (point[axis] < at ? point : point.with(axis, point[axis] + added - removed)));
       this.moveTo(this.selection.x, this.selection.y);
-    });
+    }, this.#shiftBreakpoints({ axis, at, removed, added, restored: [] }));
+  }
+
+  // Moves the breakpoints with their cells, and returns the shift that reverses this one.
+  #shiftBreakpoints({ axis, at, removed, added, restored }) {
+    const isRemoved = (point) => point[axis] >= at && point[axis] < at + removed, lost = this.breakpoints.filter(isRemoved);
+    this.breakpoints = this.breakpoints
+      .filter((point) => !isRemoved(point))
+      .map((point) => (point[axis] < at ? point : point.with(axis, point[axis] + added - removed)))
+      .concat(restored)
+      .slice(0, MAX_BREAKPOINTS);
+    return { axis, at, removed: added, added: removed, restored: lost };
   }
 
   #hasRange() {
@@ -209,11 +217,11 @@ export class Grid {
   }
 
   // Makes `change` one step of the history. The steps share the lines that they have in common.
-  #edit(change) {
+  #edit(change, shift = null) {
     const before = this.#state();
     this.#lines = [...this.#lines];
     change();
-    this.#undo.push({ before, after: this.#state() });
+    this.#undo.push({ before, after: this.#state(), shift });
     if (this.#undo.length > UNDO_DEPTH) this.#undo.shift();
     this.#redo = [];
   }
@@ -224,13 +232,13 @@ export class Grid {
     to.push(edit);
     const state = from === this.#undo ? edit.before : edit.after;
     ({ head: this.#head, lines: this.#lines, trail: this.#trail, cursor: this.cursor, anchor: this.anchor, direction: this.direction } = state);
-    // Setting a breakpoint is not an edit, so only an edit that may have moved them puts them back.
-    if (edit.before.breakpoints !== edit.after.breakpoints) this.breakpoints = state.breakpoints;
+    // Setting a breakpoint is not an edit, so those that were set since this one stay on their cells.
+    edit.shift &&= this.#shiftBreakpoints(edit.shift);
   }
 
   #state() {
-    const { cursor, anchor, direction, breakpoints } = this;
-    return { head: this.#head, lines: this.#lines, trail: this.#trail, cursor, anchor, direction, breakpoints };
+    const { cursor, anchor, direction } = this;
+    return { head: this.#head, lines: this.#lines, trail: this.#trail, cursor, anchor, direction };
   }
 }
 

@@ -11,7 +11,7 @@ const NEW_FILE = "program.bf", TITLE_LENGTH = 24;
 export class Library {
   #page; #drafts = new Drafts(() => localStorage); #opened; #fileName;
 
-  // `page` has the methods read and load, for the program with its settings, and notify.
+  // `page` has the methods read and load, for the program with its settings, and focus and notify.
   constructor(page) {
     this.#page = page;
     $("examples").append(...EXAMPLES.map(({ name }) => make("option", name)));
@@ -21,7 +21,10 @@ export class Library {
       if (example) this.#open(example);
       else this.#openDraft(value);
     };
-    $("new").onclick = () => this.#open({ source: "" });
+    $("new").onclick = () => {
+      this.#open({ source: "" });
+      page.focus();
+    };
     $("open").onclick = () => $("file").click();
     $("file").onchange = () => this.#openFile($("file").files[0]).finally(() => ($("file").value = ""));
     $("save").onclick = () => saveFile(this.#fileName, page.read().source);

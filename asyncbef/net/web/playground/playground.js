@@ -18,7 +18,7 @@ const notify = (text) => setText("notice", text);
 const grid = new Grid(), field = new Field(grid);
 const editor = new Editor(grid, field, { onChange, notify });
 const report = new Report({ mark: (position) => field.mark(position), goTo: (position) => editor.goTo(position) });
-const library = new Library({ read, load, notify });
+const library = new Library({ read, load, focus: () => editor.focus(), notify });
 let run = null, transcript = null;
 let known; // the program, as of the last change
 let serverDialect = { ...PRESETS.reference, grow: true }; // a guess, until a run shows the server's default
@@ -168,12 +168,12 @@ $("eof").onclick = endInput;
 $("speed").oninput = showSpeed;
 for (const element of document.querySelectorAll("#dialect-menu select, #prepared, #end-input")) element.oninput = onChange;
 $("input").onkeydown = (event) => {
-  if (isCtrlD(event)) endInput(event);
-  else if (event.key === "Enter" && !(event.isComposing || event.shiftKey || event.ctrlKey || event.metaKey)) sendLine(event);
+  if (event.key === "Enter" && !(event.isComposing || event.shiftKey || event.ctrlKey || event.metaKey)) sendLine(event);
 };
 $("prepared").onkeydown = (event) => {
   if (!isCtrlD(event)) return;
   event.preventDefault();
+  event.stopPropagation(); // it is for later runs, not the one going on
   $("end-input").checked = true;
   onChange();
 };
@@ -183,6 +183,7 @@ onkeydown = (event) => {
   else if (event.key === "Escape") stop(event);
   else if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) runOrPause(event);
   else if (event.key === "Enter" && event.shiftKey) step(event);
+  else if (isCtrlD(event) && !$("eof").disabled) endInput(event);
 };
 onclick = ({ target }) => {
   for (const menu of document.querySelectorAll(".menu[open]")) menu.open = menu.contains(target) && !target.closest("button");

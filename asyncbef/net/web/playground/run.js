@@ -95,7 +95,7 @@ export class Run {
       binaryType: "arraybuffer",
       onopen: () => this.#open(),
       onmessage: ({ data }) => (typeof data === "string" ? this.#receive(JSON.parse(data)) : this.#write(data)),
-      onclose: ({ code }) => (code === TOO_LARGE ? this.#end({ error: "the message is too large" }) : this.#fail("no connection to the server")),
+      onclose: ({ code }) => this.#lose(code),
     });
     closed = new Promise((resolve) => connection.socket.addEventListener("close", resolve));
   }
@@ -165,6 +165,13 @@ export class Run {
     // Time that the person took is not held against the program. The next connection has the whole limit, once.
     if (hasWaited && result.reason === "wall_time") return this.#suspend(true);
     this.#end(result);
+  }
+
+  #lose(code) {
+    if (code === TOO_LARGE) return this.#end({ error: "the message is too large" });
+    // A server that hangs up in the middle of a large message does so before the browser can read the code.
+    const wasRefused = this.#connection.isOpen && this.#seed === undefined;
+    this.#fail(wasRefused ? "the server did not take the program; it or its input may be too large" : "no connection to the server");
   }
 
   #fail(error) {
