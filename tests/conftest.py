@@ -10,8 +10,11 @@ from tests.support import ENGINES
 
 pytest_plugins = ["tests.limits"]
 
-# A shell ignores SIGINT in what it runs in the background, and the commands under test would inherit that.
+# A shell ignores SIGINT in what it runs in the background, and `nohup` ignores SIGHUP. The commands under
+# test would inherit an ignored signal, but they do not inherit a handler.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)
 # Below this, each server would begin its log with a line about raising the limit.
 _soft, _hard = resource.getrlimit(resource.RLIMIT_NOFILE)
 resource.setrlimit(resource.RLIMIT_NOFILE, (max(_soft, min(4096, _hard)), _hard))
