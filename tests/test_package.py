@@ -144,7 +144,9 @@ def test_a_command_that_lacks_its_extra_says_so_in_one_line(args, extra):
         ),
     ],
 )
-def test_a_short_run_imports_only_what_it_needs(script, unwanted):
+def test_a_short_run_imports_only_what_it_needs(script, unwanted, monkeypatch):
+    for name in "COVERAGE_PROCESS_START", "COVERAGE_PROCESS_CONFIG":  # coverage has imports of its own
+        monkeypatch.delenv(name, raising=False)
     done = python(f"{script}; print([name for name in {unwanted} if name in sys.modules])")
     assert done.stdout.strip() == "[]"
 

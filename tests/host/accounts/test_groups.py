@@ -87,7 +87,8 @@ async def test_groups_that_have_worn_off_are_forgotten(clock):
             await host.run("@", group=group)
         assert accounts() - before == 1500
         await clock.advance(60)
-        await until(lambda: accounts() - before == 1000)
+        await passes(5000)  # a pass handles at least one deadline; counting in each would take minutes
+        assert accounts() - before == 1000
 
 
 async def test_a_full_group_is_named():
