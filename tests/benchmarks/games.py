@@ -118,7 +118,8 @@ async def allowance(cpu_time=0.2, period=1, periods=3):
 
 async def passing_groups(count=1_000_000, batch=1000):
     program, sizes = Program("@"), []
-    async with Host(group_quota=GroupQuota(cpu_time=1)) as host:
+    # Under `auto`, LLVM would be loaded halfway through, and its 80 MB would look like a leak.
+    async with Host(group_quota=GroupQuota(cpu_time=1), engine="interpreter") as host:
         for first in range(0, count, batch):
             for process in [host.spawn(program, group=group) for group in range(first, first + batch)]:
                 (await process.communicate()).check()

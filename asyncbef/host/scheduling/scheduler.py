@@ -32,7 +32,7 @@ SETTLING_PASSES = 8
 # The most callbacks in a pass. Each may wake a task, which costs the next pass some 20 microseconds.
 _CALLBACKS_PER_PASS = 48
 # The length of turns that are taken together, in seconds. It is longer, since waking a thread takes time.
-_PARALLEL_TURN = 0.0009
+_PARALLEL_TURN = 0.001
 
 
 @uninterruptible
