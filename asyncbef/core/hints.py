@@ -17,7 +17,7 @@ from .loader import MAX_CELLS
 from .open_string import lacks_a_quote
 from .pickling import pickled_by_name
 from .program import Program, layout_of
-from .reach import endless_path
+from .reach import Path, endless_path
 from .slips import Slip
 from .state import State
 from .status import NEEDS_CALL, NEEDS_INPUT
@@ -91,16 +91,18 @@ def _hints(
     # A program that makes host calls, or is still running and may wait for more input, loops by design.
     by_design = frozenset((*calls, READ_CHAR, READ_NUMBER) if may_wait else calls)
     eof = program.dialect.eof
-    path = None if pc is None else endless_path(program, pc, by_design, reflects=eof == "reflect")
-    # On an endless path, input cannot help. Only turning back at its end can open a way out.
-    can_escape = pc is None or path is None or endless_path(program, pc, by_design, reflects=True) is None
+
+    def search(reflects: bool) -> Path | None:
+        return None if pc is None else endless_path(program, pc, by_design, reflects=reflects)
+
+    path = search(eof == "reflect")
     hints = [
         _hint(
             program,
             cast(HintCode, slips.CODES[slip.kind]),
             slip.cell % program.width,
             slip.cell // program.width,
-            _explain_end(slip, eof, path is not None, can_escape)
+            _explain_end(slip, eof, path is not None, lambda: search(True) is None)
             if slip.kind == slips.INPUT_ENDED
             else _explain(program, slip, calls),
         )
@@ -151,7 +153,7 @@ def _explain(program: Program, slip: Slip, calls: Signatures) -> str:
     )
 
 
-def _explain_end(slip: Slip, eof: str, is_endless: bool, can_escape: bool) -> str:
+def _explain_end(slip: Slip, eof: str, is_endless: bool, can_escape: Callable[[], bool]) -> str:
     """An endless path `can_escape` if it would have a way out under `eof="reflect"`."""
     is_first = slip.first < slips.MANY_END_READS
     cause = (
@@ -160,8 +162,10 @@ def _explain_end(slip: Slip, eof: str, is_endless: bool, can_escape: bool) -> st
         else f"it has read at the end of its input {slip.first} times"
     )
     if is_endless:
-        remedy = 'use eof="reflect", which turns it back there' if can_escape else "no input would end it"
-        return f"{cause}; {remedy}"
+        # Input cannot help then. Only turning back at its end can open a way out.
+        if eof != "reflect" and can_escape():
+            return f'{cause}; use eof="reflect", which turns it back there'
+        return f"{cause}; no input would end it"
     rules = " or ".join(f'eof="{rule}"' for rule in ("zero", "reflect") if rule != eof)
     if is_first:
         # Whoever chose a rule for the end of the input does not need to hear of the others.

@@ -33,9 +33,14 @@ def find_warnings(
     text: str, rows: Sequence[bytes | str], width: int, height: int, first_line: int, *, unicode: bool
 ) -> Iterator[str]:
     """`rows` are the lines of `text` that fit the height, in cells, before they are cut to the width."""
-    loaded = text if text.isascii() and "\t" not in text else "\n".join(_cut(row, width) for row in rows)
+    cut_at = _first_cut(text, rows, width, height)
+    loaded = (
+        text
+        if cut_at is None and text.isascii() and "\t" not in text
+        else "\n".join(_cut(row, width) for row in rows)
+    )
     found = [
-        *_in_layout(text, loaded, rows, width, height),
+        *_in_layout(text, loaded, cut_at, width, height),
         *(() if loaded.isascii() else _in_characters(loaded, unicode)),
     ]
     for (row, column), message in found:
@@ -59,15 +64,14 @@ def _cut(row: bytes | str, width: int) -> str:
 
 
 def _in_layout(
-    text: str, loaded: str, rows: Sequence[bytes | str], width: int, height: int
+    text: str, loaded: str, cut_at: Position | None, width: int, height: int
 ) -> Iterator[tuple[Position, str]]:
-    if where := _first_cut(text, rows, width, height):
-        kept = "".join(_cut(row, width) for row in rows)
-        missed = " and ".join(name for char, name in _MISSED.items() if text.count(char) > kept.count(char))
+    if cut_at is not None:
+        missed = " and ".join(name for char, name in _MISSED.items() if text.count(char) > loaded.count(char))
         cause = f"text outside the {width}x{height} playfield is cut off" + (
             missed and f", including {missed}"
         )
-        yield where, f"{cause}; use the 'wide' dialect to load all of it"
+        yield cut_at, f"{cause}; use the 'wide' dialect to load all of it"
     if match := _TAB.search(loaded):
         yield (
             _locate(loaded, match.start()),

@@ -58,8 +58,11 @@ def load(source: bytes, dialect: Dialect, max_cells: int) -> Layout:
         _check_size(width, height, max_cells)
 
     cells = _lay_out(rows, width, height, dialect)
-    find = partial(_warnings, text, width, height, first_line, dialect.unicode)
-    return Layout(width, height, cells, Lazy(find) if len(text) <= _KEPT_SOURCE else find(), first_line)
+    if len(text) <= _KEPT_SOURCE:
+        later = partial(_warnings, text, width, height, first_line, dialect.unicode)
+        return Layout(width, height, cells, Lazy(later), first_line)
+    warnings = find_warnings(text, rows, width, height, first_line, unicode=dialect.unicode)
+    return Layout(width, height, cells, tuple(warnings), first_line)
 
 
 def _rows(text: str, height: int, unicode: bool) -> list[Any]:
