@@ -53,3 +53,16 @@ async def meets_back_pressure(client):
 def reset(client):
     client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     client.close()
+
+
+def fail_to_accept(listener, error):
+    """Make the listener's first three accepts raise `error`."""
+    accept, failures = listener.accept, [error] * 3
+
+    async def flaky_accept():
+        if failures:
+            raise failures.pop()
+        return await accept()
+
+    listener.accept = flaky_accept
+    return listener

@@ -15,7 +15,7 @@ from anyio.streams.tls import TLSListener
 
 from asyncbef import GroupQuota, Host, serve
 from asyncbef.net.policy import client_group
-from tests.net.sockets.support import LOOPS, echoes, meets_back_pressure, read_all, serving
+from tests.net.sockets.support import LOOPS, echoes, fail_to_accept, meets_back_pressure, read_all, serving
 from tests.support import ECHO, HELLO, SPIN, until
 
 pytestmark = pytest.mark.anyio
@@ -108,15 +108,7 @@ async def test_einval_for_one_connection_is_not_fatal():
     """That is what macOS gives for a connection that was reset before it was accepted."""
 
     def flaky(plain):
-        accept, failures = plain.accept, [OSError(errno.EINVAL, "Invalid argument")] * 3
-
-        async def flaky_accept():
-            if failures:
-                raise failures.pop()
-            return await accept()
-
-        plain.accept = flaky_accept
-        return plain
+        return fail_to_accept(plain, OSError(errno.EINVAL, "Invalid argument"))
 
     async with through(flaky, HELLO) as address, await anyio.connect_tcp(*address) as stream:
         assert await read_all(stream) == b"hello"

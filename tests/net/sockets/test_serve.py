@@ -17,7 +17,15 @@ from anyio.streams.buffered import BufferedByteReceiveStream
 from asyncbef import Host, Quota, serve
 from asyncbef.host.host import core_of
 from asyncbef.net.sockets import connection, linger, listeners, poller
-from tests.net.sockets.support import LOOPS, echoes, meets_back_pressure, read_all, reset, serving
+from tests.net.sockets.support import (
+    LOOPS,
+    echoes,
+    fail_to_accept,
+    meets_back_pressure,
+    read_all,
+    reset,
+    serving,
+)
 from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
 
 pytestmark = pytest.mark.anyio
@@ -375,14 +383,7 @@ async def test_a_failed_accept_is_tried_again(log, monkeypatch):
     monkeypatch.setattr(listeners, "_RETRY_DELAY", 0)
     async with await anyio.create_tcp_listener(local_host="127.0.0.1") as listener:
         [plain] = listener.listeners
-        accept, failures = plain.accept, [OSError(errno.EMFILE, "Too many open files")] * 3
-
-        async def flaky_accept():
-            if failures:
-                raise failures.pop()
-            return await accept()
-
-        plain.accept = flaky_accept
+        fail_to_accept(plain, OSError(errno.EMFILE, "Too many open files"))
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(serve, listener, HELLO)
             async with await anyio.connect_tcp(
