@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar
 
 from rich.text import Text
+from textual import events
 from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
-from textual.widgets import Static
+from textual.message import Message
+from textual.widgets import Input, Static
 
 from ..replay import Change, describe
-from .glyphs import KINDS, glyph, plain
-from .input_line import InputLine
 from .live import describe_answer
-from .playfield import ARROWS, BREAKPOINT, CHANGED, Playfield
+from .playfield import ARROWS, BREAKPOINT, CHANGED, KINDS, Playfield, glyph, plain
 from .session import Session, Transcript
 
 SPEEDS = (1, 2, 5, 10, 20, 50, 100, 500, 2_000, 10_000, 100_000)
@@ -36,6 +37,35 @@ _KEYS = (
     ("q", "quit"),
 )
 _TYPING_KEYS = (("Enter", "send the line"), ("Ctrl-D", "end the input"), ("Esc", "back to the playfield"))
+
+
+class InputLine(Input):
+    """A text field that sends each line as it is entered or pasted.
+
+    Textual's `Input` keeps only one line of a paste, and handles Enter after the keys that follow it.
+    """
+
+    @dataclass
+    class Sent(Message):
+        """The message that carries the lines entered."""
+
+        text: str
+
+    def take(self) -> str:
+        text, self.value = self.value, ""
+        return text
+
+    def on_key(self, event: events.Key) -> None:
+        if event.key in ("enter", "ctrl+j"):
+            event.prevent_default().stop()
+            self.post_message(self.Sent(self.take() + "\n"))
+
+    def on_paste(self, event: events.Paste) -> None:
+        event.prevent_default().stop()
+        lines, newline, rest = event.text.replace("\r\n", "\n").replace("\r", "\n").rpartition("\n")
+        if newline:
+            self.post_message(self.Sent(self.take() + lines + newline))
+        self.insert_text_at_cursor(rest)
 
 
 class Debugger(App[None]):

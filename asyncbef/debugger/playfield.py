@@ -1,9 +1,10 @@
-"""The playfield widget. It draws only the cells in view, so any size costs the same."""
+"""How a program's playfield, values and output are shown. None of it may act on the terminal."""
 
 from __future__ import annotations
 
 from typing import ClassVar
 
+from rich.cells import cell_len
 from rich.segment import Segment
 from rich.style import Style
 from textual import events
@@ -13,7 +14,6 @@ from textual.message import Message
 from textual.scroll_view import ScrollView
 from textual.strip import Strip
 
-from .glyphs import colour, glyph
 from .session import Session
 
 COUNTER = Style(color="#000000", bgcolor="#a6e22e", bold=True)
@@ -22,9 +22,50 @@ CHANGED = Style(bgcolor="#2b4a8b")
 CURSOR = Style(underline=True, bgcolor="#5a5a5a")
 ARROWS = {(1, 0): "→", (-1, 0): "←", (0, -1): "↑", (0, 1): "↓"}
 
+STRING = "#e6db74"
+INERT = "#808080"
+# Each kind of instruction, with its colour.
+KINDS = {
+    "flow": ("><^v#", "#66d9ef"),
+    "branch": ("_|?@", "#ff6188"),
+    "value": ('0123456789"', STRING),
+    "maths": ("+-*/%!`", "#a6e22e"),
+    "stack": (":\\$", "#ffffff"),
+    "memory": ("gp", "#fd971f"),
+    "i/o": (".,&~", "#c9a0ff"),
+}
+_COLOURS = {ord(char): colour for chars, colour in KINDS.values() for char in chars}
+
+# Unicode has a picture for each ASCII control character.
+_PICTURES = {code: chr(0x2400 + code) for code in range(32)} | {127: "\u2421"}
+
+
+def colour(value: int) -> str:
+    return _COLOURS.get(value, INERT)
+
+
+def glyph(value: int, unicode: bool) -> str:
+    """One character that is one column wide."""
+    if (
+        0 <= value <= (0x10FFFF if unicode else 127)
+        and chr(value).isprintable()
+        and cell_len(chr(value)) == 1
+    ):
+        return chr(value)
+    return "·"
+
+
+def plain(text: str) -> str:
+    return "".join(
+        char if char == "\n" or char.isprintable() else _PICTURES.get(ord(char), "·") for char in text
+    )
+
 
 class Playfield(ScrollView, can_focus=True):
-    """A scrolling view of the playfield, with the program counter, the breakpoints and a cursor."""
+    """A scrolling view of the playfield, with the program counter, the breakpoints and a cursor.
+
+    It draws only the cells in view, so any size costs the same.
+    """
 
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("left", "move(-1, 0)", show=False),

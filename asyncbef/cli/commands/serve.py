@@ -16,10 +16,9 @@ from anyio.streams.tls import TLSListener
 from ...host.host import Host
 from ...net.policy import SOCKET_QUOTA
 from ...net.sockets import server
-from ..servers.descriptors import fit_file_limit
-from ..servers.listening import GRACE
+from ..servers.listening import fit_file_limit
 from ..servers.operating import ServerOptions, run_server, server_options
-from ..servers.signals import on_stop_signal
+from ..servers.workers import GRACE, on_stop_signal
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED
 from ..shared.loading import load_program
 from ..shared.options import Settings, shared_options

@@ -18,8 +18,7 @@ from ...net.policy import logger
 from ...net.sockets.connection import join_address
 from ..shared.console import report
 from ..shared.options import Settings
-from .descriptors import Capacity
-from .listening import log_connections, tcp_socket, tcp_sockets, unix_sockets
+from .listening import Capacity, log_connections, tcp_socket, tcp_sockets, unix_sockets
 from .workers import Supervisor
 
 # Serves on the socket until a signal comes, and returns the exit status. It opens the host, and calls the

@@ -23,10 +23,9 @@ from ...core.errors import install_hint
 from ...host.host import Host, core_of
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED
 from .acceptor import MAX_REFUSED, Acceptor
-from .descriptors import Capacity, fit_file_limit
 from .guard import Connections, Guard, Network, guarded
-from .listening import GRACE
-from .signals import on_stop_signal
+from .listening import Capacity, fit_file_limit
+from .workers import GRACE, on_stop_signal
 
 _LEAST_CONNECTIONS = 1000
 # The seconds for clients to take their last answers, once the programs have ended.

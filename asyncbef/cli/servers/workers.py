@@ -1,4 +1,8 @@
-"""`--workers`: several server processes on one port, under a supervisor that serves nothing itself.
+"""A server's processes: the signals that stop them, and the supervisor that runs several for `--workers`.
+
+The first signal starts the grace period, and only a further SIGINT cuts it short. The others often come
+twice: a closing terminal and its shell each send SIGHUP, and a worker may get SIGTERM with its whole process
+group just before its supervisor stops it.
 
 The workers stay in the supervisor's process group, so a shell's job control reaches them. The supervisor
 stops them by closing a pipe, which also happens if it is killed.
@@ -13,7 +17,8 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
@@ -21,14 +26,34 @@ import click
 
 from ...net.policy import logger
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED, EXIT_USAGE, complain
-from .listening import GRACE
-from .signals import on_stop_signal, stop_signals
 
 # Serves as the worker of this number, on this socket, until a signal comes.
 Work = Callable[[int, socket.socket], int]
 
+# The seconds that running programs get after a signal to stop.
+GRACE = 2
 # A worker is started at most this often, in seconds, and is killed if it takes this long to stop.
 _RESTART_SECONDS, _STOP_SECONDS = 1.0, GRACE + 5
+
+
+def stop_signals() -> tuple[signal.Signals, ...]:
+    """SIGINT, SIGTERM and SIGHUP. The last is left out on Windows, and where `nohup` ignores it."""
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        return signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+    return signal.SIGINT, signal.SIGTERM
+
+
+@contextmanager
+def on_stop_signal(handler: Callable[[int], None]) -> Iterator[None]:
+    """Call `handler` for each stop signal. After the block, ignore them, so that cleanup can finish."""
+    numbers = stop_signals()
+    for number in numbers:
+        signal.signal(number, lambda received, _: handler(received))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_IGN)
 
 
 class Supervisor:
