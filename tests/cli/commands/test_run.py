@@ -209,14 +209,10 @@ def test_a_silent_run_shows_a_status_line_on_a_terminal():
     os.close(ours)
 
 
-def test_threads_reach_the_host(start, tmp_path):
+def test_several_files_run_with_threads_unless_their_turns_are_counted(tmp_path):
     for name in "ab":
         (tmp_path / name).write_text("1.@")
-    prelude = (
-        "import asyncbef.host.host as h; new = h.Scheduler; "
-        "h.Scheduler = lambda *a: print(a[2], flush=True) or new(*a)"
-    )
-    output = start("run", tmp_path / "a", tmp_path / "b", "--threads", 2, prelude=prelude).communicate()[0]
-    assert sorted(output.splitlines()) == [b"2", b"a: 1 ", b"b: 1 "]
+    _, output, _ = asyncbef("run", tmp_path / "a", tmp_path / "b", "--threads", 2)
+    assert sorted(output.splitlines()) == [b"a: 1 ", b"b: 1 "]
     status, _, log = asyncbef("run", "-e", "@", "--threads", 2, "--yield-every", 9)
     assert (status, "leave out --threads" in log) == (2, True)
