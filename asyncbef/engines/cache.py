@@ -10,7 +10,7 @@ from collections.abc import Hashable
 
 from ..core.program import digest_of
 from ..core.state import State
-from .compiler.unit import Unit
+from .compiler.ir import Unit
 from .compiler.volatility import Volatility
 from .native.interpreter import stop_slot
 from .native.memory import STOP_SLOTS
@@ -93,7 +93,7 @@ class ProgramCode:
         """Update the cache's size if a run has added to `volatility` or `profile`."""
         if (entries := len(self.volatility.kinds) + len(self.profile.visits)) > self._most_entries:
             self._most_entries = entries
-            cache.reweigh(self)
+            cache.weigh(self)
 
     def add_plan(self, plan: Plan) -> None:
         self.plans.append(plan)
@@ -105,7 +105,7 @@ class ProgramCode:
             plan = self.plans.pop()
         except IndexError:
             return None
-        cache.reweigh(self)
+        cache.weigh(self)
         return plan
 
     def add(self, unit: PythonUnit) -> None:
@@ -161,7 +161,9 @@ class CodeCache:
         if (entry := self._entries.get(key)) is not None:
             self.touch(entry[0])
             return entry[0]
-        self.weigh(code := ProgramCode(key, frozenset(state.calls)))
+        with self._lock:
+            code, _ = self._entries.setdefault(key, (ProgramCode(key, frozenset(state.calls)), 0))
+            self.weigh(code)
         return code
 
     def touch(self, code: ProgramCode) -> None:
@@ -171,8 +173,13 @@ class CodeCache:
             pass
 
     def weigh(self, code: ProgramCode) -> None:
-        """Record the current size of `code`, adding it if it is absent, and evict others to make room."""
+        """Record the current size of `code`, and evict others to make room.
+
+        A run keeps its `ProgramCode` after an eviction. That comes back in only if it holds code again.
+        """
         with self._lock:
+            if not (self._holds(code) or code.units or code.all_regions or code.plans):
+                return
             previous, size = self._entries.pop(code.key, (code, 0))
             if previous is not code:
                 previous.evict()
@@ -182,12 +189,6 @@ class CodeCache:
                 _, (oldest, size) = self._entries.popitem(last=False)
                 self.size -= size
                 oldest.evict()
-
-    def reweigh(self, code: ProgramCode) -> None:
-        """As `weigh`, but code that has been evicted stays out."""
-        with self._lock:
-            if self._holds(code):
-                self.weigh(code)
 
     def remove(self, code: ProgramCode) -> None:
         with self._lock:
