@@ -14,10 +14,9 @@ from .characters import LOOK_ALIKES, is_visible
 from .instructions import READ_CHAR, READ_NUMBER
 from .lint import starts_blank, was_cut_off
 from .loader import MAX_CELLS
-from .open_string import lacks_a_quote
 from .pickling import pickled_by_name
 from .program import Program, layout_of
-from .reach import Path, endless_path
+from .reach import Path, endless_path, lacks_a_quote
 from .slips import Slip
 from .state import State
 from .status import NEEDS_CALL, NEEDS_INPUT

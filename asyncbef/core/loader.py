@@ -1,24 +1,41 @@
-"""From source bytes to a playfield."""
+"""From the bytes that an editor saved to a playfield: decoding, unwrapping, and laying out the cells."""
 
 from __future__ import annotations
 
+import codecs
+import re
 import sys
 from array import array
 from functools import partial
 from typing import Any, NamedTuple
 
-from .decoding import decode
 from .dialect import CELL_CODES, Dialect
 from .errors import SourceError
 from .instructions import SPACE
 from .lazy import Lazy
 from .lint import find_warnings
-from .wrapping import unwrap
 
 MAX_SOURCE = 16 * 1024 * 1024
 MAX_CELLS = 4_194_304
 # Source of up to so many characters is kept until its warnings are read. Longer source is checked at once.
 _KEPT_SOURCE = 512
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_WIDE_ENCODINGS = {
+    "utf-32-le": codecs.BOM_UTF32_LE,
+    "utf-32-be": codecs.BOM_UTF32_BE,
+    "utf-16-le": codecs.BOM_UTF16_LE,
+    "utf-16-be": codecs.BOM_UTF16_BE,
+}
+_NO_BREAK_SPACES = "\u00a0\u2007\u202f"
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+# Windows-1252 leaves five bytes undefined; as in browsers, they stand for themselves.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes((byte,)).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)
+}
+
+# A Markdown code fence: its indent, its backticks, and the rest of its line if blank or a language.
+_OPENING_FENCE = re.compile(r"(?:[ \t]*+\n)*+( *+)(`{3,}+)(?:[ \t]*+(?:[A-Za-z][\w+#.-]{1,30}+[ \t]*+)?\n)?")
 
 
 class Layout(NamedTuple):
@@ -46,7 +63,7 @@ class Layout(NamedTuple):
 def load(source: bytes, dialect: Dialect, max_cells: int) -> Layout:
     if len(source) > MAX_SOURCE:
         raise SourceError("the source is over the limit of 16 MiB; check that it is a Befunge program")
-    text, first_line = unwrap(decode(source, unicode=dialect.unicode))
+    text, first_line = _unwrap(_decode(source, unicode=dialect.unicode))
     width, height = dialect.width, dialect.height
     if dialect.grow:
         height = max(height, text.count("\n") + (not text.endswith("\n")))
@@ -108,3 +125,64 @@ def _check_size(width: int, height: int, max_cells: int) -> None:
             f"the playfield needs at least {width}x{height} = {width * height:,} cells, over the limit "
             f"of {max_cells:,}; make the program smaller or raise max_cells"
         )
+
+
+def _decode(source: bytes, *, unicode: bool) -> str:
+    """Text with one kind of line end.
+
+    Bytes that are not UTF-8 travel as Python's escape surrogates, so they can be put back as they were.
+    """
+    text = source.decode() if source.isascii() and 0 not in source else _decode_wide(source)
+    if text is None:
+        text = source.removeprefix(codecs.BOM_UTF8).decode("utf-8", "surrogateescape")
+    if not text.isascii():
+        if unicode and _ESCAPED_BYTE.search(text):
+            text = text.translate(_WINDOWS_1252)
+        if not _ESCAPED_BYTE.search(text):
+            for space in _NO_BREAK_SPACES:
+                text = text.replace(space, " ")
+    return text.replace("\r\n" if "\n" in text else "\r", "\n")
+
+
+def _decode_wide(source: bytes) -> str | None:
+    """Decode UTF-16 or UTF-32, or return None if the source is neither."""
+    for encoding, mark in _WIDE_ENCODINGS.items():
+        if source.startswith(mark):
+            try:
+                return source[len(mark) :].decode(encoding)
+            except UnicodeDecodeError as error:
+                raise SourceError(
+                    f"the source starts as {encoding.upper()} but breaks at byte "
+                    f"{error.start + len(mark)} ({error.reason}); save it again as UTF-8"
+                ) from None
+    if b"\0" not in source:
+        return None
+    # With no byte-order mark, accept an encoding only if it accounts for every zero byte and gives mostly
+    # ASCII.
+    for encoding in _WIDE_ENCODINGS:
+        try:
+            text = source.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text and 2 * len(text.encode("ascii", "ignore")) > len(text):
+            return text
+    return None
+
+
+def _unwrap(text: str) -> tuple[str, int]:
+    """The program without a code fence or a shebang line, and the number of its first line in the file."""
+    first_line = 1
+    if opening := _OPENING_FENCE.match(text):
+        indent, fence = opening.groups()
+        rest = text[opening.end() :].rstrip()
+        if rest.endswith(fence):
+            first_line += opening[0].count("\n")
+            text = rest.removesuffix(fence)
+            before, newline, last = text.rpartition("\n")
+            if not last.strip(" `"):  # the closing fence has a line of its own
+                text = before + newline
+            if indent:
+                text = re.sub(f"(?m)^ {{1,{len(indent)}}}", "", text)
+    if text.startswith("#!/"):
+        text, first_line = text.partition("\n")[2], first_line + 1
+    return text, first_line

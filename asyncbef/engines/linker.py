@@ -16,7 +16,7 @@ from __future__ import annotations
 from ..core.arithmetic import HIGHEST
 from ..core.state import State
 from .cache import MAX_UNITS, ProgramCode
-from .compiler.unit import Unit
+from .compiler.ir import Unit
 from .native.unit import NativeUnit
 from .python.compiler import Function, PythonUnit
 

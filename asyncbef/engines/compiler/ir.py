@@ -3,11 +3,16 @@
 A block is a straight path through the playfield. Its values live in temporaries, and only its
 `Pop`s and its final `stack` touch the real stack. An operation that may not be able to complete
 carries an `Exit`, which hands the instruction to the interpreter with nothing of it done.
+
+Each back end makes a `Unit` of some blocks.
 """
 
 from __future__ import annotations
 
+from array import array
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import NamedTuple
 
 # A block ends at these sizes, which bounds the time to compile it and the margins it needs.
@@ -19,6 +24,11 @@ MAX_BLOCK_EXITS = 6
 MAX_CALL_VALUES = 8
 # The most steps that compiled code runs between two checks of its budget.
 MAX_REACH = 2 * MAX_BLOCK_STEPS
+
+# About the memory that a unit takes for each cell that it names, and for each switch.
+_BYTES_PER_CELL, _BYTES_PER_SWITCH = 48, 150
+
+
 # The most bytes that `.` writes: a sign, 19 digits and a space.
 NUMBER_BYTES = 21
 # The most bytes that `,` writes under `unicode`.
@@ -242,3 +252,26 @@ class Block:
     @property
     def targets(self) -> list[Label]:
         return [*(label for _, label in self.cases), self.default]
+
+
+class Unit:
+    """A piece of compiled code, described by what it assumes and writes. Runs on any thread may share it.
+
+    `fixed` are the cells that must hold their loaded values, and `stores` those that it writes at constant
+    positions. `switches` gives the kinds of value that it handles in each volatile cell that it executes.
+    """
+
+    def __init__(self, blocks: Collection[Block], loaded: array[int]) -> None:
+        self.fixed = tuple({cell for block in blocks for cell in block.fixed})
+        self.stores = tuple({cell for block in blocks for cell in block.stores})
+        self.switches = dict(block.switch for block in blocks if block.switch)
+        self.writes = any(isinstance(op, Store | Put) for block in blocks for op in block.ops)
+        self._values = tuple(map(loaded.__getitem__, self.fixed))
+        self.size = _BYTES_PER_CELL * (len(self.fixed) + len(self.stores))  # roughly, in bytes
+        self.size += _BYTES_PER_SWITCH * len(self.switches)
+
+    def changed_cells(self, cells: array[int]) -> list[int]:
+        """The fixed cells whose values in `cells` are not those that this code assumes."""
+        if len(self.fixed) > 1 and itemgetter(*self.fixed)(cells) == self._values:
+            return []
+        return [cell for cell, value in zip(self.fixed, self._values, strict=True) if cells[cell] != value]

@@ -8,7 +8,7 @@ from time import perf_counter
 
 from ...core.state import State
 from ..compiler.frontend import Frontend
-from ..compiler.unit import Unit
+from ..compiler.ir import Unit
 from ..compiler.volatility import Volatility
 from .emitter import Emitter
 from .memory import Executable, Shape

@@ -12,7 +12,7 @@ from ...core.input import WHOLE_CHARACTER, WHOLE_NUMBER
 from ...core.state import State
 from ..compiler import ir
 from ..compiler.frontend import Frontend
-from ..compiler.unit import Unit
+from ..compiler.ir import Unit
 from ..reference.calls import CallHandler
 from . import calls
 from .emitter import Emitter
