@@ -1,16 +1,8 @@
 import pytest
 
-from asyncbef.engines import builds, cache, tiering
+from asyncbef.engines import builds, tiering
 from asyncbef.engines.native.thread import CompilerThread
-
-
-@pytest.fixture(autouse=True)
-def fresh_cache(monkeypatch):
-    """Equal programs share code, which must not pass from one test to the next."""
-    fresh = cache.CodeCache(cache.MAX_BYTES)
-    monkeypatch.setattr(cache, "cache", fresh)
-    monkeypatch.setattr(tiering, "cache", fresh)
-    return fresh
+from tests.named_engines import fresh_cache  # noqa: F401 (a fixture)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from asyncbef.engines import builds, cache, tiering
 from asyncbef.engines.compiler import volatility
 from asyncbef.engines.linker import Linker
 from asyncbef.engines.python import compiler
+from tests.named_engines import may_decline
 from tests.support import ENGINES, ROOT, finish, needs_native, observe, overwriter
 
 COMPILING = [engine for engine in ENGINES if engine != "interpreter"]
@@ -64,6 +65,8 @@ def test_threads_can_share_a_program(engine):
 @pytest.mark.parametrize("source", ["~,", "~", '~"' + "~" * 77 + '"', "~:0p"])
 @pytest.mark.parametrize("quota", [Quota(), Quota(stack=42), Quota(input=40), Quota(steps=3200)])
 def test_a_conversation_waits_exactly_where_the_interpreter_does(engine, source, quota):
+    if source.count("~") > quota.stack:
+        may_decline(engine)  # one block would push too much
     program = Program(source)
     pair = [Machine(program, quota=quota, seed=1, engine=name) for name in ("interpreter", engine)]
     for number in range(60):

@@ -78,19 +78,28 @@ async def test_a_write_reaches_hot_code_on_the_next_step(engine):
     assert (bot.stack, twin.stack) == ((steps // 8 + 5005,), (steps // 8 + 1001,))
 
 
-async def test_a_call_can_write_over_itself_and_the_next_cell(engine):
-    def sync(bot):
-        bot.set_cell(0, 0, ord("9"))
-        bot.set_cell(1, 0, ord("."))
+@pytest.mark.parametrize("awaits", [False, True])
+@pytest.mark.parametrize("laps", [1, 5000], ids=["cold", "hot"])
+async def test_a_call_can_write_over_itself_and_the_next_cell(engine, laps, awaits):
+    def write(bot):
+        bot.set_cell(4, 0, ord("9"))
+        bot.set_cell(5, 0, ord("."))
+        bot.set_cell(6, 0, ord("@"))
         return 7
 
-    async def slow(bot):
+    async def write_later(bot):
         await checkpoint()
-        return sync(bot)
+        return write(bot)
 
+    def call(bot, lap):
+        return 0 if lap < laps else write_later(bot) if awaits else write(bot)
+
+    machine = Machine(">1+:A$v\n^     <", quota=Quota(steps=14 * laps))
     async with Host(engine=engine) as host:
-        for function in sync, slow:
-            assert (await host.run("A$@", calls={"A": HostCall(function, pushes=1)})).text == "7 "
+        result = await host.run(machine, calls={"A": HostCall(call, pops=1, pushes=1)})
+    assert (result.status, result.text, result.steps) == ("halted", "7 ", 14 * (laps - 1) + 7)
+    if laps > 1 and engine != "interpreter":
+        assert machine.steps_by_engine["interpreter"] < machine.steps * 0.75
 
 
 @pytest.mark.parametrize(

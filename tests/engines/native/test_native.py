@@ -222,14 +222,14 @@ def test_a_program_that_mostly_waits_gets_no_region(loaded, monkeypatch, fresh_c
     assert machine.steps_by_engine["interpreter"] == interpreted
 
 
-@pytest.mark.parametrize(("between", "engine"), [(0, "interpreter"), (30, "compiled"), (400, "native")])
-def test_the_steps_between_host_calls_decide_the_engine(loaded, between, engine):
+@pytest.mark.parametrize(("between", "expected"), [(0, "interpreter"), (30, "compiled"), (400, "native")])
+def test_the_steps_between_host_calls_decide_the_engine(loaded, between, expected):
     program = Program(">X" + "1$" * between + "v\n^" + " " * (2 * between + 1) + "<", "wide")
     machine = Machine(program, calls={"X": (0, 0)})
     while machine.steps < 300_000:
         machine.run(10_000)
         machine.answer()
-    assert machine.steps_by_engine[engine] > 0.7 * machine.steps
+    assert machine.steps_by_engine[expected] > 0.7 * machine.steps
 
 
 def test_a_turn_ends_on_time_when_native_code_drops_to_the_interpreter(loaded, monkeypatch):
