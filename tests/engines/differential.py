@@ -11,6 +11,7 @@ import random
 import time
 from collections import Counter
 from contextvars import Context
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -21,12 +22,10 @@ from asyncbef.engines.native import runner
 from asyncbef.host.jobs.calls import Caller
 from tests.support import ENGINES, observe
 
-CALLS = {
-    "A": HostCall(print, 0, 1),
-    "B": HostCall(print, 2, 2),
-    "C": HostCall(print, 1, 0),
-    "D": HostCall(print, 1, 1, ends_turn=True),
-}
+# Generated code makes the calls that have up to eight ints each way, and leaves the rest to the interpreter.
+SHAPES = [*[0, 1, 2] * 4, 3, 3, 8, 9, (str,), (int, str), (str, int)]
+GOOD_INTS = [0, -1, 2**30, -(2**30), 2**63 - 1, -(2**63), True]
+BAD_VALUES = [None, 1.0, "a", "\0", b"a", 2**63, -(2**63) - 1, (1,), [1]]
 LOWEST = "2:*:*:*:*:*:2/*"
 PIECES = [
     *"0123456789" * 2,
@@ -67,7 +66,7 @@ INPUTS = [
 ]
 
 
-def random_program(rng):
+def random_program(rng, call_share):
     width, height = rng.choice([3, 7, 12, 20, 40]), rng.randint(1, 6)
     turning = rng.choice([0.03, 0.15, 0.35])
 
@@ -81,6 +80,8 @@ def random_program(rng):
             return value + place + "p"
         if roll < turning + 0.18:
             return place + "g"
+        if roll > 1 - call_share:
+            return rng.choice("ABCD")
         return "@" if roll > 0.998 else rng.choice(PIECES)
 
     rows = []
@@ -102,6 +103,53 @@ def random_quota(rng):
         output=maybe([0, 30, 300]),
         input=maybe([0, 9]),
     )
+
+
+def random_calls(rng):
+    return {
+        name: HostCall(print, rng.choice(SHAPES), rng.choice(SHAPES), ends_turn=rng.random() < 0.25)
+        for name in "ABCD"
+    }
+
+
+def vary_calls(rng, calls):
+    """The same calls, or calls that differ in one respect only, which must not share compiled code."""
+    change = rng.choice([None, None, "pops", "pushes", "ends_turn", "names"])
+    if calls is None or change is None:
+        return calls
+    if change == "names":
+        return {name: calls[name] for name in rng.sample("ABCD", 2)}
+    others = random_calls(rng)
+    return {name: replace(call, **{change: getattr(others[name], change)}) for name, call in calls.items()}
+
+
+def good_values(dice, call, args):
+    """What the call may push. The first int depends on the arguments."""
+    kinds = (int,) * call.pushes if isinstance(call.pushes, int) else call.pushes
+    total = sum(len(arg) if isinstance(arg, str) else arg for arg in args) % 1000
+    return [
+        dice.choice(["", "a", "é€"]) if kind is str else dice.choice(GOOD_INTS) if index else total
+        for index, kind in enumerate(kinds)
+    ]
+
+
+def to_answer(values):
+    return tuple(values) if len(values) > 1 else values[0] if values else None
+
+
+def odd_answer(dice, values):
+    """An answer with one thing changed. Most are faults, and the engines must agree on which."""
+    match dice.randrange(10):
+        case 0:
+            raise dice.choice([KeyError, TypeError, ValueError, StopIteration])(len(values))
+        case 1:
+            return to_answer([*values, 1])
+        case 2:
+            return to_answer(values[1:])
+        case 3:
+            return dice.choice([list, tuple])(values)
+    index = dice.randrange(len(values) or 1)
+    return to_answer([*values[:index], dice.choice(BAD_VALUES), *values[index + 1 :]])
 
 
 def compare(rng, engines, slices=14):
@@ -135,17 +183,21 @@ def compare(rng, engines, slices=14):
 
 
 def _compare(rng, engines, slices, used):
-    """Two runs with different seeds and input share the program, and so its compiled code."""
-    program, quota = random_program(rng), random_quota(rng)
-    calls = CALLS if rng.random() < 0.4 else None
-    hosted = calls and rng.random() < 0.7
+    """Two runs with different seeds and input, and perhaps calls, share the program and so its code."""
+    calls = random_calls(rng) if rng.random() < 0.5 else None
+    program, quota = random_program(rng, rng.choice([0, 0.2]) if calls else 0), random_quota(rng)
+    calls_of = [calls, vary_calls(rng, calls)]
+    hosted, odd_share = calls and rng.random() < 0.8, rng.choice([0.003, 0.03, 0.2])
     moves = rng.random() < 0.15
 
-    def start(engine, seed):
+    def start(engine, seed, calls):
         return Machine(program, quota=quota, seed=seed, engine=engine, calls=calls)
 
     engine = rng.choice(engines)
-    pairs = [[start("interpreter", seed), start(engine, seed)] for seed in (1, rng.randrange(2**64))]
+    pairs = [
+        [start("interpreter", seed, calls), start(engine, seed, calls)]
+        for seed, calls in zip((rng.randrange(9), rng.randrange(2**64)), calls_of, strict=True)
+    ]
     ended, cell = set(), program.dialect.cell
     # For `auto`, the native interpreter may be there from the start, or come in mid-run, or never.
     interpreter = builds.interpreter_now(cell) if "native" in engines else None
@@ -154,6 +206,7 @@ def _compare(rng, engines, slices, used):
         ready = {cell: interpreter} if number >= arrival or engine != "auto" or moves else {}
         which = rng.randrange(2)
         expected, actual = pair = pairs[which]
+        run = partial(run_calling, odd_share=odd_share) if hosted else run_answering
         steps = rng.choice([1, 7, 100, 400, 2000, 2000, 9000]) + rng.randrange(20)
         data = b"".join(rng.choice(INPUTS) for _ in range(rng.choice([0, 1, 30])))[rng.randrange(2) :]
         eof, take = rng.random() < 0.25, rng.random() < 0.7
@@ -170,7 +223,7 @@ def _compare(rng, engines, slices, used):
             if eof:
                 machine.feed_eof()
             with patch.object(builds, "interpreters", ready):
-                logs.append(run_calling(machine, steps) if hosted else run_answering(machine, steps))
+                logs.append(run(machine, steps, calls_of[which]))
         if eof:
             ended.add(which)
         assert observe(actual) == observe(expected)
@@ -186,30 +239,26 @@ def _compare(rng, engines, slices, used):
         used.update(actual.steps_by_engine)
 
 
-def run_answering(machine, steps):
+def run_answering(machine, steps, calls):
     goal = machine.steps + steps
     while machine.run(goal - machine.steps) == "needs_call":
         name, args = machine.call
-        machine.answer((sum(args) % 1000,) * CALLS[name].pushes)
+        machine.answer(to_answer(good_values(random.Random(machine.steps), calls[name], args)))
 
 
-def run_calling(machine, steps):
+def run_calling(machine, steps, calls, odd_share):
     """Run with calls as a host makes them. Return all that each call saw, and where each turn ended.
 
-    What a call does depends only on its step, and now and then it is something unusual.
+    What a call does depends only on its step and the seed, and now and then it is something unusual.
     """
 
     def call(name, process, *args):
         log.append(
             (name, args, observe(machine) if len(log) % 8 == 0 else (machine.steps, machine.stack[-9:]))
         )
-        dice = random.Random(machine.steps)
-        answer = [sum(args) % 1000, dice.choice([0, -1, 2**30, 2**63 - 1, -(2**63)])][: CALLS[name].pushes]
+        dice = random.Random(machine.steps + machine.seed)
+        values = good_values(dice, calls[name], args)
         match dice.randrange(300):
-            case 0:
-                raise KeyError(machine.steps)
-            case 1:
-                return dice.choice([None, 1.0, 2**63, (1, 2, 3), (1, "a"), (2**63, 0), [1, 2], ()])
             case 2:
                 state.stop(Status.CANCELLED)
             case 3 | 4 | 5:
@@ -223,12 +272,12 @@ def run_calling(machine, steps):
             case 13 | 14 | 15:
                 log.append(machine.take_output())
             case 16 | 17:
-                answer = list(map(bool, answer))
-        return tuple(answer) if len(answer) > 1 else answer[0] if answer else None
+                values = [value if isinstance(value, str) else bool(value) for value in values]
+        return odd_answer(dice, values) if dice.random() < odd_share else to_answer(values)
 
     driver, state, log, goal = machine._driver, machine._state, [], machine.steps + steps
     job = SimpleNamespace(context=Context(), process=None)
-    caller = Caller(job, driver, {ord(name): partial(call, name) for name in CALLS})
+    caller = Caller(job, driver, {ord(name): partial(call, name) for name in calls})
     while True:
         job.runnable, job.yielded = True, False
         driver.advance(goal - machine.steps, math.inf, caller)
