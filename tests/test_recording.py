@@ -93,6 +93,23 @@ async def test_it_is_bounded_and_keeps_the_most_recent_part(monkeypatch):
 
 
 @pytest.mark.anyio
+async def test_a_program_larger_than_the_bound_keeps_two_snapshots():
+    """With one, all that led up to the latest snapshot would be lost."""
+    large = Machine("1.><")
+    large.feed(random.Random(1).randbytes(2**21))
+    async with Host(ticked=True) as host:
+        bot = host.spawn(large)
+        bot.record()
+        for digit in "234":
+            await host.tick(10)
+            bot.read_nowait()
+            bot.replace(f"{digit}.><")  # this takes a snapshot
+        await host.tick(10)
+    replay, output, _ = play(data := bot.recording())
+    assert (output, facts(replay.machine), len(data) // 2**21) == (b"3 4 ", facts(bot), 2)
+
+
+@pytest.mark.anyio
 @pytest.mark.parametrize("is_async", [False, True])
 async def test_a_hot_program_can_start_its_own_recording(engine, is_async):
     def call(process, count):

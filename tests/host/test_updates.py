@@ -4,7 +4,7 @@ import weakref
 import anyio
 import pytest
 
-from asyncbef import Host, HostCall
+from asyncbef import Host, HostCall, Process
 from asyncbef.host.host import core_of
 from tests.support import ECHO, HELLO, SPIN, passes, until
 
@@ -103,3 +103,45 @@ async def test_output_left_by_a_communicate_that_was_cancelled_as_the_program_en
             await process.communicate()
         await process.wait()
         assert (await anext(host.updates())).read_nowait() == b"1 "
+
+
+@pytest.mark.parametrize("is_early", [False, True], ids=["begun_later", "begun_first"])
+async def test_a_program_that_is_slow_to_end_comes_once_with_its_unread_output(is_early):
+    async def linger(process):
+        try:
+            await anyio.sleep_forever()
+        finally:
+            with anyio.CancelScope(shield=True):
+                await cleaned_up.wait()
+
+    log, cleaned_up = [], anyio.Event()
+    async with anyio.create_task_group() as tasks, Host(calls={"W": HostCall(linger)}) as host:
+        early, process = host.updates(), host.spawn("1.W", name="slow")
+        await until(lambda: process.status == "needs_call")
+        await passes(5)
+        tasks.start_soon(follow, early if is_early else host.updates(), log)
+        process.cancel()
+        await passes(20)
+        cleaned_up.set()
+    assert log == [("slow", b"1 ", True)]
+
+
+@pytest.mark.parametrize("gather", [Process.ask, Process.communicate])
+@pytest.mark.parametrize("was_yielded", [False, True])
+async def test_announced_output_comes_again_after_a_cancelled_gathering(gather, was_yielded):
+    log = []
+    async with anyio.create_task_group() as tasks, Host() as host:
+        updates, process = host.updates(), host.spawn("1.><", name="busy")
+        await until(lambda: process.steps)
+        if was_yielded:
+            assert await anext(updates) is process
+        async with anyio.create_task_group() as gathering:
+            gathering.start_soon(gather, process)
+            await passes(10)
+            tasks.start_soon(follow, updates, log)
+            await passes(10)
+            assert log == []
+            gathering.cancel_scope.cancel()
+        await passes(10)
+        host.cancel()
+    assert log == [("busy", b"1 ", False), ("busy", b"", True)]
