@@ -94,7 +94,7 @@ async def test_a_call_can_write_over_itself_and_the_next_cell(engine, laps, awai
     def call(bot, lap):
         return 0 if lap < laps else write_later(bot) if awaits else write(bot)
 
-    machine = Machine(">1+:A$v\n^     <", quota=Quota(steps=14 * laps))
+    machine = Machine(">1+:A$v\n^     <", quota=Quota(steps=100_000))
     async with Host(engine=engine) as host:
         result = await host.run(machine, calls={"A": HostCall(call, pops=1, pushes=1)})
     assert (result.status, result.text, result.steps) == ("halted", "7 ", 14 * (laps - 1) + 7)
