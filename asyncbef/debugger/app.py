@@ -144,18 +144,17 @@ class Debugger(App[None]):
         self._draw()
 
     def action_step(self) -> None:
-        self._set_running(False)
-        self.session.step()
-        self._follow()
+        self._pause_and(self.session.step)
 
     def action_step_back(self) -> None:
-        self._set_running(False)
-        self.session.step_back()
-        self._follow()
+        self._pause_and(self.session.step_back)
 
     def action_restart(self) -> None:
+        self._pause_and(self.session.restart)
+
+    def _pause_and(self, move: Callable[[], None]) -> None:
         self._set_running(False)
-        self.session.restart()
+        move()
         self._follow()
 
     def action_run(self, flat_out: bool) -> None:

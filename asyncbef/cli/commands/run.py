@@ -18,7 +18,7 @@ from ...core.status import Status
 from ...engines.tiering import compile_early
 from ...host.host import Host
 from ...host.process import Process
-from ...machine import Machine, unwrap
+from ...machine import Machine, state_of
 from ..shared.console import (
     EXIT_FAULTED,
     EXIT_HALTED,
@@ -33,7 +33,7 @@ from ..shared.console import (
 from ..shared.loading import STDIN, load_machine, name_inputs, opening, warn_of_unused_limits
 from ..shared.messages import advise, describe_ending, printable
 from ..shared.options import QUOTA_OPTIONS, Settings, shared_options
-from ..shared.progress import StatusLine, tracer
+from ..shared.progress import StatusLine, trace_steps
 
 _EXIT_STATUSES = {Status.HALTED: EXIT_HALTED, Status.QUOTA_EXCEEDED: EXIT_QUOTA}
 # A line that never ends is broken here, so that it cannot grow without limit.
@@ -45,8 +45,7 @@ class _Run:
     """One of the programs named on the command line, with its process once it has been spawned."""
 
     def __init__(self, name: str, prefix: str, machine: Machine, *, trace: bool) -> None:
-        driver = unwrap(machine)[0]
-        self.name, self.prefix, self.machine, self.state = name, prefix, machine, driver.state
+        self.name, self.prefix, self.machine, self.state = name, prefix, machine, state_of(machine)
         self.process: Process | None = None
         self.error: OSError | None = None  # in writing its last line
         if calls := self.state.calls:
@@ -55,7 +54,7 @@ class _Run:
                 f"cannot run {name}: it has the host calls {names}; answer them in 'asyncbef debug'"
             )
         if trace:
-            driver.trace(tracer(prefix, self.state))
+            trace_steps(machine, prefix)
 
     @property
     def result(self) -> Result | None:
@@ -137,12 +136,8 @@ async def _replay(data: bytes, settings: Settings, trace: bool, stats: bool) -> 
     from ... import recording
     from ...replay import Replay, describe
 
-    def watch(machine: Machine) -> None:
-        driver = unwrap(machine)[0]
-        driver.trace(tracer("", driver.state))
-
     started = time.process_time()
-    replay = Replay(recording.load(data), settings.engine, settings.quota, watch if trace else None)
+    replay = Replay(recording.load(data), settings.engine, settings.quota, trace_steps if trace else None)
     stdout = Stdout(lambda: None)
     # A pipe or a file gets the exact bytes, but a recording must not control the terminal.
     decoder = codecs.getincrementaldecoder("utf-8")("replace") if os.isatty(1) else None

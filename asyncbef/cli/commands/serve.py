@@ -5,12 +5,11 @@ from __future__ import annotations
 import signal
 import socket
 import ssl
-from collections.abc import Awaitable, Callable
-from typing import Any
+from collections.abc import Callable
 
 import anyio
 import click
-from anyio.abc import Listener, SocketListener
+from anyio.abc import SocketListener
 from anyio.streams.tls import TLSListener
 
 from ...host.host import Host
@@ -21,7 +20,7 @@ from ..servers.operating import ServerOptions, run_server, server_options
 from ..servers.workers import GRACE, on_stop_signal
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED
 from ..shared.loading import load_program
-from ..shared.options import Settings, shared_options
+from ..shared.options import Settings, count_option, shared_options
 
 
 @click.command()
@@ -30,14 +29,7 @@ from ..shared.options import Settings, shared_options
 @click.option("--unix", metavar="PATH", help="Listen on a Unix socket instead.")
 @click.option("--cert", metavar="FILE", help="Serve TLS with this PEM certificate chain.")
 @click.option("--key", metavar="FILE", help="Its private key, unless the --cert file holds it.")
-@click.option(
-    "--max-connections",
-    type=click.IntRange(min=1),
-    default=1000,
-    show_default=True,
-    metavar="N",
-    help="Refuse newcomers past this many.",
-)
+@count_option("--max-connections", default=1000, show_default=True, help="Refuse newcomers past this many.")
 @shared_options(SOCKET_QUOTA)
 def serve(
     file: str,
@@ -56,24 +48,25 @@ def serve(
     program, tls = load_program(file, settings), _tls_context(cert, key)
     capacity = fit_file_limit(max_connections, each=2)  # as many again may be closing
 
-    def serve_on(listening: socket.socket, host: Host, on_ready: Callable[[], None]) -> int:
-        async def run(plain: SocketListener) -> None:
-            listener: Listener[Any] = (
-                plain if tls is None else TLSListener(plain, tls, standard_compatible=False)
-            )
-            async with host:
+    async def serve_on(listening: socket.socket, host: Host, on_ready: Callable[[], None]) -> int:
+        plain = await SocketListener.from_socket(listening)
+        received: list[int] = []
+        with on_stop_signal(received.append):
+            async with anyio.create_task_group() as tasks, host:
+                tasks.start_soon(_stop_when_signalled, received, plain, tasks.cancel_scope)
+                on_ready()
                 await server.serve(
-                    listener,
+                    plain if tls is None else TLSListener(plain, tls, standard_compatible=False),
                     program,
                     host=host,
                     quota=settings.quota,
                     max_connections=capacity.connections,
                     seed=settings.seed,
                 )
+                tasks.cancel_scope.cancel()
+        return EXIT_INTERRUPTED if received[:1] == [signal.SIGINT] else EXIT_HALTED
 
-        return anyio.run(_until_signalled, run, listening, on_ready)
-
-    return run_server(serve_on, options, settings, capacity, unix)
+    return run_server(lambda *arguments: anyio.run(serve_on, *arguments), options, settings, capacity, unix)
 
 
 def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:
@@ -95,29 +88,14 @@ def _tls_context(cert: str | None, key: str | None) -> ssl.SSLContext | None:
     return context
 
 
-async def _until(condition: Callable[[], bool]) -> None:
+async def _stop_when_signalled(
+    received: list[int], listener: SocketListener, scope: anyio.CancelScope
+) -> None:
     """A signal that lands on another thread does not wake the event loop, so this polls."""
-    while not condition():
+    while not received:
         await anyio.sleep(0.1)
-
-
-async def _until_signalled(
-    run: Callable[[SocketListener], Awaitable[None]], listening: socket.socket, on_ready: Callable[[], None]
-) -> int:
-    plain = await SocketListener.from_socket(listening)
-    received: list[int] = []
-
-    async def run_to_end() -> None:
-        await run(plain)
-        tasks.cancel_scope.cancel()
-
-    with on_stop_signal(received.append):
-        async with anyio.create_task_group() as tasks:
-            tasks.start_soon(run_to_end)
-            on_ready()
-            await _until(lambda: bool(received))
-            await plain.aclose()
-            with anyio.move_on_after(GRACE):
-                await _until(lambda: signal.SIGINT in received[1:])
-            tasks.cancel_scope.cancel()
-    return EXIT_INTERRUPTED if received[:1] == [signal.SIGINT] else EXIT_HALTED
+    await listener.aclose()
+    with anyio.move_on_after(GRACE):
+        while signal.SIGINT not in received[1:]:
+            await anyio.sleep(0.1)
+    scope.cancel()

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import socket
-from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from ipaddress import IPv4Network, IPv6Network, ip_network
 
 import click
 
 from ...core.errors import install_hint
-from ...host.host import Host
 from ...net.policy import WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
-from ..servers.operating import ServerOptions, run_server, server_options
+from ..servers.operating import ServerOptions, server_options
 from ..shared.loading import load_program
-from ..shared.options import F, Settings, shared_options
+from ..shared.options import Settings, count_option, shared_options
 
-
-def _bound(flag: str, default: int, metavar: str, text: str) -> Callable[[F], F]:
-    return click.option(
-        flag, type=click.IntRange(min=1), default=default, show_default=True, metavar=metavar, help=text
-    )
+_bound = partial(count_option, show_default=True)
 
 
 def _check_proxies(
@@ -35,9 +29,9 @@ def _check_proxies(
 @click.command()
 @click.argument("file", required=False)
 @server_options
-@_bound("--max-programs", WEB_MAX_PROGRAMS, "N", "Answer 503 while this many are running.")
-@_bound("--max-body", WEB_MAX_BODY, "BYTES", "The largest request or message.")
-@_bound("--max-cells", WEB_MAX_CELLS, "N", "The largest playfield.")
+@_bound("--max-programs", default=WEB_MAX_PROGRAMS, help="Answer 503 while this many are running.")
+@_bound("--max-body", default=WEB_MAX_BODY, metavar="BYTES", help="The largest request or message.")
+@_bound("--max-cells", default=WEB_MAX_CELLS, help="The largest playfield.")
 @click.option(
     "--allow-origin",
     multiple=True,
@@ -76,33 +70,21 @@ def web(
     if not all(map(find_spec, ("starlette", "uvicorn", "websockets"))):
         raise click.ClickException(install_hint("the web command", "web"))
     from ...net.web.app import create_app
-    from ..servers.webserver import prepare, serve_app
+    from ..servers.webserver import serve_app
 
     program = None if file is None else load_program(file, settings)
-    capacity = prepare(max_programs)
-
-    def serve_on(listening: socket.socket, host: Host, on_ready: Callable[[], None]) -> int:
-        app = create_app(
-            program=program,
-            host=host,
-            quota=settings.quota,
-            max_programs=max_programs,
-            max_body=max_body,
-            max_cells=max_cells,
-            allowed_origins=allow_origin,
-            dialect=settings.dialect,
-            seed=settings.seed,
-            page=program is None and not no_page,
-        )
-        return serve_app(
-            app,
-            host,
-            listening,
-            on_ready,
-            max_body=max_body,
-            max_programs=max_programs,
-            max_connections=capacity.connections,
-            proxies=trust_proxy,
-        )
-
-    return run_server(serve_on, options, settings, capacity)
+    new_app = partial(
+        create_app,
+        program=program,
+        quota=settings.quota,
+        max_programs=max_programs,
+        max_body=max_body,
+        max_cells=max_cells,
+        allowed_origins=allow_origin,
+        dialect=settings.dialect,
+        seed=settings.seed,
+        page=program is None and not no_page,
+    )
+    return serve_app(
+        new_app, options, settings, max_body=max_body, max_programs=max_programs, proxies=trust_proxy
+    )

@@ -53,7 +53,7 @@ Network = IPv4Network | IPv6Network
 class Connections:
     """The state that all guards of one server share: its connections, and each client's parsing time.
 
-    `limit` is the most connections, which the acceptor enforces, and `max_heavy` the most heavy WebSockets.
+    `limit` is the most connections, which the server enforces, and `max_heavy` the most heavy WebSockets.
     `on_refusal` is called for each connection that is refused or dropped for its size or for lack of room.
     """
 
@@ -61,7 +61,7 @@ class Connections:
         self, *, limit: int, max_heavy: int, proxies: Sequence[Network], on_refusal: Callable[[], None]
     ) -> None:
         self.limit, self.max_heavy, self.on_refusal = limit, max_heavy, on_refusal
-        self.accepted: set[Guard] = set()  # every connection, from when the acceptor adds it
+        self.accepted: set[Guard] = set()  # every connection, from when it is accepted
         self.open: set[Guard] = set()  # those for which `connection_made` has been called
         self.heavy: set[Guard] = set()  # the WebSockets that may be holding a large message
         self.buffer = memoryview(bytearray(_READ_BYTES))  # shared, as each read is parsed at once

@@ -5,7 +5,7 @@ from __future__ import annotations
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import partial, wraps
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,7 +17,7 @@ from ...host.host import Host
 from ...net.policy import logger
 from ...net.sockets.connection import join_address
 from ..shared.console import report
-from ..shared.options import Settings
+from ..shared.options import Decorator, Settings, count_option, option_group
 from .listening import Capacity, log_connections, tcp_socket, tcp_sockets, unix_sockets
 from .workers import Supervisor
 
@@ -26,7 +26,7 @@ from .workers import Supervisor
 Server = Callable[[socket.socket, Host, Callable[[], None]], int]
 
 _LAST_PORT = 65535
-_PORT, _COUNT = click.IntRange(0, _LAST_PORT), click.IntRange(min=1)
+_PORT = click.IntRange(0, _LAST_PORT)
 
 
 @dataclass(frozen=True)
@@ -47,27 +47,19 @@ def _check_seconds(context: click.Context, parameter: click.Parameter, seconds: 
     return seconds
 
 
-_OPTIONS = [
+_OPTIONS: list[Decorator] = [
     click.option(
         "--host", default="127.0.0.1", show_default=True, metavar="ADDRESS", help="The address to listen on."
     ),
     click.option("--port", type=_PORT, default=9393, show_default=True, metavar="N", help="0 picks one."),
-    click.option(
-        "--workers",
-        type=_COUNT,
-        default=1,
-        metavar="N",
-        help="Processes to serve in. Every limit is for each.",
-    ),
+    count_option("--workers", default=1, help="Processes to serve in. Every limit is for each."),
     click.option(
         "--metrics-port",
         type=_PORT,
         metavar="PORT",
         help="Serve Prometheus metrics here, and on the next port for each further worker.",
     ),
-    click.option(
-        "--max-per-client", type=_COUNT, metavar="N", help="The programs that one address may run at once."
-    ),
+    count_option("--max-per-client", help="The programs that one address may run at once."),
     click.option(
         "--client-cpu",
         type=float,
@@ -78,18 +70,11 @@ _OPTIONS = [
 ]
 
 
-def server_options(command: Callable[..., int]) -> Callable[..., int]:
-    """Add the options that both servers have. The command gets them as `options`."""
+def _take_options(given: dict[str, Any]) -> ServerOptions:
+    return ServerOptions(**{field.name: given.pop(field.name) for field in fields(ServerOptions)})
 
-    @wraps(command)
-    def with_options(**given: Any) -> int:
-        options = ServerOptions(**{field.name: given.pop(field.name) for field in fields(ServerOptions)})
-        return command(options=options, **given)
 
-    decorated: Callable[..., int] = with_options
-    for option in reversed(_OPTIONS):
-        decorated = option(decorated)
-    return decorated
+server_options = option_group("options", _OPTIONS, _take_options)
 
 
 def run_server(

@@ -67,7 +67,7 @@ class Supervisor:
             raise click.UsageError("This system cannot fork workers; run a server for each port instead.")
         self._work, self._sockets = work, sockets
         self._workers: dict[int, BaseProcess] = {}
-        self._started: dict[int, float] = {}
+        self._next_start = [0.0] * len(sockets)  # the earliest time for each worker
         self._signals: list[int] = []
         # Only this process keeps the writing end, so the workers see it close however this process dies.
         self._stop_pipe = os.pipe()
@@ -108,13 +108,10 @@ class Supervisor:
                     "worker %d ended with status %s, and will be replaced", index + 1, worker.exitcode
                 )
                 del self._workers[index]
-            if (
-                index not in self._workers
-                and time.monotonic() >= self._started.get(index, -_RESTART_SECONDS) + _RESTART_SECONDS
-            ):
+            if index not in self._workers and time.monotonic() >= self._next_start[index]:
                 worker = multiprocessing.get_context("fork").Process(target=self._run_worker, args=(index,))
                 worker.start()
-                self._workers[index], self._started[index] = worker, time.monotonic()
+                self._workers[index], self._next_start[index] = worker, time.monotonic() + _RESTART_SECONDS
                 logger.info("worker %d is process %s", index + 1, worker.pid)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, stop_signals())
 

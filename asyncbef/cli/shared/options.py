@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import wraps
-from typing import Any, TypeVar
+from functools import partial, wraps
+from typing import Any
 
 import click
 
@@ -13,7 +13,10 @@ from ...core.dialect import CHOICES, DIALECT_FIELDS, PRESETS, Dialect, adjust
 from ...core.quota import Quota
 from ...engines.choice import ENGINES, Engine, check_engine
 
-F = TypeVar("F", bound=Callable[..., Any])
+Command = Callable[..., int]
+Decorator = Callable[[Command], Command]
+
+count_option = partial(click.option, type=click.IntRange(min=1), metavar="N")
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,12 @@ def flag_for(field: str) -> str:
     return "--" + field.replace("_", "-")
 
 
-def _dialect_option(field: str) -> Callable[[F], F]:
+def _dialect_option(field: str) -> Decorator:
     flag, text = flag_for(field), _DIALECT_HELP[field]
     if field in CHOICES:
         return click.option(flag, type=click.Choice(CHOICES[field]), help=text)
     if field in ("width", "height"):
-        return click.option(flag, type=click.IntRange(min=1), metavar="N", help=text)
+        return count_option(flag, help=text)
     return click.option(f"{flag}/--no-{flag[2:]}", default=None, help=text)
 
 
@@ -85,9 +88,29 @@ def _check_limit(context: click.Context, parameter: click.Parameter, limit: Any)
     return limit
 
 
-def shared_options(defaults: Quota) -> Callable[[Callable[..., int]], Callable[..., int]]:
+def option_group(name: str, options: list[Decorator], take: Callable[[dict[str, Any]], object]) -> Decorator:
+    """Add `options` to a command, which gets them as the one argument `name`.
+
+    `take` makes that argument, and removes the values that it uses from those given.
+    """
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def with_group(**given: Any) -> int:
+            group = take(given)
+            return command(**given, **{name: group})
+
+        decorated: Command = with_group
+        for option in reversed(options):
+            decorated = option(decorated)
+        return decorated
+
+    return decorate
+
+
+def shared_options(defaults: Quota) -> Decorator:
     """Add the options that every command has. The command gets them as `settings`."""
-    options = [
+    options: list[Decorator] = [
         click.option(
             "--dialect",
             type=click.Choice(list(PRESETS)),
@@ -104,17 +127,10 @@ def shared_options(defaults: Quota) -> Callable[[Callable[..., int]], Callable[.
             help="How to execute. Every engine gives the same result.",
         ),
         click.option("--seed", type=int, metavar="N", help="Seed for '?', to repeat a run."),
-        click.option(
-            "--yield-every",
-            type=click.IntRange(min=1),
-            metavar="N",
-            help="Steps in a turn, in place of turns of half a millisecond.",
-        ),
-        click.option(
+        count_option("--yield-every", help="Steps in a turn, in place of turns of half a millisecond."),
+        count_option(
             "--threads",
-            type=click.IntRange(min=1),
             default=1,
-            metavar="N",
             help="Let this many programs compute at once. It needs the 'native' extra to help.",
         ),
     ]
@@ -124,22 +140,10 @@ def shared_options(defaults: Quota) -> Callable[[Callable[..., int]], Callable[.
         options.append(
             click.option(flag, field, type=kind, metavar=metavar, callback=_check_limit, help=text)
         )
-
-    def decorate(command: Callable[..., int]) -> Callable[..., int]:
-        @wraps(command)
-        def with_settings(**given: Any) -> int:
-            settings = _take_settings(given, defaults)
-            return command(settings=settings, **given)
-
-        decorated: Callable[..., int] = with_settings
-        for option in reversed(options):
-            decorated = option(decorated)
-        return decorated
-
-    return decorate
+    return option_group("settings", options, partial(_take_settings, defaults))
 
 
-def _take_settings(given: dict[str, Any], defaults: Quota) -> Settings:
+def _take_settings(defaults: Quota, given: dict[str, Any]) -> Settings:
     def take(names: Iterable[str]) -> dict[str, Any]:
         return {name: value for name in names if (value := given.pop(name)) is not None}
 

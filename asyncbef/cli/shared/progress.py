@@ -14,6 +14,7 @@ from ...core.counter import unpack
 from ...core.hints import hints_of
 from ...core.instructions import DIRECTION_NAMES
 from ...core.state import State
+from ...machine import Machine, unwrap
 from .console import report
 from .messages import with_options
 
@@ -89,9 +90,10 @@ def _short(count: float) -> str:
     return f"{count:.0f}"
 
 
-def tracer(prefix: str, state: State) -> Callable[[], None]:
-    """A callback that prints one line for each step, with the stack before that step."""
-    traced = -1
+def trace_steps(machine: Machine, prefix: str = "") -> None:
+    """Have the machine print one line for each step, with the stack before that step."""
+    driver = unwrap(machine)[0]
+    state, traced = driver.state, -1
 
     def trace() -> None:
         nonlocal traced
@@ -105,4 +107,4 @@ def tracer(prefix: str, state: State) -> Callable[[], None]:
         where = f"{state.position!s:8} {DIRECTION_NAMES[direction]:5}"
         report(f"{prefix}{traced + 1:6} {where} {shown} [{' '.join(top)}]{' in a string' * quoting}")
 
-    return trace
+    driver.trace(trace)

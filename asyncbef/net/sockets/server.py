@@ -20,8 +20,7 @@ from ..policy import SOCKET_QUOTA, client_group, log_ending, logger
 from ..slots import Slots
 from .connection import STREAM_ERRORS, identify, limit_unsent_output, socket_of, start_tls
 from .linger import Linger
-from .listeners import accept_until_closed, is_stock_listener, plain_listeners
-from .owned import accept_sockets
+from .listeners import accept_streams, is_stock_listener, plain_listeners
 from .poller import Poller, open_poller
 from .readahead import read_ahead
 from .spin import SpinWatch
@@ -61,8 +60,7 @@ async def serve(
         for plain, tls in plain_listeners(listener):
             owned = poller is not None and is_stock_listener(plain)
             handler = partial(server.handle, tls, poller if owned and tls is None else None)
-            accept = partial(accept_sockets, plain) if owned else plain.serve
-            tasks.start_soon(accept_until_closed, plain, partial(accept, handler, tasks))
+            tasks.start_soon(accept_streams, plain, handler, tasks, owned)
 
 
 class _Server:
