@@ -13,10 +13,11 @@ from .core import counter
 from .core.arithmetic import HIGHEST, LOWEST
 from .core.calls import KINDS_BY_NAME, Signature, to_signature, to_signatures
 from .core.checks import check_choice, check_int, check_type
-from .core.dialect import CELL_CODES, DIALECT_FIELDS, Dialect
+from .core.dialect import CELL_CODES, DIALECT_FIELDS, Dialect, Setting
 from .core.framing import MACHINE
 from .core.input import SATURATED, Stage
 from .core.instructions import DIRECTION_NAMES
+from .core.lint import Doubt, known_warnings
 from .core.loader import Layout
 from .core.program import Program, from_layout, intern
 from .core.slips import CODES, MANY_END_READS
@@ -80,6 +81,7 @@ def _describe_program(state: State) -> dict[str, object]:
         "width": state.width,
         "height": state.height,
         "warnings": state.layout.warnings,
+        **({"doubts": doubts} if (doubts := state.layout.doubts) else {}),
         "first_line": state.layout.first_line,
     }
 
@@ -98,6 +100,11 @@ def _load_call(name: str, pops: Any, pushes: Any, ends_turn: object = False) -> 
         for values in (pops, pushes)
     )
     return to_signature(name, pops, pushes, ends_turn)
+
+
+def _load_doubt(line: object, column: object, advice: list[Any], facts: list[object]) -> Doubt:
+    pieces = tuple(piece if isinstance(piece, str) else Setting(*map(str, piece)) for piece in advice)
+    return Doubt(check_count("line", line), check_count("column", column), pieces, tuple(map(str, facts)))
 
 
 def _loaded_blocks(state: State) -> Iterator[bytes]:
@@ -155,7 +162,8 @@ def _start(
         raise ValueError("its playfield is not of the size it declares")
     warnings = tuple(check_type("a warning", text, str) for text in header["warnings"])
     first_line = check_count("first_line", header["first_line"])
-    layout = Layout(width, height, _as_loaded(cells, blocks), warnings, first_line)
+    doubts = tuple(_load_doubt(*doubt) for doubt in header.get("doubts", ()))
+    layout = Layout(width, height, _as_loaded(cells, blocks), known_warnings(doubts) or warnings, first_line)
     state = State(intern(from_layout(dialect, layout)), seed)
     if blocks:
         state.cells = cells

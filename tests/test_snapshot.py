@@ -1,10 +1,13 @@
 import hashlib
 import json
+import pickle
 import struct
 
 import pytest
 
 from asyncbef import Host, HostCall, Machine, Program, Quota, SnapshotError
+from asyncbef.core.dialect import word
+from asyncbef.machine import state_of
 from tests.support import ECHO, FLOOD, ROOT, SPIN, finish, observe, until
 
 VERSION_1 = (ROOT / "tests/fixtures/snapshot-v1.bin").read_bytes()
@@ -212,3 +215,45 @@ async def test_spawning_a_machine_wrongly_says_why():
             host.spawn(saved)
         result = await host.run(saved, calls={"R": HostCall(lambda process, b, a: a, pops=2, pushes=1)})
         assert (result.text, len(result.warnings)) == ("1 -123 233 ", 1)
+
+
+@pytest.mark.parametrize(
+    ("source", "remedy"),
+    [
+        ("\n@", "delete it"),
+        (" " * 80 + "@", "an @ in its source was cut off"),
+        ('"k'.ljust(80) + '"', "a quote was"),
+    ],
+)
+def test_hints_draw_on_stored_facts_and_read_words_only_where_there_are_none(source, remedy):
+    machine = Machine(source, quota=Quota(steps=500))
+    machine.run(1000)
+    assert remedy in machine.hints[0].message
+    header = split(data := machine.snapshot())[0]
+    reworded = [[line, column, ["in other words"], facts] for line, column, _, facts in header.pop("doubts")]
+    for stored in header, header | {"warnings": ["in other words"], "doubts": reworded}:
+        assert Machine.restore(forge(data, json.dumps(stored).encode())).hints == machine.hints
+
+
+@pytest.mark.parametrize("source", ["\u00e9\t@", "\n" * 30 + '"@', "@" + " " * 600 + "x"])
+def test_the_facts_behind_warnings_survive_and_are_recovered_from_old_words(source):
+    program = Program(source)
+    header = split(data := Machine(program).snapshot())[0]
+    del header["doubts"]
+    doubts = state_of(Machine(program)).layout.doubts
+    for machine in Machine.restore(data), Machine(pickle.loads(pickle.dumps(program))):
+        assert state_of(machine).layout.doubts == doubts
+    old = state_of(Machine.restore(forge(data, json.dumps(header).encode()))).layout
+    assert old.warnings == program.warnings
+    assert [(*doubt[:2], word(doubt.advice, repr), doubt.facts) for doubt in old.doubts] == [
+        (*doubt[:2], word(doubt.advice, repr), doubt.facts) for doubt in doubts
+    ]
+
+
+@pytest.mark.parametrize(
+    "doubts", [None, [1], [[1]], [[-1, 1, [], []]], [[1, 1, [2], []]], [[1, 1, [["a"]], []]], [[1, 1, [], 2]]]
+)
+def test_forged_doubts_are_refused(doubts):
+    header = split(data := Machine("@").snapshot())[0] | {"doubts": doubts}
+    with pytest.raises(SnapshotError, match="damaged"):
+        Machine.restore(forge(data, json.dumps(header).encode()))

@@ -1,7 +1,8 @@
-"""The points on which Befunge-93 implementations differ, and the presets."""
+"""The points on which Befunge-93 implementations differ, the presets, and how advice names them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from .checks import check_choice, check_int, check_type, wrong_type
 from .pickling import pickled_by_name
@@ -69,3 +70,24 @@ def adjust(dialect: Dialect, changes: dict[str, Any]) -> Dialect:
     if changes.get("unicode") is True:
         changes = {"cell": "int64", **changes}
     return replace(dialect, **changes)
+
+
+class Setting(NamedTuple):
+    """A remedy: a value for a field of `Dialect`, or under the name `dialect`, a preset."""
+
+    name: str
+    value: str | int
+
+    def __str__(self) -> str:
+        if self.name == "dialect":
+            return f"the '{self.value}' dialect"
+        return f'{self.name}="{self.value}"' if isinstance(self.value, str) else f"{self.name}={self.value}"
+
+
+USE_WIDE, USE_UNICODE = Setting("dialect", "wide"), Setting("dialect", "unicode")
+# The pieces of a warning or a hint. Python and the command line each have their own way to write a setting.
+Advice = tuple[str | Setting, ...]
+
+
+def word(advice: Advice, spell: Callable[[Setting], str] = str) -> str:
+    return "".join([piece if isinstance(piece, str) else spell(piece) for piece in advice])

@@ -11,8 +11,9 @@ from . import slips
 from .arithmetic import CELL_RANGES, to_cell
 from .calls import Signatures
 from .characters import LOOK_ALIKES, is_visible
+from .dialect import USE_WIDE, Advice, Setting, word
 from .instructions import READ_CHAR, READ_NUMBER
-from .lint import starts_blank, was_cut_off
+from .lint import HALT_CUT_OFF, QUOTE_CUT_OFF, STARTS_BLANK
 from .loader import MAX_CELLS
 from .pickling import pickled_by_name
 from .program import Program, layout_of
@@ -52,9 +53,15 @@ _FUNGE_98 = {
 }
 
 
+class _Advised:
+    """Gives a hint a slot that is not a field, for the advice that its message was made from."""
+
+    __slots__ = ("_advice",)
+
+
 @pickled_by_name("code position message")
 @dataclass(frozen=True, slots=True)
-class Hint:
+class Hint(_Advised):
     """A likely cause of trouble. It never changes what the program does. `str()` gives its message."""
 
     code: HintCode
@@ -64,6 +71,11 @@ class Hint:
 
     def __str__(self) -> str:
         return self.message
+
+
+def advice_of(hint: Hint) -> Advice:
+    """A hint that was copied, or that the application made, has only its message."""
+    return getattr(hint, "_advice", (hint.message,))
 
 
 def hints_of(state: State, *, cut_short: bool) -> tuple[Hint, ...]:
@@ -111,22 +123,32 @@ def _hints(
         lines = _span("line", path.rows, layout_of(program).first_line)
         where = f"{lines}, {_span('column', path.columns, 1)}"
         wrapping = ", wrapping round from one edge of the playfield to the other" * path.wraps
-        remedy = _way_to_halt(program)
-        text = f"no @ can be reached, so it never halts: its path runs over {where}{wrapping}; {remedy}"
-        hints.append(_hint(program, "no_halt", *path.first, text))
+        text = f"no @ can be reached, so it never halts: its path runs over {where}{wrapping}; "
+        hints.append(_hint(program, "no_halt", *path.first, (text, *_way_to_halt(program))))
     return tuple(hints)
 
 
-def _way_to_halt(program: Program) -> str:
-    if starts_blank(program.warnings):
-        return "that line is blank, so delete it"
-    if was_cut_off("@", program.warnings):
-        return "an @ in its source was cut off, so use the 'wide' dialect"
-    return "steer it to an @"
+def _source_had(program: Program, fact: str) -> bool:
+    return any(fact in doubt.facts for doubt in layout_of(program).doubts)
 
 
-def _hint(program: Program, code: HintCode, x: int, y: int, text: str) -> Hint:
-    return Hint(code, (x, y), f"line {y + layout_of(program).first_line}, column {x + 1}: {text}")
+def _way_to_halt(program: Program) -> Advice:
+    if _source_had(program, STARTS_BLANK):
+        return ("that line is blank, so delete it",)
+    if _source_had(program, HALT_CUT_OFF):
+        return "an @ in its source was cut off, so use ", USE_WIDE
+    return ("steer it to an @",)
+
+
+def _hint(program: Program, code: HintCode, x: int, y: int, advice: Advice) -> Hint:
+    advice = f"line {y + layout_of(program).first_line}, column {x + 1}: ", *advice
+    hint = Hint(code, (x, y), word(advice))
+    object.__setattr__(hint, "_advice", advice)
+    return hint
+
+
+def _joined(separator: str, settings: list[Setting]) -> Advice:
+    return tuple(piece for setting in settings for piece in (separator, setting))[1:]
 
 
 def _span(noun: str, bounds: tuple[int, int], origin: int) -> str:
@@ -134,25 +156,29 @@ def _span(noun: str, bounds: tuple[int, int], origin: int) -> str:
     return f"{noun} {first}" if first == last else f"{noun}s {first} to {last}"
 
 
-def _explain(program: Program, slip: Slip, calls: Signatures) -> str:
+def _explain(program: Program, slip: Slip, calls: Signatures) -> Advice:
     kind, _, value, _ = slip
     if kind == slips.CELL_CUT:
         low, high = CELL_RANGES[program.dialect.cell]
         kept = to_cell(value, program.dialect.cell)
-        return f"p stored {value} as {kept}, since a cell holds only {low} to {high}; use the 'wide' dialect"
+        return f"p stored {value} as {kept}, since a cell holds only {low} to {high}; use ", USE_WIDE
     if kind == slips.PUT_OUTSIDE:
         return _explain_outside(program, slip.first, slip.second)
     if kind == slips.NOT_AN_INSTRUCTION:
         char = chr(value) if is_visible(value, True) else "\ufffd"
-        return _explain_character(program, slip.cell, char, calls)
+        cause = f"{char!r} is not a Befunge-93 instruction, so it did nothing; "
+        if not lacks_a_quote(program, slip.cell):
+            return cause, _explain_character(char, calls)
+        cause += "a string on its path was not closed, so text is being run as code; "
+        if _source_had(program, QUOTE_CUT_OFF):
+            return cause, "a quote was cut off, so use ", USE_WIDE
+        return cause, 'add the missing "'
     found = repr(chr(value)) if is_visible(value, False) else f"the byte {value}"
-    return (
-        f"& found {found} and no number, so it gave -1 and left that unread; "
-        'separate numbers with spaces, or use numbers="skip"'
-    )
+    cause = f"& found {found} and no number, so it gave -1 and left that unread"
+    return cause, "; separate numbers with spaces, or use ", Setting("numbers", "skip")
 
 
-def _explain_end(slip: Slip, eof: str, is_endless: bool, can_escape: Callable[[], bool]) -> str:
+def _explain_end(slip: Slip, eof: str, is_endless: bool, can_escape: Callable[[], bool]) -> Advice:
     """An endless path `can_escape` if it would have a way out under `eof="reflect"`."""
     is_first = slip.first < slips.MANY_END_READS
     cause = (
@@ -163,47 +189,34 @@ def _explain_end(slip: Slip, eof: str, is_endless: bool, can_escape: Callable[[]
     if is_endless:
         # Input cannot help then. Only turning back at its end can open a way out.
         if eof != "reflect" and can_escape():
-            return f'{cause}; use eof="reflect", which turns it back there'
-        return f"{cause}; no input would end it"
-    rules = " or ".join(f'eof="{rule}"' for rule in ("zero", "reflect") if rule != eof)
+            return cause, "; use ", Setting("eof", "reflect"), ", which turns it back there"
+        return cause, "; no input would end it"
+    rules = _joined(" or ", [Setting("eof", rule) for rule in ("zero", "reflect") if rule != eof])
     if is_first:
         # Whoever chose a rule for the end of the input does not need to hear of the others.
-        return f"{cause}; give the program some input" + f", or use {rules}" * (eof == "minus_one")
+        return cause, "; give the program some input", *((", or use ", *rules) if eof == "minus_one" else ())
+    cause += ", so it may be waiting for more, or for another sign of the end"
     newline = "" if slip.second else "end the input with a newline, "
-    return (
-        f"{cause}, so it may be waiting for more, or for another sign of the end; "
-        f"give it more input, {newline}or use {rules}"
-    )
+    return cause, f"; give it more input, {newline}or use ", *rules
 
 
-def _explain_outside(program: Program, x: int, y: int) -> str:
+def _explain_outside(program: Program, x: int, y: int) -> Advice:
     size = f"{program.width}x{program.height}"
     cause = f"p wrote to ({x}, {y}), outside the {size} playfield, so the value was lost"
     width, height = max(x + 1, program.width), max(y + 1, program.height)
     if x < 0 or y < 0 or width * height > MAX_CELLS:
-        return f"{cause}; no playfield has that cell, so check that it pushes the value, then x, then y"
-    sizes = [f"width={width}"] * (width > program.width) + [f"height={height}"] * (height > program.height)
-    return f"{cause}; use {' and '.join(sizes)}"
+        return cause, "; no playfield has that cell, so check that it pushes the value, then x, then y"
+    sizes = [Setting("width", width)] * (width > program.width)
+    sizes += [Setting("height", height)] * (height > program.height)
+    return cause, "; use ", *_joined(" and ", sizes)
 
 
-def _explain_character(program: Program, cell: int, char: str, calls: Signatures) -> str:
-    cause = f"{char!r} is not a Befunge-93 instruction, so it did nothing"
-    if lacks_a_quote(program, cell):
-        is_cut = was_cut_off('"', program.warnings)
-        remedy = "a quote was cut off, so use the 'wide' dialect" if is_cut else 'add the missing "'
-        return f"{cause}; a string on its path was not closed, so text is being run as code; {remedy}"
+def _explain_character(char: str, calls: Signatures) -> str:
     if char.isascii() and ord(char.swapcase()) in calls:
-        return f"{cause}; it may mean the host call {char.swapcase()}, so check the letter's case"
+        return f"it may mean the host call {char.swapcase()}, so check the letter's case"
     if char in LOOK_ALIKES:
-        return f"{cause}; it only looks like {LOOK_ALIKES[char]}, so replace it with that"
+        return f"it only looks like {LOOK_ALIKES[char]}, so replace it with that"
     if char not in _FUNGE_98:
-        return f"{cause}; steer round it, or put it in a string"
+        return "steer round it, or put it in a string"
     meaning, instead = _FUNGE_98[char]
-    return f"{cause}; in Funge-98, which asyncbef does not run, it {meaning}" + (
-        instead and f"; {instead} instead"
-    )
-
-
-def explains(hints: tuple[Hint, ...], reason: str | None) -> bool:
-    """Whether the hints explain why a quota ended the run, so that raising the quota is unlikely to help."""
-    return bool(hints) and reason not in ("idle_time", "input")
+    return f"in Funge-98, which asyncbef does not run, it {meaning}" + (instead and f"; {instead} instead")

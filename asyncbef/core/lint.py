@@ -2,9 +2,13 @@
 
 import codecs
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 from .characters import LOOK_ALIKES, ZERO_WIDTH
+from .dialect import USE_UNICODE, USE_WIDE, Advice, word
+from .lazy import Lazy
 
 # Curly and low double quotes, and the curly ones as Windows-1252 bytes.
 _QUOTES = "\u201c\u201d\u201e\udc93\udc94"
@@ -22,16 +26,68 @@ _VISIBLE = re.compile("[^ \n]")
 _FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")
 
-# A program keeps its warnings but not its source, so a hint learns of these two things from their words.
-_STARTS_BLANK = "the first line is blank"
-_MISSED = {"@": "an @", '"': "a quote"}  # named if they are in the text that is cut off
+# A program does not keep its source, so its doubts hold the facts about it that a hint may need.
+STARTS_BLANK, HALT_CUT_OFF, QUOTE_CUT_OFF = "starts_blank", "halt_cut_off", "quote_cut_off"
+_MISSED = ("@", "an @", HALT_CUT_OFF), ('"', "a quote", QUOTE_CUT_OFF)
+
+
+class Doubt(NamedTuple):
+    """What a warning is made from. Pickles hold these fields by position."""
+
+    line: int
+    """As in the file, from 1."""
+    column: int
+    """In characters, from 1."""
+    advice: Advice
+    facts: tuple[str, ...]
+
+
+class Warnings(Lazy[tuple[str, ...]]):
+    """A program's warnings as Python words them, and the `doubts` behind them. Both are found on demand."""
+
+    __slots__ = ("doubts",)
+
+    def __init__(self, find: Callable[[], tuple[Doubt, ...]]) -> None:
+        self.doubts = Lazy(find)
+        super().__init__(partial(_word_all, self.doubts))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return known_warnings, (self.doubts.get(),)
+
+
+def _word_all(doubts: Lazy[tuple[Doubt, ...]]) -> tuple[str, ...]:
+    return tuple(word(doubt.advice) for doubt in doubts.get())
+
+
+def known_warnings(doubts: tuple[Doubt, ...]) -> Warnings | tuple[()]:
+    """Pickles name this function, so it must stay here."""
+    return Warnings(lambda: doubts) if doubts else ()
+
+
+def read_old_warning(text: str) -> Doubt:
+    """Early snapshots and pickles kept only words. These are their words, so they never change."""
+    place = re.match(r"line (\d{1,18}), column (\d{1,18}): ", text)
+    line, column = map(int, place.groups()) if place else (1, 1)
+    missed = text.partition("cut off, including")[2]
+    found = {
+        STARTS_BLANK: "the first line is blank" in text,
+        HALT_CUT_OFF: "an @" in missed,
+        QUOTE_CUT_OFF: "a quote" in missed,
+    }
+    presets = {"the 'wide' dialect": USE_WIDE, "the 'unicode' dialect": USE_UNICODE}
+    advice = tuple(
+        presets.get(piece, piece) for piece in re.split(f"({'|'.join(presets)})", text, maxsplit=1)
+    )
+    return Doubt(line, column, advice, tuple(fact for fact in found if found[fact]))
+
 
 Position = tuple[int, int]  # the row and the character in it, from 0
+_Finding = tuple[Position, Advice, *tuple[str, ...]]  # the facts come last
 
 
 def find_warnings(
     text: str, rows: Sequence[bytes | str], width: int, height: int, first_line: int, *, unicode: bool
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """`rows` are the lines of `text` that fit the height, in cells, before they are cut to the width."""
     cut_at = _first_cut(text, rows, width, height)
     loaded = (
@@ -43,17 +99,9 @@ def find_warnings(
         *_in_layout(text, loaded, cut_at, width, height),
         *(() if loaded.isascii() else _in_characters(loaded, unicode)),
     ]
-    for (row, column), message in found:
-        yield f"line {row + first_line}, column {column + 1}: {message}"
-
-
-def was_cut_off(char: str, warnings: Sequence[str]) -> bool:
-    """Whether the source had `char`, which is `@` or `"`, outside the playfield."""
-    return any(_MISSED[char] in warning.partition("cut off, including")[2] for warning in warnings)
-
-
-def starts_blank(warnings: Sequence[str]) -> bool:
-    return any(_STARTS_BLANK in warning for warning in warnings)
+    for (row, index), advice, *facts in found:
+        line, column = row + first_line, index + 1
+        yield Doubt(line, column, (f"line {line}, column {column}: ", *advice), tuple(facts))
 
 
 def _cut(row: bytes | str, width: int) -> str:
@@ -65,50 +113,41 @@ def _cut(row: bytes | str, width: int) -> str:
 
 def _in_layout(
     text: str, loaded: str, cut_at: Position | None, width: int, height: int
-) -> Iterator[tuple[Position, str]]:
+) -> Iterator[_Finding]:
     if cut_at is not None:
-        missed = " and ".join(name for char, name in _MISSED.items() if text.count(char) > loaded.count(char))
-        cause = f"text outside the {width}x{height} playfield is cut off" + (
-            missed and f", including {missed}"
-        )
-        yield cut_at, f"{cause}; use the 'wide' dialect to load all of it"
+        missed = {fact: name for char, name, fact in _MISSED if text.count(char) > loaded.count(char)}
+        including = f", including {' and '.join(missed.values())}" if missed else ""
+        cause = f"text outside the {width}x{height} playfield is cut off{including}"
+        yield cut_at, (f"{cause}; use ", USE_WIDE, " to load all of it"), *missed
     if match := _TAB.search(loaded):
-        yield (
-            _locate(loaded, match.start()),
-            "a tab is one cell, however wide it looks; replace tabs with spaces",
-        )
+        advice = "a tab is one cell, however wide it looks; replace tabs with spaces"
+        yield _locate(loaded, match.start()), (advice,)
     if not _VISIBLE.search(text):
-        yield (0, 0), "the program is empty, so it never ends; add an @ to halt"
+        yield (0, 0), ("the program is empty, so it never ends; add an @ to halt",)
     elif match := _FENCE.match(text):
-        yield (
-            _locate(text, match.end() - 3),
-            "this code fence is run, as the source does not end with one; end it there",
-        )
+        advice = "this code fence is run, as the source does not end with one; end it there"
+        yield _locate(text, match.end() - 3), (advice,)
     elif _BLANK_LINE.match(text):
-        yield (
-            (0, 0),
-            f"{_STARTS_BLANK}, and the program starts there and never leaves it; delete that line",
-        )
+        advice = "the first line is blank, and the program starts there and never leaves it; delete that line"
+        yield (0, 0), (advice,), STARTS_BLANK
 
 
-def _in_characters(text: str, unicode: bool) -> Iterator[tuple[Position, str]]:
+def _in_characters(text: str, unicode: bool) -> Iterator[_Finding]:
     alike = re.match(_ALIKE_OUTSIDE_STRINGS, text)
     if not unicode and (match := re.search(_SEVERAL_BYTES_UNALIKE if alike else _SEVERAL_BYTES, text)):
         cause = f"the non-ASCII character {_name(match[0])} takes {len(match[0].encode())} cells"
-        remedy = "use the 'unicode' dialect to give it one"
-        yield _locate(text, match.start()), f"{cause} and shifts the rest of its line; {remedy}"
+        remedy = "use ", USE_UNICODE, " to give it one"
+        yield _locate(text, match.start()), (f"{cause} and shifts the rest of its line; ", *remedy)
     if match := re.search(_TYPOGRAPHIC_QUOTE, text):
-        yield (
-            _locate(text, match.start()),
-            'a typographic quote does not start a string; replace it with a plain "',
-        )
+        cause = "a typographic quote does not start a string"
+        yield _locate(text, match.start()), (f'{cause}; replace it with a plain "',)
     if match := re.search(_INVISIBLE, text):
         cause = f"the invisible character {_name(match[0])} shifts the rest of its line"
-        yield _locate(text, match.start()), f"{cause}; delete it"
+        yield _locate(text, match.start()), (f"{cause}; delete it",)
     if alike:
         char = text[alike.end()]
         cause = f"the character {_name(char)} looks like {_MEANT[char]} but is not an instruction"
-        yield _locate(text, alike.end()), f"{cause}; replace it with a plain {_MEANT[char]}"
+        yield _locate(text, alike.end()), (f"{cause}; replace it with a plain {_MEANT[char]}",)
 
 
 def _name(char: str) -> str:

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 from .dialect import CELL_CODES, Dialect
 from .errors import SourceError
 from .instructions import SPACE
-from .lazy import Lazy
-from .lint import find_warnings
+from .lint import Doubt, Warnings, find_warnings, known_warnings, read_old_warning
 
 MAX_SOURCE = 16 * 1024 * 1024
 MAX_CELLS = 4_194_304
@@ -47,17 +46,20 @@ class Layout(NamedTuple):
     width: int
     height: int
     cells: array[int]
-    lazy_warnings: Lazy[tuple[str, ...]] | tuple[str, ...]
+    lazy_warnings: Warnings | tuple[str, ...]
+    """A tuple is empty, or comes from an early snapshot or pickle."""
     first_line: int = 1
     """The number in the file of the top row."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
         found = self.lazy_warnings
-        return found.get() if isinstance(found, Lazy) else found
+        return found.get() if isinstance(found, Warnings) else found
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Layout, (self.width, self.height, self.cells, self.warnings, self.first_line)
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        found = self.lazy_warnings
+        return found.doubts.get() if isinstance(found, Warnings) else tuple(map(read_old_warning, found))
 
 
 def load(source: bytes, dialect: Dialect, max_cells: int) -> Layout:
@@ -75,11 +77,9 @@ def load(source: bytes, dialect: Dialect, max_cells: int) -> Layout:
         _check_size(width, height, max_cells)
 
     cells = _lay_out(rows, width, height, dialect)
-    if len(text) <= _KEPT_SOURCE:
-        later = partial(_warnings, text, width, height, first_line, dialect.unicode)
-        return Layout(width, height, cells, Lazy(later), first_line)
-    warnings = find_warnings(text, rows, width, height, first_line, unicode=dialect.unicode)
-    return Layout(width, height, cells, tuple(warnings), first_line)
+    find = partial(_doubts, text, width, height, first_line, dialect.unicode)
+    warnings = Warnings(find) if len(text) <= _KEPT_SOURCE else known_warnings(find(rows))
+    return Layout(width, height, cells, warnings, first_line)
 
 
 def _rows(text: str, height: int, unicode: bool) -> list[Any]:
@@ -92,10 +92,11 @@ def _rows(text: str, height: int, unicode: bool) -> list[Any]:
     return rows
 
 
-def _warnings(text: str, width: int, height: int, first_line: int, unicode: bool) -> tuple[str, ...]:
-    return tuple(
-        find_warnings(text, _rows(text, height, unicode), width, height, first_line, unicode=unicode)
-    )
+def _doubts(
+    text: str, width: int, height: int, first_line: int, unicode: bool, rows: list[Any] | None = None
+) -> tuple[Doubt, ...]:
+    rows = rows or _rows(text, height, unicode)
+    return tuple(find_warnings(text, rows, width, height, first_line, unicode=unicode))
 
 
 def _lay_out(rows: list[Any], width: int, height: int, dialect: Dialect) -> array[int]:

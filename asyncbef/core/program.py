@@ -106,7 +106,8 @@ _interned: WeakValueDictionary[Hashable, Program] = WeakValueDictionary()
 
 def intern(program: Program) -> Program:
     """An equal program that has been interned before, so that restored machines share one playfield."""
-    key = digest_of(program), program.dialect, program.width, program.warnings, program._layout.first_line
+    layout = program._layout
+    key = digest_of(program), program.dialect, layout.width, layout.doubts, layout.first_line
     return _interned.setdefault(key, program)
 
 

@@ -15,6 +15,8 @@ from textual.containers import Horizontal, VerticalScroll
 from textual.message import Message
 from textual.widgets import Input, Static
 
+from ..core.dialect import Advice, word
+from ..core.hints import advice_of
 from ..replay import Change, describe
 from .live import describe_answer
 from .playfield import ARROWS, BREAKPOINT, CHANGED, KINDS, Playfield, glyph, plain
@@ -102,9 +104,9 @@ class Debugger(App[None]):
     ]
 
     def __init__(
-        self, session: Session, name: str, speed: float | None = None, reword: Callable[[str], str] = str
+        self, session: Session, name: str, speed: float | None = None, reword: Callable[[Advice], str] = word
     ) -> None:
-        """`reword` is applied to each warning and hint."""
+        """`reword` puts each warning and hint into words."""
         super().__init__()
         self.session, self.speed = session, speed or SPEEDS[3]
         self.running = self.flat_out = False
@@ -124,8 +126,8 @@ class Debugger(App[None]):
         self._changes_pane.display = session.shows_changes
         self._stack_pane = VerticalScroll(self._texts["stack"], id="stack-pane", can_focus=False)
         self._stack_pane.border_subtitle = "top first"
-        for warning in session.warnings:
-            self.notify(plain(reword(warning)), severity="warning", timeout=10, markup=False)
+        for doubt in session.doubts:
+            self.notify(plain(reword(doubt.advice)), severity="warning", timeout=10, markup=False)
 
     def compose(self) -> ComposeResult:
         yield self._texts["status"]
@@ -270,7 +272,7 @@ class Debugger(App[None]):
             self._changes_pane.scroll_end(animate=False)
         texts["ending"].update(_one_line(session.ending or ""))
         texts["ending"].display = session.ending is not None
-        hints = [f"hint: {self._reword(hint.message)}" for hint in session.hints]
+        hints = [f"hint: {self._reword(advice_of(hint))}" for hint in session.hints]
         texts["hints"].update("\n".join(hints))
         texts["hints"].display = bool(hints)
         self._input.placeholder = self._prompt()

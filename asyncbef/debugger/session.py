@@ -49,7 +49,7 @@ class Session:
             LiveRun(start, engine, quota) if isinstance(start, Machine) else Replay(start, engine, quota)
         )
         self.live = self._player if isinstance(self._player, LiveRun) else None
-        self.warnings = state_of(self.machine).layout.warnings
+        self.doubts = state_of(self.machine).layout.doubts
         self.breakpoints: set[tuple[int, int]] = set()
         self.restart()
 

@@ -11,6 +11,7 @@ import anyio
 import click
 
 from ...core.framing import RECORDING
+from ...core.hints import advice_of
 from ...core.quota import DEFAULT_QUOTA
 from ...core.result import Result
 from ...core.state import State
@@ -98,8 +99,8 @@ def run(
         for (path, data), name in zip(inputs, _names([path for path, _ in inputs]), strict=True)
     ]
     for one in runs if not quiet else ():
-        for warning in one.state.layout.warnings:
-            advise("warning", one.name, warning)
+        for doubt in one.state.layout.doubts:
+            advise("warning", one.name, doubt.advice)
     if not quiet and (several or runs[0].state.input.ended) and STDIN not in files and has_piped_input():
         cause = (
             "several programs get no input; run one at a time"
@@ -123,7 +124,7 @@ def run(
         elif not result.ok and not interrupted:
             complain(describe_ending(result))
         for hint in result.hints if not quiet else ():
-            advise("hint", one.name, hint.message)
+            advise("hint", one.name, advice_of(hint))
         if stats:
             report(one.prefix + _statistics(one.machine, result))
     if interrupted:

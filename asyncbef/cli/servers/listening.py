@@ -17,6 +17,8 @@ from typing import NamedTuple
 
 import click
 
+from ...core.hints import advice_of
+from ...core.result import Result
 from ...net.policy import logger
 from ...net.sockets.connection import join_address
 from ..shared.messages import with_options
@@ -96,10 +98,14 @@ def _remove_stale_socket(path: str) -> None:
 
 
 class _Formatter(logging.Formatter):
-    """A log formatter that adds the time, and names dialect settings by their command-line options."""
+    """A log formatter that adds the time, and words the hints of a run's result for the command line."""
 
     def format(self, record: logging.LogRecord) -> str:
-        return f"{_timestamp(int(record.created))} {with_options(super().format(record))}"
+        line = super().format(record)
+        for argument in record.args or ():
+            for hint in argument.hints if isinstance(argument, Result) else ():
+                line = line.replace(hint.message, with_options(advice_of(hint)))
+        return f"{_timestamp(int(record.created))} {line}"
 
 
 @lru_cache(maxsize=1)

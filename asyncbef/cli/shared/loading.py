@@ -12,7 +12,7 @@ from ...core.checks import to_bytes
 from ...core.errors import SnapshotError, SourceError
 from ...core.framing import HOST, MACHINE, RECORDING, Format
 from ...core.loader import MAX_SOURCE
-from ...core.program import Program
+from ...core.program import Program, layout_of
 from ...machine import Calls, Machine, state_of
 from .console import complain
 from .messages import advise, printable
@@ -66,8 +66,8 @@ def load_program(path: str, settings: Settings) -> Program:
     if kind := format_of(data := read_file(path)):
         raise click.ClickException(f"cannot load {path}: it is a {kind.noun}; give the program's source")
     program = _to_program(path, data, settings)
-    for warning in program.warnings:
-        advise("warning", path, warning)
+    for doubt in layout_of(program).doubts:
+        advise("warning", path, doubt.advice)
     return program
 
 

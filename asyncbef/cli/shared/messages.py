@@ -1,22 +1,17 @@
 """Warnings, hints and endings, in the command line's own terms."""
 
-import re
-
-from ...core.dialect import DIALECT_FIELDS
-from ...core.hints import explains
+from ...core.dialect import Advice, word
 from ...core.result import Result
 from .console import complain
 from .options import QUOTA_OPTIONS, flag_for
 
-_PRESET = re.compile(r"the '(\w+)' dialect")
-_FIELD = re.compile(rf'\b({"|".join(DIALECT_FIELDS)})="?(\w+)"?')
+# These quotas can end a run through what its user sends or leaves undone, so no hint accounts for them.
+_LIMITS_ON_THE_USER = ("idle_time", "input")
 
 
-def with_options(message: str) -> str:
+def with_options(advice: Advice) -> str:
     """Name each remedy as the option that applies it."""
-    if "=" in message:  # the search is slow, and a server's every log line comes here
-        message = _FIELD.sub(lambda match: f"{flag_for(match[1])} {match[2]}", message)
-    return _PRESET.sub(lambda match: f"--dialect {match[1]}", message)
+    return word(advice, lambda setting: f"{flag_for(setting.name)} {setting.value}")
 
 
 def printable(text: str, also: str = "") -> str:
@@ -24,12 +19,13 @@ def printable(text: str, also: str = "") -> str:
     return "".join(char if char.isprintable() or char in also else "?" for char in text)
 
 
-def advise(kind: str, name: str, message: str) -> None:
+def advise(kind: str, name: str, advice: Advice) -> None:
     # A snapshot's warnings are whatever its maker put there.
-    complain(f"{kind}: {name}: {printable(with_options(message))}")
+    complain(f"{kind}: {name}: {printable(with_options(advice))}")
 
 
 def describe_ending(result: Result) -> str:
-    if result.reason in QUOTA_OPTIONS and not explains(result.hints, result.reason):
+    # Any hint may be why a program ran away. A larger quota is then the wrong remedy.
+    if result.reason in QUOTA_OPTIONS and (result.reason in _LIMITS_ON_THE_USER or not result.hints):
         return f"{result} To allow more, raise {QUOTA_OPTIONS[result.reason][0]}."
     return str(result)

@@ -11,7 +11,7 @@ import anyio
 
 from ...core.characters import is_visible
 from ...core.counter import unpack
-from ...core.hints import hints_of
+from ...core.hints import advice_of, hints_of
 from ...core.instructions import DIRECTION_NAMES
 from ...core.state import State
 from ...machine import Machine, unwrap
@@ -64,7 +64,7 @@ class StatusLine:
     def _show(self, prefix: str, state: State, speed: float) -> None:
         text = f"{prefix}{_short(state.steps)} steps, {_short(speed)}/s, at {state.position}"
         if self._with_hints and (hints := hints_of(state, cut_short=True)):
-            text += f"; hint: {with_options(hints[0].message)}"
+            text += f"; hint: {with_options(advice_of(hints[0]))}"
         # Keep to ASCII, whose width is known, since a line that wrapped could not be erased.
         text = text.encode("ascii", "replace").decode()
         room = (os.get_terminal_size(_STDERR).columns or 80) - 1
