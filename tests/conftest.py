@@ -1,3 +1,5 @@
+import gc
+import os
 import resource
 import signal
 import sys
@@ -6,9 +8,33 @@ from importlib.util import find_spec
 import pytest
 from hypothesis import HealthCheck, settings
 
+from asyncbef.engines.native.thread import compiler_thread
 from tests.support import ENGINES
 
 pytest_plugins = ["tests.limits"]
+
+LONG_RANDOM = ("engines/test_differential.py", "host/jobs/test_orderings.py", "host/test_state_machine.py")
+# The folders, files and tests that get the `slow` marker.
+SLOW = (
+    *LONG_RANDOM,
+    "cli/commands/test_saved_files.py",
+    "cli/servers/",
+    "cli/test_options.py",
+    "debugger/test_app.py",
+    "examples/",
+    "host/test_application.py::test_ctrl_c_at_any_line",
+    "host/test_replace.py::test_a_call_can_replace_its_own_program",
+    "host/test_tick_pipes.py::test_a_busy_sender",
+    "net/sockets/test_serve.py::test_a_reset_at_any_moment",
+    "net/sockets/test_spin.py",
+    "net/web/test_playground.py",
+    "test_examples.py",
+    "test_recording.py::test_a_hot_program",
+    "test_types.py",
+)
+
+# The tests start hundreds of processes, and each would otherwise compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 # A shell ignores SIGINT in what it runs in the background, and `nohup` ignores SIGHUP. The commands under
 # test would inherit an ignored signal, but they do not inherit a handler.
@@ -25,6 +51,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def is_among(node, prefixes):
+    return node.nodeid.removeprefix("tests/").startswith(prefixes)
+
+
+def pytest_itemcollected(item):
+    if is_among(item, SLOW):
+        item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    """What has been imported lives to the end, and each full garbage collection would go through it all."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(params=["asyncio", "trio"] if find_spec("trio") else ["asyncio"])
 def anyio_backend(request):
     return request.param
@@ -35,12 +76,18 @@ def engine(request):
     return request.param
 
 
+@pytest.fixture(autouse=True)
+def no_compile_outlasts_its_test():
+    """Its code would otherwise turn up in the midst of a later test."""
+    yield
+    compiler_thread.join()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def no_coverage_of_long_random_tests(request):
     """Coverage would make them several times slower, and a branch that only chance reaches needs a test."""
     coverage = sys.modules.get("coverage")
-    is_long = request.path.stem in ("test_differential", "test_orderings", "test_state_machine")
-    measuring = is_long and coverage and coverage.Coverage.current()
+    measuring = is_among(request.node, LONG_RANDOM) and coverage and coverage.Coverage.current()
     if measuring:
         measuring.stop()
     yield
