@@ -119,8 +119,9 @@ def vary_calls(rng, calls):
         return calls
     if change == "names":
         return {name: calls[name] for name in rng.sample("ABCD", 2)}
-    others = random_calls(rng)
-    return {name: replace(call, **{change: getattr(others[name], change)}) for name, call in calls.items()}
+    if change == "ends_turn":
+        return {name: replace(call, ends_turn=not call.ends_turn) for name, call in calls.items()}
+    return {name: replace(call, **{change: rng.choice(SHAPES)}) for name, call in calls.items()}
 
 
 def good_values(dice, call, args):

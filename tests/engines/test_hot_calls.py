@@ -51,8 +51,8 @@ def bad_answers():
 async def test_every_part_of_an_answer_is_checked(ends_turn):
     for pushes, answer, error in bad_answers():
         good = (7,) * pushes if pushes > 1 else 7 if pushes else None
-        answers = iter([good] * 10 + [answer])
+        answers = iter([good] * 12 + [answer])  # a tick's first and last laps may be interpreted
         call = HostCall(lambda *_, answers=answers: next(answers), 2, pushes, ends_turn=ends_turn)
         result, _ = await run_loop(call, "compiled")
-        assert (result.reason, type(result.error), result.steps) == ("call", error, 10 * LAP + 3), answer
-        assert result.stack == (7,) * 10 * pushes + (1, 2), answer
+        assert (result.reason, type(result.error), result.steps) == ("call", error, 12 * LAP + 3), answer
+        assert result.stack == (7,) * 12 * pushes + (1, 2), answer
