@@ -40,19 +40,10 @@ _COLOURS = {ord(char): colour for chars, colour in KINDS.values() for char in ch
 _PICTURES = {code: chr(0x2400 + code) for code in range(32)} | {127: "\u2421"}
 
 
-def colour(value: int) -> str:
-    return _COLOURS.get(value, INERT)
-
-
 def glyph(value: int, unicode: bool) -> str:
     """One character that is one column wide."""
-    if (
-        0 <= value <= (0x10FFFF if unicode else 127)
-        and chr(value).isprintable()
-        and cell_len(chr(value)) == 1
-    ):
-        return chr(value)
-    return "·"
+    char = chr(value) if 0 <= value <= (0x10FFFF if unicode else 127) else "·"
+    return char if char.isprintable() and cell_len(char) == 1 else "·"
 
 
 def plain(text: str) -> str:
@@ -128,7 +119,7 @@ class Playfield(ScrollView, can_focus=True):
     def _cell(self, x: int, y: int) -> Segment:
         session, position = self._session, (x, y)
         value = session.machine.cell(x, y)
-        char, style = glyph(value, session.unicode), self.rich_style + Style(color=colour(value))
+        char, style = glyph(value, session.unicode), self.rich_style + Style(color=_COLOURS.get(value, INERT))
         if position == self.cursor:
             style += CURSOR
         if session.changed(x, y):

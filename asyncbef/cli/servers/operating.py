@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import socket
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from functools import partial
 from importlib.util import find_spec
@@ -119,14 +120,10 @@ def _free_metrics_ports(options: ServerOptions) -> list[int]:
         raise click.ClickException(install_hint("--metrics-port", "metrics"))
     if first + options.workers - 1 > _LAST_PORT:
         raise click.UsageError("--metrics-port needs a port for each worker; pick a lower one.")
-    probes = [
-        tcp_socket(options.host, first and first + index, "--metrics-port")
-        for index in range(options.workers)
-    ]
-    ports = [probe.getsockname()[1] for probe in probes]
-    for probe in probes:
-        probe.close()
-    return ports
+    ports = [first and first + index for index in range(options.workers)]
+    with ExitStack() as stack:
+        probes = [stack.enter_context(tcp_socket(options.host, port, "--metrics-port")) for port in ports]
+        return [probe.getsockname()[1] for probe in probes]
 
 
 def _serve_metrics(host: Host, address: str, port: int) -> None:

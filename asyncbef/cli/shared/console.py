@@ -17,10 +17,10 @@ _READ_SIZE = 64 * 1024
 _WRITE_SIZE = getattr(select, "PIPE_BUF", 512)
 
 
-def report(line: str) -> None:
+def report(line: str, end: str = "\n") -> None:
     if sys.stderr is not None:
         with suppress(OSError):
-            print(line, file=sys.stderr, flush=True)
+            print(line, end=end, file=sys.stderr, flush=True)
 
 
 def complain(message: str) -> None:

@@ -152,17 +152,9 @@ def _take_settings(defaults: Quota, given: dict[str, Any]) -> Settings:
         dialect = adjust(PRESETS[preset or "reference"], changes)
     except ValueError:
         raise click.UsageError("A dialect with Unicode needs --cell int64; leave out --cell.") from None
-    engine, seed, yield_every = given.pop("engine"), given.pop("seed"), given.pop("yield_every")
-    if (threads := given.pop("threads")) > 1 and yield_every is not None:
+    plain = {name: given.pop(name) for name in ("engine", "seed", "yield_every", "threads")}
+    if plain["threads"] > 1 and plain["yield_every"] is not None:
         raise click.UsageError(
             "--yield-every fixes the order of turns, which needs one thread; leave out --threads."
         )
-    return Settings(
-        dialect=dialect,
-        dialect_given=bool(preset or changes),
-        engine=engine,
-        seed=seed,
-        yield_every=yield_every,
-        threads=threads,
-        quota=replace(defaults, **limits),
-    )
+    return Settings(dialect, bool(preset or changes), quota=replace(defaults, **limits), **plain)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -40,7 +39,7 @@ class StatusLine:
         self._silent_since = anyio.current_time()
         if self._shown:
             self._shown = False
-            _write(_ERASE_BELOW)
+            report(_ERASE_BELOW, end="")
 
     async def keep_updated(self, running: Callable[[], tuple[str, State] | None]) -> None:
         """Redraw until cancelled. `running` gives a computing program's prefix and state, or `None`."""
@@ -69,18 +68,13 @@ class StatusLine:
         text = text.encode("ascii", "replace").decode()
         room = (os.get_terminal_size(_STDERR).columns or 80) - 1
         self._shown = True
-        _write(_DRAW_BELOW.format(text if len(text) <= room else text[: max(room - 3, 0)] + "..."))
+        report(_DRAW_BELOW.format(text if len(text) <= room else text[: max(room - 3, 0)] + "..."), end="")
 
 
 def _in_foreground() -> bool:
     with suppress(OSError, AttributeError):
         return os.tcgetpgrp(_STDERR) == os.getpgrp()
     return True
-
-
-def _write(text: str) -> None:
-    with suppress(OSError):
-        print(text, end="", file=sys.stderr, flush=True)
 
 
 def _short(count: float) -> str:

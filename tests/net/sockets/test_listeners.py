@@ -3,7 +3,7 @@
 import errno
 import socket
 import ssl
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 
 import anyio
 import pytest
@@ -15,6 +15,7 @@ from anyio.streams.tls import TLSListener
 
 from asyncbef import GroupQuota, Host, serve
 from asyncbef.net.policy import client_group
+from asyncbef.net.sockets.listeners import accept_sockets
 from tests.net.sockets.support import LOOPS, echoes, fail_to_accept, meets_back_pressure, read_all, serving
 from tests.support import ECHO, HELLO, SPIN, until
 
@@ -120,6 +121,21 @@ async def test_a_socket_that_is_not_listening_is_fatal():
         async with await anyio.abc.SocketListener.from_socket(bound) as listener:
             with pytest.RaisesGroup(OSError, flatten_subgroups=True), anyio.fail_after(30):
                 await serve(listener, HELLO)
+
+
+async def test_a_crowd_is_accepted_a_few_in_each_pass():
+    taken = []
+
+    def take(client, address):
+        client.close()
+        taken.append(address)
+        scope.cancel()  # which takes effect when the pass is over
+
+    with socket.create_server(("127.0.0.1", 0)) as raw, ExitStack() as stack:
+        clients = [stack.enter_context(socket.create_connection(raw.getsockname())) for _ in range(5)]
+        with anyio.fail_after(30), anyio.CancelScope() as scope:
+            await accept_sockets(raw, take, per_pass=3)
+        assert taken == [client.getsockname() for client in clients[:3]]
 
 
 async def test_a_client_at_its_own_limit_leaves_room_for_another():
