@@ -1,27 +1,19 @@
-"""The sockets that the two server commands listen on, the limit on their open files, and their log."""
+"""The sockets that the two server commands listen on, and the system's limit on open files."""
 
 from __future__ import annotations
 
 import errno
-import io
-import logging
 import os
 import socket
 import stat
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import lru_cache
 from typing import NamedTuple
 
 import click
 
-from ...core.hints import advice_of
-from ...core.result import Result
-from ...net.policy import logger
 from ...net.sockets.connection import join_address
-from ..shared.messages import with_options
 
 _BACKLOG = 2048
 # The files that a server has open beside its connections.
@@ -95,42 +87,6 @@ def _remove_stale_socket(path: str) -> None:
         if probe.connect_ex(path) != errno.ECONNREFUSED:
             raise FileExistsError("it is in use")
     os.unlink(path)
-
-
-class _Formatter(logging.Formatter):
-    """A log formatter that adds the time, and words the hints of a run's result for the command line."""
-
-    def format(self, record: logging.LogRecord) -> str:
-        line = super().format(record)
-        for argument in record.args or ():
-            for hint in argument.hints if isinstance(argument, Result) else ():
-                line = line.replace(hint.message, with_options(advice_of(hint)))
-        return f"{_timestamp(int(record.created))} {line}"
-
-
-@lru_cache(maxsize=1)
-def _timestamp(second: int) -> str:
-    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(second))
-
-
-def _unbuffer_stderr() -> None:
-    """Make standard error unbuffered, so that text which a closed terminal or pipe refuses is dropped.
-
-    Left in a buffer, it would make every later flush fail, including those at a fork and at exit.
-    """
-    if sys.stderr is not None:
-        raw = io.FileIO(sys.stderr.fileno(), "w", closefd=False)
-        sys.stderr = io.TextIOWrapper(raw, sys.stderr.encoding, sys.stderr.errors, line_buffering=True)
-
-
-def log_connections() -> None:
-    _unbuffer_stderr()
-    # There is a line for each request, so leave out the facts that no line shows.
-    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter())
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
 
 
 class Capacity(NamedTuple):

@@ -1,25 +1,32 @@
-"""The options that both server commands give an operator, and starting a server by them."""
+"""What both server commands give an operator: their options, starting by those, metrics and the log."""
 
 from __future__ import annotations
 
+import io
+import logging
 import socket
+import sys
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, fields
-from functools import partial
+from functools import lru_cache, partial
 from importlib.util import find_spec
 from typing import Any
 
 import click
 
 from ...core.errors import install_hint
+from ...core.hints import advice_of
 from ...core.quota import GroupQuota
+from ...core.result import Result
 from ...host.host import Host
 from ...net.policy import logger
 from ...net.sockets.connection import join_address
 from ..shared.console import report
+from ..shared.messages import with_options
 from ..shared.options import Decorator, Settings, count_option, option_group
-from .listening import Capacity, log_connections, tcp_socket, tcp_sockets, unix_sockets
+from .listening import Capacity, tcp_socket, tcp_sockets, unix_sockets
 from .workers import Supervisor
 
 # Serves on the socket until a signal comes, and returns the exit status. It opens the host, and calls the
@@ -106,7 +113,7 @@ def run_server(
                 _serve_metrics(host, options.host, metrics_ports[index])
             return server(listener, host, on_ready)
 
-        log_connections()
+        _log_connections()
         if count == 1:
             return work(announce, 0, sockets[0])
         return Supervisor(partial(work, lambda: None), sockets).run(announce)
@@ -136,3 +143,39 @@ def _serve_metrics(host: Host, address: str, port: int) -> None:
         start_http_server(port, address)
     except OSError as error:
         raise click.ClickException(f"cannot serve metrics on port {port}: {error.strerror}") from None
+
+
+class _Formatter(logging.Formatter):
+    """A log formatter that adds the time, and words the hints of a run's result for the command line."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        line = super().format(record)
+        for argument in record.args or ():
+            for hint in argument.hints if isinstance(argument, Result) else ():
+                line = line.replace(hint.message, with_options(advice_of(hint)))
+        return f"{_timestamp(int(record.created))} {line}"
+
+
+@lru_cache(maxsize=1)
+def _timestamp(second: int) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(second))
+
+
+def _unbuffer_stderr() -> None:
+    """Make standard error unbuffered, so that text which a closed terminal or pipe refuses is dropped.
+
+    Left in a buffer, it would make every later flush fail, including those at a fork and at exit.
+    """
+    if sys.stderr is not None:
+        raw = io.FileIO(sys.stderr.fileno(), "w", closefd=False)
+        sys.stderr = io.TextIOWrapper(raw, sys.stderr.encoding, sys.stderr.errors, line_buffering=True)
+
+
+def _log_connections() -> None:
+    _unbuffer_stderr()
+    # There is a line for each request, so leave out the facts that no line shows.
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
