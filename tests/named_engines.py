@@ -12,6 +12,7 @@ import pytest
 from asyncbef.engines import cache, tiering
 from asyncbef.engines.driver import Driver
 
+_ALWAYS_RUN = ("auto", "interpreter")  # whatever runs, it is what they ask for
 _excused = set()  # of the test that is running
 
 
@@ -37,7 +38,7 @@ def watch_engines():
     def noting(self, *args, **options):
         advance(self, *args, **options)
         if not has_run.get(self.engine):
-            has_run[self.engine] = self.engine == "auto" or self.tally()[self.engine] > 0
+            has_run[self.engine] = self.engine in _ALWAYS_RUN or self.tally()[self.engine] > 0
 
     with patch.object(Driver, "advance", noting):
         yield has_run
