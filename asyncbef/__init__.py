@@ -15,9 +15,8 @@ if TYPE_CHECKING:
     from .core.quota import GroupQuota, Quota
     from .core.result import ProgramError, Result
     from .core.status import Status
-    from .host.host import Host
+    from .host.host import Host, run
     from .host.process import Process
-    from .host.single import run
     from .host.stats import HostStats
     from .machine import Machine
     from .net.sockets.server import serve
@@ -66,7 +65,7 @@ _MODULES = {
     "SnapshotError": ".core.errors",
     "SourceError": ".core.errors",
     "Status": ".core.status",
-    "run": ".host.single",
+    "run": ".host.host",
     "run_sync": ".blocking",
     "serve": ".net.sockets.server",
 }

@@ -7,16 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from . import snapshot
-from .core import counter
 from .core.arithmetic import MASK
 from .core.calls import HostCall, PendingCall, Signature, Values, to_signatures
 from .core.checks import Data, check_int, to_bytes, wrong_type
 from .core.hints import Hint, hints_of
-from .core.instructions import VECTORS
 from .core.pickling import Slots, set_slots
 from .core.program import Program, to_program
 from .core.quota import Quota, to_quota
-from .core.state import State
+from .core.state import State, View
 from .core.status import RUNNING, Reason, Status
 from .engines.choice import Engine, check_engine
 from .engines.driver import Driver
@@ -24,7 +22,7 @@ from .engines.driver import Driver
 Calls = Mapping[str, HostCall | Signature | tuple[Values, Values]]
 
 
-class Machine:
+class Machine(View):
     """One run of a program. The caller supplies the steps and the input, and takes the output.
 
     Of the quota it enforces `steps`, `stack`, `output` and `input`; the rest need a clock, and so
@@ -147,10 +145,6 @@ class Machine:
         return self._state.reason
 
     @property
-    def steps(self) -> int:
-        return self._state.steps
-
-    @property
     def hints(self) -> tuple[Hint, ...]:
         """The likely causes of trouble that the run has met so far."""
         return hints_of(self._state, cut_short=self._state.is_cut_short)
@@ -159,25 +153,6 @@ class Machine:
     def steps_by_engine(self) -> dict[str, int]:
         """The steps that each engine has executed since this object was made."""
         return self._driver.tally()
-
-    @property
-    def stack(self) -> tuple[int, ...]:
-        """The stack, bottom first."""
-        return tuple(self._state.stack)
-
-    @property
-    def position(self) -> tuple[int, int]:
-        """`(x, y)` of the next cell, or of the one it ended on."""
-        return self._state.position
-
-    @property
-    def direction(self) -> tuple[int, int]:
-        """`(dx, dy)`: `(1, 0)` is right and `(0, 1)` is down."""
-        return VECTORS[counter.unpack(self._state.pc)[1]]
-
-    @property
-    def string_mode(self) -> bool:
-        return counter.unpack(self._state.pc)[2]
 
     @property
     def width(self) -> int:
@@ -191,10 +166,6 @@ class Machine:
     def seed(self) -> int:
         """The seed that replays this run."""
         return self._state.seed
-
-    def cell(self, x: int, y: int) -> int:
-        """What `g` would read: the cell's value, or 0 outside the playfield."""
-        return self._state.cell(x, y)
 
     def set_cell(self, x: int, y: int, value: int) -> None:
         """Write a cell as `p` would, for the next step to see. Raises `ValueError` outside the playfield."""
@@ -223,6 +194,7 @@ def new_driver(state: State, quota: Quota, engine: str, calls: Calls | None) -> 
 def unwrap(machine: Machine) -> tuple[Driver, Quota | None, Calls | None]:
     """The driver of a machine that is in no host, and the quota and calls that the machine was given."""
     machine._driver.check_free()
+    machine._driver.has_machine = True
     return machine._driver, machine._quota, machine._calls
 
 

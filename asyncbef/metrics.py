@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from itertools import accumulate
+from typing import get_args
 
 from .core.checks import check_type
 from .core.errors import install_hint
 from .core.status import Status
 from .host.host import Host, core_of
-from .host.scheduling.histogram import BOUNDS
+from .host.host_core import RefusalCause
+from .host.stats import BOUNDS
 
 try:
     from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -59,8 +61,8 @@ class HostCollector(Collector):
         refusals = CounterMetricFamily(
             "asyncbef_refusals", "Programs and clients turned away.", labels=["cause"]
         )
-        for cause, count in self._core.refusals.items():
-            refusals.add_metric([cause], count)
+        for cause in get_args(RefusalCause):
+            refusals.add_metric([cause], self._core.refusals[cause])
         yield refusals
 
         yield HistogramMetricFamily(

@@ -129,13 +129,14 @@ class Recorder:
         self._segments[-1][1].extend(f"{line}\n".encode())
 
     def dump(
-        self, *, name: str, steps: int, status: Status, reason: Reason | None, ending: str | None
+        self, state: State, name: str, status: Status, reason: Reason | None, ending: str | None
     ) -> bytes:
+        """The recording up to `state`. A machine may have run on since the end that was recorded."""
         parts = [part for segment in self._segments for part in segment]
         header = {
             "name": name,
-            "steps": steps,
-            "written": self._state.written,
+            "steps": state.steps,
+            "written": state.written,
             "status": status,
             "reason": reason,
             "ending": ending,

@@ -16,7 +16,7 @@ PACKAGE = ROOT / "asyncbef"
 # lower layers. So the parts in one layer do not import each other. "*" is the modules that are not named.
 LAYERS = {
     ".": [
-        "core",
+        "core loop",
         "engines",
         "snapshot",
         "machine",
@@ -31,8 +31,8 @@ LAYERS = {
         "cli",
         "__main__",
     ],
-    "engines": ["reference compiler", "python native", "*"],
-    "host": ["scheduling", "jobs", "accounts", "*"],
+    "engines": ["calls", "reference compiler", "python native", "*"],
+    "host": ["stats", "scheduling", "groups", "jobs", "*", "ticks", "host", "serving"],
     "net": ["*", "sockets web"],
     "cli": ["shared", "servers", "commands", "*"],
 }
@@ -77,6 +77,13 @@ def test_imports_point_one_way(name):
     ]
     assert crossings
     assert [f"{a} imports {b}" for a, b in crossings if levels[part_of(b)] >= levels[part_of(a)]] == []
+
+
+def test_servers_reach_the_host_through_one_module():
+    imported = {other for path in (PACKAGE / "net").rglob("*.py") for other in imports_of(path)}
+    assert {path for path in imported if path.is_relative_to(PACKAGE / "host")} == {
+        PACKAGE / "host/serving.py"
+    }
 
 
 def test_no_imports_form_a_circle():

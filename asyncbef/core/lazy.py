@@ -2,31 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from time import perf_counter
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
-Charge = Callable[[float], None]
 
 
 class Lazy(Generic[T]):
-    """A value that `compute` gives on demand. `charge` is told the seconds that this took."""
+    """A value that `compute` gives on demand."""
 
     __slots__ = ("_pending", "_value")
     _value: T
 
-    def __init__(self, compute: Callable[[], T], charge: Charge | None = None) -> None:
-        self._pending: tuple[Callable[[], T], Charge | None] | None = compute, charge
+    def __init__(self, compute: Callable[[], T]) -> None:
+        self._pending: Callable[[], T] | None = compute
 
     def get(self) -> T:
         # There is no lock: threads that race here compute equal values.
-        if (pending := self._pending) is not None:
-            compute, charge = pending
-            started = perf_counter()
+        if (compute := self._pending) is not None:
             self._value = compute()
             self._pending = None
-            if charge is not None:
-                charge(perf_counter() - started)
         return self._value
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import operator
 import reprlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from .errors import BefungeError
 from .hints import Hint, defer_hints
-from .lazy import Charge, Lazy, lazy_fields, stored_fields
+from .lazy import Lazy, lazy_fields, stored_fields
 from .pickling import field_values, restore
 from .state import State
 from .status import CUT_SHORT, Reason, Status
@@ -94,11 +97,11 @@ def result_of(
     output: bytes,
     cpu_time: float,
     error: BaseException | None = None,
-    charge: Charge | None = None,
+    do_work: Callable[[Callable[[], Any]], Any] = operator.call,
 ) -> Result:
-    """`charge` is told the seconds that a lazy field takes, in the thread that first reads the field."""
+    """The hints are computed through `do_work` when they are first read, so that a host can time that."""
     compute = defer_hints(state, status in CUT_SHORT and reason != "idle_time")
-    hints: Any = () if compute is None else Lazy(compute, charge)
+    hints: Any = () if compute is None else Lazy(partial(do_work, compute))
     warnings: Any = state.layout.lazy_warnings
     return Result(
         status=status,

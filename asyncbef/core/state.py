@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from .arithmetic import HIGHEST, LOWEST, MASK, RANDOM_INCREMENT, RANDOM_MULTIPLIER, to_cell
 from .calls import Signatures, to_signatures
 from .checks import check_int
+from .counter import unpack
 from .input import Input
-from .instructions import EFFECTS
+from .instructions import EFFECTS, VECTORS
 from .pickling import Slots, set_slots
 from .program import Program, layout_of
 from .quota import DEFAULT_QUOTA, Quota
@@ -19,11 +20,6 @@ PIPE_SIZE = 64 * 1024
 # What a call that gathers output in memory allows where the quota sets no limit.
 COLLECTED_OUTPUT = 64 * 1024 * 1024
 _NO_CALLS: Signatures = {}
-# The fields that `start_over` sets as for a new run.
-_OF_THE_PROGRAM = (
-    "program dialect layout width height cells live rewritten pc stack status reason error prompted "
-    "slips noted end_reads all_end_reads cut_short_at"
-)
 
 
 class State:
@@ -68,16 +64,7 @@ class State:
     )
 
     def __init__(self, program: Program, seed: int) -> None:
-        self.program = program
-        self.dialect = program.dialect
-        # `cells` is the program's own array until `make_writable` copies it.
-        self.width, self.height, self.cells, _, _ = self.layout = layout_of(program)
-        self.pc = 0
-        self.stack: list[int] = []
         self.steps = 0
-        self.status = RUNNING
-        self.reason: Reason | None = None
-        self.error: BaseException | None = None  # what made a host call fail
         self.seed = seed
         self.random = seed & MASK
 
@@ -86,9 +73,28 @@ class State:
         self.output_taken = 0
         self.output_capacity = PIPE_SIZE  # a write waits while this many bytes are untaken
         self.output_end = PIPE_SIZE  # the length that `output` can reach with no wait, within the quota
-        self.prompted = False  # the `/` under the counter has asked its question
         self.quota = DEFAULT_QUOTA
         self.step_limit = self.stack_limit = self.output_limit = HIGHEST
+
+        self.calls = _NO_CALLS
+        self.call = 0  # the character of the latest call, whose cell may be overwritten before it answers
+        self.call_bits = 0  # one for each character that is a call
+        self.effects: Mapping[int, tuple[int, int]] = EFFECTS
+        self.start_over(program)
+
+    def start_over(self, program: Program) -> None:
+        """Begin a program from the top. The counts of steps and bytes, both buffers and the calls stay."""
+        self.program = program
+        self.dialect = program.dialect
+        # `cells` is the program's own array until `make_writable` copies it.
+        self.width, self.height, self.cells, _, _ = self.layout = layout_of(program)
+        self.pc = 0
+        self.stack: list[int] = []
+        self.status = RUNNING
+        self.reason: Reason | None = None
+        self.error: BaseException | None = None  # what made a host call fail
+        self.prompted = False  # the `/` under the counter has asked its question
+        self.input.forget_number()
 
         self.slips: tuple[Slip, ...] = ()
         # A bit for each kind of slip in `slips`.
@@ -98,16 +104,20 @@ class State:
         # If it was restored from a snapshot of a run that was cut short: the step at which that happened.
         self.cut_short_at = -1
 
-        self.calls = _NO_CALLS
-        self.call = 0  # the character of the latest call, whose cell may be overwritten before it answers
-        self.call_bits = 0  # one for each character that is a call
-        self.effects: Mapping[int, tuple[int, int]] = EFFECTS
-
         # `live` flags each cell whose value this run's compiled code assumes; only a run that writes has
         # it. A run's first write, or one to a flagged cell, puts the cell in `rewritten`, so that the code
         # is unlinked.
         self.live: bytearray | None = None
         self.rewritten: int | None = None
+
+    def frozen(self) -> State:
+        """A copy for reading, which keeps its stack, playfield and output when this one runs on."""
+        other = State.__new__(State)
+        for name in State.__slots__:
+            setattr(other, name, getattr(self, name))
+        other.stack, other.output = self.stack[:], self.output[:]
+        other.cells = self.cells[:] if self.writable else self.cells
+        return other
 
     def __setstate__(self, pickled: Slots) -> None:
         slots = pickled[1]
@@ -117,13 +127,6 @@ class State:
         if "call" not in slots:  # the first release kept each call as a pair
             self.set_calls(to_signatures({chr(op): call for op, call in slots["calls"].items()}))
             self.call = self.cells[self.pc >> 3]
-
-    def start_over(self, program: Program) -> None:
-        """Begin another program. The counts of steps and bytes, both buffers and the calls stay."""
-        fresh = State(program, self.seed)
-        for name in _OF_THE_PROGRAM.split():
-            setattr(self, name, getattr(fresh, name))
-        self.input.forget_number()
 
     def set_quota(self, quota: Quota) -> None:
         self.quota = quota
@@ -246,6 +249,40 @@ class State:
 
     def fail_call(self, error: BaseException) -> None:
         self.status, self.reason, self.error = Status.FAULTED, "call", error
+
+
+class View:
+    """What `Machine` and `Process` both show of a run."""
+
+    __slots__ = ()
+    _state: State
+
+    @property
+    def steps(self) -> int:
+        return self._state.steps
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        """The stack, bottom first. During a host call, it still holds the arguments."""
+        return tuple(self._state.stack)
+
+    @property
+    def position(self) -> tuple[int, int]:
+        """`(x, y)` of the next cell, or of the one it ended on."""
+        return self._state.position
+
+    @property
+    def direction(self) -> tuple[int, int]:
+        """`(dx, dy)`: `(1, 0)` is right and `(0, 1)` is down."""
+        return VECTORS[unpack(self._state.pc)[1]]
+
+    @property
+    def string_mode(self) -> bool:
+        return unpack(self._state.pc)[2]
+
+    def cell(self, x: int, y: int) -> int:
+        """What `g` would read: the cell's value, or 0 outside the playfield."""
+        return self._state.cell(x, y)
 
 
 def _limit(count: int | None) -> int:

@@ -26,11 +26,11 @@ from ..core.program import Program
 from ..core.state import State
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, RUNNING, Status
 from .cache import ProgramCode
+from .calls import TURN_OVER, CallHandler, pass_call
 from .generated import carry_on, run_generated
 from .linker import Linker
 from .native.runner import NativeRunner
 from .native.unit import NativeUnit
-from .reference.calls import TURN_OVER, CallHandler, pass_call
 from .reference.interpreter import interpret
 from .reference.transfers import wait_at_read
 from .tiering import GENERATED, INTERPRETER, REGIONS, Tiering, least_budget
@@ -66,19 +66,22 @@ class Driver:
         "_native_steps",
         "_owner",
         "_steps_without_entry",
+        "_stopwatch",
         "_tiering",
         "_tracer",
         "engine",
+        "has_machine",
         "is_in_native_code",
         "state",
     )
 
     def __init__(self, state: State, engine: str) -> None:
         self.state = state
-        self._hosted = False
+        self.has_machine = self._hosted = False  # it came to a host in a `Machine`; a host has it now
         self._before_reuse: WeakMethod[Callable[[], None]] | None = None
         # Whose share of the compiler thread's queue this run uses. A host sets it.
         self._owner: Hashable = None
+        self._stopwatch = perf_counter
         self._first_step = state.steps
         self._generated_steps = self._native_steps = 0
         self._tracer: Callable[[], object] | None = None
@@ -92,7 +95,7 @@ class Driver:
     def reset(self, engine: str) -> None:
         """Switch to `engine`, with no code linked. Call this whenever the set of host calls changes."""
         self.engine = engine
-        self._least_budget = 0 if self._tracer else least_budget(engine, self.state)
+        self._least_budget = least_budget(engine, self.state)
         self._interpret_until = 0  # before this step, interpret without asking `tiering`
         self._steps_without_entry = 0  # how long `_seek_entry` has looked in vain
         # The step count when the counter was last at an entry point. It is at one now if this equals
@@ -114,23 +117,21 @@ class Driver:
         """
         if before_step != self._tracer:
             self._tracer = before_step
-            self.reset(self.engine)
+            self.reset(self.engine)  # or `advance` would go straight into a function that is linked
 
-    def acquire(self, owner: Hashable) -> None:
+    def acquire(self, owner: Hashable, stopwatch: Callable[[], float]) -> None:
         """Reserve the machine for a host. Until `release`, `check_free` raises."""
-        self._hosted, self._owner = True, owner
+        self._hosted, self._owner, self._stopwatch = True, owner, stopwatch
 
-    def release(self) -> None:
+    def release(self, before_reuse: Callable[[], None]) -> None:
+        """Give the machine back. The method `before_reuse` is called once, when the application next uses it.
+
+        The reference to that is weak, so the machine does not keep the host's job alive.
+        """
         self._hosted = False
         self._owner = self._linker = self._tiering = self._tracer = None  # an ended run has no use for these
-
-    def call_before_reuse(self, method: Callable[[], None]) -> None:
-        """Have `method` called once, when the application next uses the machine.
-
-        A host may still be sending a released machine's output, and this tells it to stop. The reference
-        is weak, so the machine does not keep the host's job alive.
-        """
-        self._before_reuse = WeakMethod(method)
+        if self.has_machine:
+            self._before_reuse = WeakMethod(before_reuse)
 
     def check_free(self) -> None:
         """Raise `ValueError` if a host has the machine. Call this before the application changes it."""
@@ -140,6 +141,7 @@ class Driver:
             method, self._before_reuse = self._before_reuse(), None
             if method is not None:
                 method()
+            self.state.pipe_output()  # undo any change that the host made to how much output it may hold
 
     def tally(self) -> dict[str, int]:
         """The steps that each engine has executed since this driver was made."""
@@ -168,7 +170,7 @@ class Driver:
             state.stop(Status.QUOTA_EXCEEDED, "stack")
 
     def advance(self, steps: int, deadline: float = math.inf, handler: CallHandler | None = None) -> None:
-        """Execute `steps`, or stop sooner to end, to wait, or once `perf_counter` passes `deadline`.
+        """Execute `steps`, or stop sooner to end, to wait, or once the stopwatch passes `deadline`.
 
         `state.status` then says which, and stays `RUNNING` if steps or time ran out. `handler` makes host
         calls as they are met. Without it, the run stops at each with `NEEDS_CALL`.
@@ -201,30 +203,32 @@ class Driver:
                 if onward is None or carry_on(state, linker, handler, onward, first + fuel):
                     self._entry_at = state.steps
                 self._generated_steps += state.steps - first
+                if handler.deadline == TURN_OVER:
+                    return
         has_run = False
         while state.status is RUNNING and (budget := goal - state.steps) > 0:
             grace = _GRACE_SECONDS if state.steps - first < _GRACE_STEPS else 0
-            if has_run and perf_counter() >= deadline + grace:
+            if has_run and self._stopwatch() >= deadline + grace:
                 return
-            if budget < self._least_budget or state.steps < self._interpret_until:
+            if self._tracer is not None:  # only the Python interpreter can be traced
+                if self._tracer():
+                    return
+                interpret(state, 1, handler)
+            elif budget < self._least_budget or state.steps < self._interpret_until:
                 most = _INTERPRETER_ROUND_STEPS
                 interpret(state, budget if budget < most else most, handler)
             else:
                 self._round(budget, deadline, handler)
+            if handler is not None and handler.deadline == TURN_OVER:
+                return
             has_run = True
-        if state.status is TURN_OVER:
-            state.status = RUNNING
-        elif wanted > goal and state.status is RUNNING:  # it was the quota that ran out, not `steps`
+        if wanted > goal and state.status is RUNNING:  # it was the quota that ran out, not `steps`
             state.stop(Status.QUOTA_EXCEEDED, "steps")
 
     def _round(self, budget: int, deadline: float, handler: CallHandler | None) -> None:
         """Do one short piece of work: run up to `budget` steps on one tier, or prepare a region."""
         state, self.is_in_native_code = self.state, False
-        if self._tracer is not None and self._tracer():
-            state.status = TURN_OVER
-            return
-        # Only the Python interpreter can be traced, or finish an `&` that has read part of a number.
-        if state.input.stage or self._tracer is not None:
+        if state.input.stage:  # only the Python interpreter can finish an `&` that has read part of a number
             interpret(state, 1, handler)
             return
         if (tiering := self._tiering) is None:
@@ -233,7 +237,7 @@ class Driver:
         if self._linker is not None:
             self._linker.absorb_write()  # unlinks the code that a `p` has made out of date
         if code is not None and code.plans:  # a region is begun, and its source is not yet complete
-            tiering.continue_region(code, deadline, self._owner)
+            tiering.continue_region(code, deadline - self._stopwatch(), self._owner)
         elif code is not None and tiering.is_region_due(code, self._owner):
             # A region is fastest if it starts at the head of a loop, so go on to an entry point first.
             if self._entry_at != state.steps:
@@ -275,7 +279,7 @@ class Driver:
         if (runner := self._native) is None:
             runner = self._native = NativeRunner()
         before = state.steps
-        runner.run(state, tiering.interpreter, regions, stops, budget, deadline)
+        runner.run(state, tiering.interpreter, regions, stops, budget, deadline, self._stopwatch)
         ran = state.steps - before
         self._native_steps += ran
         self.is_in_native_code = not runner.declined

@@ -1,9 +1,9 @@
 """Runs the generated Python functions that a run has linked."""
 
 from ..core.state import State
+from .calls import CallHandler
 from .compiler.ir import MAX_REACH
 from .linker import Linker
-from .reference.calls import CallHandler
 
 
 def run_generated(state: State, linker: Linker, budget: int, handler: CallHandler | None) -> bool:

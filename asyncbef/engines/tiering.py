@@ -289,9 +289,9 @@ class Tiering:
         code.profile.count_attempt()
         builds.start_region(code, self._state)
 
-    def continue_region(self, code: ProgramCode, deadline: float, owner: Hashable) -> None:
+    def continue_region(self, code: ProgramCode, seconds: float, owner: Hashable) -> None:
         """Write more of the begun region's source, and have it compiled once that is complete."""
-        deadline = max(deadline, perf_counter() + _PLANNING_SECONDS)
+        deadline = perf_counter() + max(seconds, _PLANNING_SECONDS)
         builds.continue_region(code, self._state, deadline, owner, in_line=self._engine == "native")
 
 

@@ -1,35 +1,29 @@
-"""`Host`: many programs, sharing one event loop with the application."""
+"""`Host`: many programs, sharing one event loop with the application. And `run`, for one with no host."""
 
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Mapping
+from functools import partial
 from types import TracebackType
-from typing import Self, cast
-
-import anyio
+from typing import Self
 
 from ..core.calls import HostCall
 from ..core.checks import Data, check_int, check_type, check_weight, to_bytes, wrong_type
-from ..core.program import Program
-from ..core.quota import GroupQuota, Quota, to_quota
+from ..core.program import Program, to_program
+from ..core.quota import DEFAULT_QUOTA, GroupQuota, Quota, to_quota
 from ..core.result import Result
 from ..engines.choice import Engine, check_engine
+from ..loop import attach, uninterruptible
 from ..machine import Machine
 from . import saved, saving
-from .accounts.groups import NO_LIMITS, check_group
-from .accounts.table import JobTable
+from .groups import NO_LIMITS, check_group
 from .host_core import HostCore
-from .jobs.job import Job
-from .jobs.streams import Stdin, Stdout
-from .jobs.waiting import collect
-from .process import Process, job_of
-from .scheduling.backend import uninterruptible
-from .scheduling.runqueue import FairRunQueue
+from .jobs.streams import Connection, Stdin, Stdout, to_sink, to_source
+from .process import Process, collect, job_of
 from .scheduling.scheduler import Scheduler, shared_scheduler
-from .spawn import Defaults, check_yield_every, spawn, to_functions
+from .spawn import Defaults, check_calls, check_yield_every, prepare
 from .stats import HostStats
-from .ticks import TickRunQueue
-from .updates import Updates
+from .ticks.queue import TickedCore
 
 
 @uninterruptible
@@ -56,20 +50,18 @@ class Host:
         threads: int = 1,
         calls: Mapping[str, HostCall] | None = None,
     ) -> None:
-        to_functions(calls)
         defaults = Defaults(
             quota=to_quota(quota),
             engine=check_engine(engine),
             yield_every=check_yield_every(yield_every),
             ceiling=None if ceiling is None else check_type("ceiling", ceiling, Quota),
-            calls=None if calls is None else dict(calls),
+            calls=check_calls(calls),
         )
-        self._core = HostCore(
+        self._core = (TickedCore if check_type("ticked", ticked, bool) else HostCore)(
             defaults,
             NO_LIMITS if group_quota is None else check_type("group_quota", group_quota, GroupQuota),
             None if max_programs is None else check_int("max_programs", max_programs),
         )
-        self._ticked = check_type("ticked", ticked, bool)
         self._threads = check_int("threads", threads, least=1)
         if threads > 1 and (ticked or yield_every is not None):
             raise ValueError(
@@ -77,44 +69,21 @@ class Host:
             )
 
     def _new_scheduler(self) -> Scheduler:
-        queue = TickRunQueue() if self._ticked else FairRunQueue(self._core.defaults.yield_every is None)
-        return Scheduler(queue, self._core.lateness, self._threads)
+        return Scheduler(self._core.new_queue(), attach(), self._core.lateness, self._threads)
 
     async def __aenter__(self) -> Self:
-        core = self._core
-        if core.table is not None:
-            raise RuntimeError("this Host is already open; share it, or make another")
-        scheduler = self._new_scheduler()
-        tasks = await anyio.create_task_group().__aenter__()
-        core.table = JobTable(scheduler, core.ended, tasks, core.groups)
-        core.groups.attach(scheduler)
-        tasks.start_soon(core.table.drive, name="asyncbef scheduler")
+        await self._core.open(self._new_scheduler())
         return self
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        table = self._core.open_table()
+        self._core.check_open()
         try:
-            if error is None and isinstance(table.scheduler.queue, TickRunQueue):
-                await table.scheduler.queue.wind_down()
-            elif error is None:
-                await table.wait_until_empty()
+            if error is None:
+                await self._core.wind_down()
         finally:
-            self._core.table = None
-            table.stop()
-            # Telling the task group of the error would wrap it in an exception group. The shield keeps a
-            # cancellation from replacing the error, and is safe as every program has been cancelled.
-            table.tasks.cancel_scope.shield = True
-            try:
-                await table.tasks.__aexit__(None, None, None)
-            except BaseExceptionGroup as group:
-                if len(group.exceptions) > 1:
-                    raise
-                raise group.exceptions[0] from None  # such as KeyboardInterrupt, raised in a turn
-            finally:
-                self._core.groups.detach()
-                table.scheduler.close()
+            await self._core.close()
 
     def spawn(
         self,
@@ -136,22 +105,18 @@ class Host:
         CPU time is divided between groups, and then by `weight` within each.
         """
         core = self._core
-        table = core.table_to_change()
+        core.check_may_change()
         check_weight(weight)
         name = f"program-{core.spawned + 1}" if name is None else check_type("name", name, str)
         core.admit(1, {} if group is None else {check_group(group): (1, core.groups.quota_of(group))})
-        process = spawn(
-            table,
-            core.defaults,
-            program,
-            stdin=stdin,
-            stdout=stdout,
-            quota=quota,
-            seed=seed,
-            name=name,
-            group=group,
-            weight=weight,
-            calls=calls,
+        if group is not None and isinstance(program, Data):
+            program = core.groups.at_cost_of(group, partial(to_program, program))
+        source = None if stdin is None or isinstance(stdin, Data | Connection) else to_source(stdin)
+        sink = None if stdout is None or isinstance(stdout, Connection) else to_sink(stdout)
+        channel = stdin.open if isinstance(stdin, Connection) else core.channel_for(source, sink)
+        driver, calls = prepare(program, core.defaults, quota, seed, calls, stdin)
+        process = core.add(
+            driver, calls, channel, name=name, group=group, weight=weight, stdin_piped=stdin is None
         )
         core.spawned += 1
         return process
@@ -198,16 +163,9 @@ class Host:
         A function is asked for every program's steps before the first of them runs.
         With `order`, only those programs run, and in that order. Any that has ended is passed over.
         """
-
-        def budget(job: Job) -> int:
-            assert callable(steps)
-            return check_int(f"the steps for {job.name}", steps(cast(Process, job.process)))
-
-        budgets = budget if callable(steps) else check_int("steps", steps)
-        scheduler = self._core.table_to_change().scheduler
-        if not isinstance(scheduler.queue, TickRunQueue):
+        if not isinstance(self._core, TickedCore):
             raise RuntimeError("tick() needs a host made with Host(ticked=True)")
-        await scheduler.queue.tick(budgets, scheduler, None if order is None else _jobs_in(order, scheduler))
+        await self._core.tick(steps, order)
 
     def updates(self) -> AsyncIterator[Process]:
         """Yield a program when its stdout pipe has new output, and once when it has ended.
@@ -215,36 +173,35 @@ class Host:
         It begins with those that have unread output, and stops when the host has closed. Updates of one
         program merge. Output that `ask`, `communicate` or `run` is gathering brings none.
         """
-        return Updates(self._core.table_to_change())
+        self._core.check_may_change()
+        return self._core.updates()
 
     @property
     def processes(self) -> tuple[Process, ...]:
         """The live programs, in spawn order."""
-        return tuple(
-            cast(Process, job.process) for job in (self._core.table.live if self._core.table else ())
-        )
+        return tuple(self._core.live.values())
 
     def cancel(self) -> None:
         """Cancel every live program. The host stays open."""
-        if self._core.table is not None:
-            self._core.table_to_change().cancel()
+        if self._core.is_open:
+            self._core.check_may_change()
+            self._core.cancel()
 
     def stats(self, group: Hashable = None) -> HostStats:
         """The totals of the host, or of one group."""
-        core = self._core
-        totals, left = (core.totals(), None) if group is None else core.groups.report(check_group(group))
+        totals = self._core.totals(check_group(group))
         return HostStats(
             statuses=totals.statuses(),
             steps=totals.steps,
             turns=totals.turns,
             cpu_time=totals.cpu_time,
-            cpu_left=left,
+            cpu_left=None if group is None else self._core.groups.account_of(group).seconds_left(),
         )
 
     def set_group_quota(self, group: Hashable, quota: GroupQuota | None) -> None:
         """Change one group's limits from now on; `None` gives it the default again. Its use still counts."""
-        if self._core.table is not None:
-            self._core.table_to_change()
+        if self._core.is_open:
+            self._core.check_may_change()
         if check_group(group) is None:
             raise ValueError("group cannot be None: programs with no group have no limits in common")
         self._core.groups.set_quota(group, None if quota is None else check_type("quota", quota, GroupQuota))
@@ -254,9 +211,7 @@ class Host:
 
         Raises `TypeError` for a group that is not a `str`, an `int` or `None`, and `RuntimeError` in a tick.
         """
-        table = self._core.open_table()
-        if isinstance(table.scheduler.queue, TickRunQueue) and table.scheduler.queue.is_ticking:
-            raise RuntimeError("a host cannot be saved in the middle of a tick; await the tick first")
+        self._core.check_can_save()
         return saved.dump(saving.gather(self._core))
 
     def restore(
@@ -267,33 +222,51 @@ class Host:
         `calls` is a mapping, or a function from a program's name to one. Raises `SnapshotError` if the data
         is damaged or too new, and `HostFullError` if the programs do not fit.
         """
-        self._core.table_to_change()
+        self._core.check_may_change()
         if not isinstance(data, bytes | bytearray | memoryview):
             raise wrong_type("data", "the bytes of a saved host", data)
         return saving.restore(self._core, saved.load(bytes(data)), calls)
-
-
-def _jobs_in(order: Iterable[Process], scheduler: Scheduler) -> list[Job]:
-    if not isinstance(order, Iterable):
-        raise wrong_type("order", "a list of processes", order)
-    jobs: dict[Job, None] = {}
-    for process in order:
-        job = job_of(check_type("each of order", process, Process))
-        if job in jobs:
-            raise ValueError(f"order has {job.name} twice; give it more steps instead")
-        if job.ending is None and job.scheduler is not scheduler:
-            raise ValueError(f"order has {job.name}, which belongs to another host")
-        jobs[job] = None
-    return list(jobs)
 
 
 class BriefHost(Host):
     """A host for one request. All such hosts on an event loop share a scheduler."""
 
     def _new_scheduler(self) -> Scheduler:
-        return shared_scheduler(timed=self._core.defaults.yield_every is None)
+        return shared_scheduler(attach(), timed=self._core.defaults.yield_every is None)
 
 
 def core_of(host: Host) -> HostCore:
-    """For the package's other layers."""
+    """For `serving` and `metrics`."""
     return host._core
+
+
+@uninterruptible
+async def run(
+    program: Program | Data,
+    *,
+    input: Data = b"",
+    quota: Quota | None = None,
+    seed: int | None = None,
+    engine: Engine = "auto",
+    calls: Mapping[str, HostCall] | None = None,
+    yield_every: int | None = None,
+) -> Result:
+    """Run a program to its end, yielding to the event loop between its turns.
+
+    The output is limited to 64 MiB where the quota sets no limit.
+    """
+    if calls:  # an async one needs a task, and so a task group
+        async with BriefHost(engine=engine, yield_every=yield_every) as host:
+            return await host.run(program, input=input, quota=quota, seed=seed, name="program", calls=calls)
+    # Without a task group, which would cost more than a short run, the caller drives the scheduler itself.
+    core = HostCore(Defaults(DEFAULT_QUOTA, check_engine(engine), check_yield_every(yield_every)))
+    core.scheduler, core.is_stopped = shared_scheduler(attach(), timed=yield_every is None), False
+    driver, _ = prepare(program, core.defaults, quota, seed, calls, to_bytes("input", input))
+    job = job_of(core.add(driver, None, core.channel_for(None, None), name="program"))
+    job.channel.collect()
+    try:
+        await core.drive_until_empty()
+    finally:
+        job.cancel()
+        core.scheduler.run_leftovers()
+    return job.take_result()

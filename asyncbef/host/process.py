@@ -2,38 +2,44 @@
 
 from __future__ import annotations
 
+import codecs
 from collections.abc import Hashable
-from time import perf_counter
+from functools import partial
 from typing import Any
+
+from anyio.lowlevel import checkpoint
 
 from ..core.arithmetic import HIGHEST
 from ..core.checks import Data, to_bytes
-from ..core.counter import unpack
 from ..core.hints import Hint, hints_of
-from ..core.instructions import VECTORS
-from ..core.lazy import Charge
 from ..core.program import Program, to_program
 from ..core.quota import Quota
 from ..core.result import Result
-from ..core.status import Status
-from .jobs import changes
+from ..core.state import State, View
+from ..core.status import FINAL, NEEDS_CALL, Status
+from ..loop import uninterruptible
+from ..recording import Recorder
 from .jobs.job import Job
-from .jobs.phases import ENDED
+from .jobs.phases import ENDED, INPUT, THROTTLED
 from .jobs.pipes import PipeLock, StdinPipe, StdoutPipe, finish_input
-from .jobs.waiting import collect, converse, until_ended
 
 
-class Process:
+@uninterruptible
+class Process(View):
     """A program in a `Host`. Get one from `Host.spawn`."""
 
-    __slots__ = ("__weakref__", "_askers", "_job", "_stdin", "_stdin_piped", "_stdout", "_stdout_piped")
+    __slots__ = ("__weakref__", "_askers", "_job", "_stdin", "_stdin_piped", "_stdout")
 
-    def __init__(self, job: Job, *, stdin_piped: bool, stdout_piped: bool) -> None:
-        self._job, self._stdin_piped, self._stdout_piped = job, stdin_piped, stdout_piped
+    def __init__(self, job: Job, stdin_piped: bool) -> None:
+        self._job, self._stdin_piped = job, stdin_piped
         # The pipes' ends are made on demand: every object that a crowd holds slows garbage collection.
         self._stdin: StdinPipe | None = None
         self._stdout: StdoutPipe | None = None
         self._askers: PipeLock | None = None
+
+    @property
+    def _state(self) -> State:  # type: ignore[override]
+        return self._job.state
 
     # These may be `None`. They are typed with `Any` instead, as typeshed types `Popen.stdin`, so that a
     # caller who has asked for a pipe needs no assert.
@@ -48,7 +54,7 @@ class Process:
     @property
     def stdout(self) -> StdoutPipe | Any:
         """The pipe from the program, or `None` if `spawn` was given a stream. It ends after the last byte."""
-        if self._stdout is None and self._stdout_piped:
+        if self._stdout is None and not self._job.channel.sends:
             self._stdout = StdoutPipe(self._job)
         return self._stdout
 
@@ -74,37 +80,20 @@ class Process:
         """As it was loaded, without any writes."""
         return self._job.state.program
 
-    @property
-    def stack(self) -> tuple[int, ...]:
-        """The stack, bottom first. During a host call, it still holds the arguments."""
-        result = self._job.result
-        return tuple(self._job.state.stack) if result is None else result.stack
-
-    @property
-    def position(self) -> tuple[int, int]:
-        """`(x, y)` of the next cell, or of the one it ended on."""
-        return (self._job.result or self._job.state).position
-
-    @property
-    def direction(self) -> tuple[int, int]:
-        """`(dx, dy)`: `(1, 0)` is right and `(0, 1)` is down."""
-        return VECTORS[unpack((self._job.ending or self._job.state).pc)[1]]
-
-    @property
-    def string_mode(self) -> bool:
-        return unpack((self._job.ending or self._job.state).pc)[2]
-
-    def cell(self, x: int, y: int) -> int:
-        """What `g` would read: the cell's value, or 0 outside the playfield."""
-        return self._job.state.cell(x, y)
-
     def set_cell(self, x: int, y: int, value: int) -> None:
         """Write a cell as `p` would, for the next step to see. Raises `ValueError` outside the playfield.
 
         It does nothing to a program that has ended.
         """
-        self._job.check_thread()
-        changes.set_cell(self._job, x, y, value)
+        job = self._job
+        job.check_thread()
+        if job.ending is None:
+            waiting = job.state.status
+            job.state.set_cell(x, y, value)
+            if job.channel.recorder is not None:
+                job.channel.recorder.wrote(x, y, value)
+            if job.state.status is not waiting:
+                job.update_phase(True)
 
     def replace(self, program: Program | Data) -> None:
         """Start another program in this process, from the top and with an empty stack.
@@ -113,26 +102,46 @@ class Process:
         used of the quota. An async host call under way is cancelled, unless it is the caller: then the new
         program starts when that call has finished. Raises `RuntimeError` if the program has ended.
         """
-        job = self._job
+        job, state = self._job, self._job.state
         job.check_thread()
-        changes.replace(job, load_charging(program, None if job.account is None else job.account.charger()))
+        loaded: Program = job.charger()(partial(to_program, program))
+        if job.ending is not None or state.status in FINAL:  # it may still be sending its last output
+            raise RuntimeError(f"{job.name} has ended, so its program cannot be replaced; spawn the new one")
+        if state.status is NEEDS_CALL and (job.scheduler.current is job or job.is_in_call_task()):
+            # The engine that is making this call has to finish its step first.
+            job.after_call(lambda: None if state.status in FINAL else self._start_over(loaded))
+            return
+        job.cancel_call()
+        self._start_over(loaded)
+        if job.phase is not THROTTLED:
+            job.update_phase(False)
+
+    def _start_over(self, program: Program) -> None:
+        self._job.driver.replace(program)
+        if self._job.channel.recorder is not None:
+            self._job.channel.recorder.begin_segment()
 
     def record(self) -> None:
         """Start a recording from here, in place of any earlier one."""
-        self._job.check_thread()
-        changes.record(self._job)
+        job = self._job
+        job.check_thread()
+        job.channel.recorder = recorder = Recorder(job.state)
+        if job.caller is not None and job.ending is None:
+            job.caller.record(recorder)
+            if job.state.status is NEEDS_CALL:  # what that call has done so far is not in the recording
+                job.after_call(recorder.restart)
 
     def recording(self) -> bytes:
         """The most recent part of the recording so far, for `asyncbef debug`. It goes on."""
-        return changes.recording(self._job)
+        job, result = self._job, self.result
+        if (recorder := job.channel.recorder) is None:
+            raise RuntimeError(f"{job.name} is not being recorded; call record() first")
+        reason, sentence = (None, None) if result is None else (result.reason, str(result))
+        return recorder.dump(job.state, job.name, job.status, reason, sentence)
 
     @property
     def status(self) -> Status:
         return self._job.status
-
-    @property
-    def steps(self) -> int:
-        return self._job.steps
 
     @property
     def cpu_time(self) -> float:
@@ -152,7 +161,7 @@ class Process:
     async def wait(self) -> Result:
         """Wait for the end. Output stays in the pipe, and a program whose pipe is full does not end."""
         self._job.check_thread()
-        await until_ended(self._job)
+        await self._job.until_ended()
         return self._job.make_result()
 
     async def communicate(self, input: Data = b"") -> Result:
@@ -168,7 +177,7 @@ class Process:
             finish_input(job, data)
         elif data:
             raise ValueError("input cannot be sent: this process was spawned with a stdin of its own")
-        return await (collect(job) if self._stdout_piped else self.wait())
+        return await (self.wait() if job.channel.sends else collect(job))
 
     async def ask(self, text: Data = "") -> str:
         """Send `text` as it is, wait until the program wants more or has ended, and return its unread output.
@@ -177,13 +186,29 @@ class Process:
         stays in the pipe if this is cancelled. So does the start of a character that is not complete.
         """
         data = to_bytes("text", text)
-        if not self._stdout_piped or (data and not self._stdin_piped):
+        if self._job.channel.sends or (data and not self._stdin_piped):
             raise ValueError("ask() needs pipes; spawn the program without stdin and stdout")
         self._job.check_thread()
         await self._job.channel.checkpoint()
         self._askers = self._askers or PipeLock(self._job.channel)
         async with self._askers:
-            return await converse(self._job, self.stdin, data)
+            return await self._converse(data)
+
+    async def _converse(self, data: bytes) -> str:
+        job, channel = self._job, self._job.channel
+        if data:
+            channel.check_may_wait()  # before anything is sent
+        channel.collect()
+        try:
+            if data:
+                await self.stdin.send_whole(data)
+            while job.phase is not ENDED and not (job.phase is INPUT and channel.is_up_to_date()):
+                await channel.wait()
+        finally:
+            channel.stop_collecting()
+        text, size = codecs.utf_8_decode(channel.state.output, "replace", job.phase is ENDED)
+        channel.read_pipe(size)
+        return text
 
     def read_nowait(self) -> bytes:
         """Take the bytes in the stdout pipe, or `b""`.
@@ -192,7 +217,7 @@ class Process:
         """
         job = self._job
         job.check_thread()
-        return job.channel.read_pipe(HIGHEST) if self._stdout_piped or job.phase is ENDED else b""
+        return job.channel.read_pipe(HIGHEST) if not job.channel.sends or job.phase is ENDED else b""
 
     def cancel(self) -> None:
         """End the program now. Does nothing to one that has ended."""
@@ -219,16 +244,21 @@ class Process:
         return f"<Process {self.name!r} {self.status} after {self.steps} steps>"
 
 
-def load_charging(program: Program | Data, charge: Charge | None) -> Program:
-    """Load source, and tell `charge` how long that took, even if it fails."""
-    started = perf_counter()
-    try:
-        return to_program(program)
-    finally:
-        if charge is not None:
-            charge(perf_counter() - started)
-
-
 def job_of(process: Process) -> Job:
-    """For the package's other layers."""
+    """For the rest of `host/`."""
     return process._job
+
+
+@uninterruptible
+async def collect(job: Job) -> Result:
+    """Wait for the end, and put all the output in the result. If this is cancelled, it stays in the pipe."""
+    if job.phase is not ENDED:
+        job.channel.collect()
+        try:
+            while job.phase is not ENDED:
+                await job.channel.wait()
+        finally:
+            job.channel.stop_collecting()
+    elif job.scheduler.is_pass_due():  # a checkpoint for each of a crowd's results would be slow
+        await checkpoint()
+    return job.take_result()

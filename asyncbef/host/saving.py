@@ -5,21 +5,20 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from ..core.calls import HostCall
 from ..core.checks import wrong_type
 from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT
 from ..engines.reference.transfers import must_wait
+from ..loop import uninterruptible
 from ..machine import new_driver
-from .accounts.groups import NO_LIMITS
+from .groups import NO_LIMITS
 from .host_core import HostCore
+from .jobs.calls import HostCalls
 from .jobs.job import Job
 from .jobs.timers import Elapsed
-from .process import Process
+from .process import Process, job_of
 from .saved import Progress, SavedGroup, SavedHost, SavedProgram
-from .scheduling.backend import uninterruptible
-from .spawn import channel_for, to_functions
+from .spawn import check_calls
 
-HostCalls = Mapping[str, HostCall]
 CallsByName = HostCalls | Callable[[str], HostCalls | None] | None
 
 
@@ -34,7 +33,7 @@ def gather(core: HostCore) -> SavedHost:
             quota=job.state.quota,
             progress=_progress_of(job),
         )
-        for job in core.open_table().live
+        for job in core.live
     ]
     uses = dict.fromkeys(groups.quotas, 0.0) | dict(groups.uses())
     saved = [SavedGroup(key, groups.quotas.get(key), used) for key, used in uses.items()]
@@ -60,8 +59,7 @@ def _bind(saved: SavedHost, calls: CallsByName) -> list[HostCalls | None]:
     for program in saved.programs:
         own = None
         if names := [call.name for call in program.state.calls.values()]:
-            given = (calls(program.name) if callable(calls) else calls) or {}
-            to_functions(given)
+            given = check_calls((calls(program.name) if callable(calls) else calls) or None) or {}
             if missing := [name for name in names if name not in given]:
                 raise ValueError(
                     f"calls must bind {', '.join(map(repr, missing))}, which {program.name!r} was saved with"
@@ -74,7 +72,7 @@ def _bind(saved: SavedHost, calls: CallsByName) -> list[HostCalls | None]:
 @uninterruptible
 def restore(core: HostCore, saved: SavedHost, calls: CallsByName) -> tuple[Process, ...]:
     """All that can fail comes before anything changes."""
-    table, groups, defaults = core.open_table(), core.groups, core.defaults
+    groups, defaults = core.groups, core.defaults
     bound = _bind(saved, defaults.calls if calls is None else calls)
     # The restoring host's own group quotas win. Where it has none, the saved ones apply.
     default = saved.group_quota if groups.default == NO_LIMITS else groups.default
@@ -93,21 +91,13 @@ def restore(core: HostCore, saved: SavedHost, calls: CallsByName) -> tuple[Proce
         groups.set_quota(key, quota)
     for key, _, used in saved.groups:
         groups.recall_use(key, used)
-    processes, pipes = [], channel_for(table.scheduler, None, None)
-    for program, own_calls in zip(saved.programs, bound, strict=True):
-        driver = new_driver(program.state, defaults.limit(program.quota), defaults.engine, own_calls)
-        job = Job(
-            driver,
-            table,
-            name=program.name,
-            weight=program.weight,
-            turn_steps=defaults.yield_every,
-            functions=to_functions(own_calls),
-            open_channel=pipes,
-        )
-        processes.append(Process(job, stdin_piped=True, stdout_piped=True))
-        table.add(job, processes[-1], program.group)
-        _resume(job, program.progress)
+    processes, pipes = [], core.channel_for(None, None)
+    for (state, name, group, weight, own_quota, progress), own_calls in zip(
+        saved.programs, bound, strict=True
+    ):
+        driver = new_driver(state, defaults.limit(own_quota), defaults.engine, own_calls)
+        processes.append(core.add(driver, own_calls, pipes, name=name, group=group, weight=weight))
+        _resume(job_of(processes[-1]), progress)
     core.spawned = max(core.spawned + len(processes), saved.spawned)
     return tuple(processes)
 

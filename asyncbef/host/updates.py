@@ -3,49 +3,46 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import AsyncIterator
-from typing import cast
+from collections.abc import AsyncIterator, Iterable
 
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
-from .accounts.table import JobTable
+from ..loop import Wakeup, uninterruptible
 from .jobs.job import Job
 from .jobs.phases import ENDED
 from .process import Process, job_of
-from .scheduling.backend import uninterruptible
-from .scheduling.wakeup import Wakeup
+from .scheduling.scheduler import Scheduler
 
 
 @uninterruptible
 class Updates(AsyncIterator[Process]):
     """The programs that have new output or have ended, each queued at most once.
 
-    It is a class and not a generator, and the table refers to it weakly, so leaving the loop frees it at
+    It is a class and not a generator, and the host refers to it weakly, so leaving the loop frees it at
     once.
     """
 
-    def __init__(self, table: JobTable) -> None:
-        self._table, self._changed = table, Wakeup()
-        self._queue: OrderedDict[Process, None] = OrderedDict()
-        for process in [*table.unread, *(job.process for job in table.live)]:
-            if _has_output(job_of(cast(Process, process))):
-                self.add(process)
-        table.follow(self)
+    def __init__(self, scheduler: Scheduler, processes: Iterable[Process]) -> None:
+        self._scheduler, self._changed, self._is_finished = scheduler, Wakeup(), False
+        self._queue = OrderedDict.fromkeys(process for process in processes if _has_output(job_of(process)))
 
-    def add(self, process: object) -> None:
-        self._queue[cast(Process, process)] = None
-        self._changed.notify()
+    def add(self, process: Process) -> None:
+        if not self._is_finished:
+            self._queue[process] = None
+            self._changed.notify()
 
-    def wake(self) -> None:
+    def finish(self) -> None:
+        """Stop once the queue is empty."""
+        self._is_finished = True
         self._changed.notify()
 
     async def __anext__(self) -> Process:
-        table, queue = self._table, self._queue
+        queue = self._queue
         # A checkpoint for each of a crowd's updates would make the caller fall behind.
-        await (checkpoint() if table.scheduler.is_pass_due() else checkpoint_if_cancelled())
+        await (checkpoint() if self._scheduler.is_pass_due() else checkpoint_if_cancelled())
         while True:
             while not queue:
-                if table.is_finished():
+                if self._is_finished:
                     raise StopAsyncIteration
                 await self._changed.next().wait()
             job = job_of(process := next(iter(queue)))

@@ -13,7 +13,6 @@ from collections import Counter
 from contextvars import Context
 from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 from unittest.mock import patch
 
 from asyncbef import Dialect, HostCall, Machine, Program, Quota, Status
@@ -263,7 +262,7 @@ def run_calling(machine, steps, calls, odd_share):
             case 2:
                 state.stop(Status.CANCELLED)
             case 3 | 4 | 5:
-                job.runnable = False
+                caller.end_turn()
             case 6 | 7 | 8 | 9:
                 machine.set_cell(
                     dice.randrange(machine.width), dice.randrange(machine.height), dice.choice(b"<v 7A")
@@ -277,12 +276,12 @@ def run_calling(machine, steps, calls, odd_share):
         return odd_answer(dice, values) if dice.random() < odd_share else to_answer(values)
 
     driver, state, log, goal = machine._driver, machine._state, [], machine.steps + steps
-    job = SimpleNamespace(context=Context(), process=None)
-    caller = Caller(job, driver, {ord(name): partial(call, name) for name in calls})
+    bound = {name: HostCall(partial(call, name)) for name in calls}
+    caller = Caller(driver, bound, None, Context(), time.perf_counter)
     while True:
-        job.runnable, job.yielded = True, False
+        caller.yielded = False
         driver.advance(goal - machine.steps, math.inf, caller)
-        log.append((machine.steps, machine.status, job.yielded, repr(state.take_error())))
+        log.append((machine.steps, machine.status, caller.yielded, repr(state.take_error())))
         if machine.steps >= goal or machine.status != "running":
             return log
 

@@ -1,17 +1,18 @@
-import sys
-
 import pytest
 
-from asyncbef.host.accounts import groups
-from asyncbef.host.scheduling import scheduler
+from asyncbef import loop
+from asyncbef.host import groups, host
 from tests.support import passes
 
 
-class Clock:
-    """A scheduler's clock that stands still."""
+class StillClock:
+    """An event loop's time that moves only when the test says so."""
 
     def __init__(self):
         self.time, self.schedulers = 0.0, []
+
+    def __call__(self):
+        return self.time
 
     async def advance(self, seconds):
         self.time += seconds
@@ -20,22 +21,8 @@ class Clock:
         await passes(20)
 
 
-@pytest.fixture
-def clock(monkeypatch):
-    clock, attach, start = Clock(), scheduler.attach, scheduler.Scheduler.__init__
-
-    def note(self, *args):
-        start(self, *args)
-        clock.schedulers.append(self)
-
-    monkeypatch.setattr(scheduler, "attach", lambda: attach() and (lambda: clock.time))
-    monkeypatch.setattr(scheduler.Scheduler, "__init__", note)
-    monkeypatch.setattr(groups, "_ROUTINE", 0.5)  # a stall of the machine is not to take from an allowance
-    return clock
-
-
 class Stopwatch:
-    """A `perf_counter` that moves only when the test says that work has been done."""
+    """A stopwatch that moves only when the test says that work has been done."""
 
     def __init__(self):
         self.time = 0.0
@@ -48,10 +35,27 @@ class Stopwatch:
 
 
 @pytest.fixture
-def stopwatch(monkeypatch):
+def clock_fields(monkeypatch):
+    """The fields of `Clock` that hosts pass to their schedulers in place of the event loop's own."""
+    clock_fields = {}
+    monkeypatch.setattr(host, "attach", lambda: loop.attach()._replace(**clock_fields))
+    return clock_fields
+
+
+@pytest.fixture
+def clock(clock_fields, monkeypatch):
+    clock, make = clock_fields.setdefault("now", StillClock()), host.Scheduler
+
+    def note(*args):
+        clock.schedulers.append(make(*args))
+        return clock.schedulers[-1]
+
+    monkeypatch.setattr(host, "Scheduler", note)
+    monkeypatch.setattr(groups, "_ROUTINE", 0.5)  # a stall of the machine is not to take from an allowance
+    return clock
+
+
+@pytest.fixture
+def stopwatch(clock_fields):
     """A timed turn ends only if its program waits, ends, or makes a call that spends time."""
-    stopwatch = Stopwatch()
-    for name, module in list(sys.modules.items()):
-        if name.startswith("asyncbef.") and "perf_counter" in vars(module):
-            monkeypatch.setattr(module, "perf_counter", stopwatch)
-    return stopwatch
+    return clock_fields.setdefault("stopwatch", Stopwatch())

@@ -221,7 +221,7 @@ async def test_the_host_keeps_nothing_of_an_ended_program():
         await passes(3)
         gc.collect()
         assert reference() is None
-        assert core_of(host).open_table().scheduler.queue._queue.groups["user"].members == 0
+        assert core_of(host).scheduler.queue._queue.groups["user"].members == 0
 
 
 async def test_stats():

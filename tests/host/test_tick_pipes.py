@@ -6,7 +6,7 @@ import anyio
 import pytest
 
 from asyncbef import Dialect, Host, HostCall, Machine, Program
-from asyncbef.host import ticks
+from asyncbef.host.ticks import queue as ticks
 from tests.support import ECHO, FLOOD, SPIN, passes, until
 
 pytestmark = pytest.mark.anyio

@@ -88,7 +88,7 @@ async def test_two_loops_both_hear_and_one_that_is_left_holds_nothing():
             break
         del other, update
         gc.collect()
-        assert core_of(host).table.followers == []
+        assert core_of(host).followers == []
         gone = weakref.ref(process)
         del process
         assert gone() is None

@@ -22,7 +22,7 @@ from uvicorn.server import ServerState
 from websockets.frames import Frame, Opcode
 
 from ...core.errors import install_hint
-from ...host.host import Host, core_of
+from ...host.serving import Host, ServedHost
 from ...net.policy import logger
 from ...net.sockets.listeners import accept_sockets
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED
@@ -228,7 +228,7 @@ def serve_app(
             limit=capacity.connections,
             max_heavy=2 * max_programs,
             proxies=proxies,
-            on_refusal=partial(core_of(host).count_refusal, "busy"),
+            on_refusal=partial(ServedHost(host).count_refusal, "busy"),
         )
         config = _configure(new_app(host=host), max_body, proxies)
         return _Server(config, host, listener, connections).run_until_signalled(on_ready)

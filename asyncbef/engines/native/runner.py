@@ -6,8 +6,7 @@ The state is copied into a frame once in a round. Regions and the native interpr
 from __future__ import annotations
 
 from array import array
-from collections.abc import Mapping
-from time import perf_counter
+from collections.abc import Callable, Mapping
 
 from ...core.arithmetic import HIGHEST, LOWEST, MASK
 from ...core.slips import INPUT_ENDED, KINDS, MANY_END_READS
@@ -55,6 +54,7 @@ class NativeRunner:
         stops: array[int] | None,
         budget: int,
         deadline: float,
+        stopwatch: Callable[[], float],
     ) -> None:
         """Run up to `budget` steps in the linked `regions`, and in the native `interpreter` between them.
 
@@ -109,7 +109,7 @@ class NativeRunner:
             state.call_bits >> 64,
         )
         frame.lend(settings, state.cells, state.live, state.width, state.height)
-        self._take_steps(frame, state, interpreter, regions, budget, deadline)
+        self._take_steps(frame, state, interpreter, regions, budget, deadline, stopwatch)
         frame.take_back()
 
         left = frame.header
@@ -139,6 +139,7 @@ class NativeRunner:
         regions: Mapping[int, NativeUnit],
         budget: int,
         deadline: float,
+        stopwatch: Callable[[], float],
     ) -> None:
         header, pc, may_enter = frame.header, state.pc, True
         stride = INTERPRETER_STRIDE if len(state.cells) <= _LARGE_FIELD else _LARGE_FIELD_STRIDE
@@ -165,6 +166,6 @@ class NativeRunner:
                     self.region_stop = pc >> 3
             elif self.declined or (ran < fuel and pc not in regions) or header[_HALTED]:
                 break
-            if not budget or (may_enter and perf_counter() >= deadline):
+            if not budget or (may_enter and stopwatch() >= deadline):
                 break
         state.pc = pc

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from time import perf_counter
-
 from ...core.arithmetic import HIGHEST, LOWEST
 from ...core.state import State
 from ...core.status import NEEDS_CALL, RUNNING
+from ..calls import TURN_OVER, CallHandler, pass_call
 from ..compiler import ir
-from ..reference.calls import TURN_OVER, CallHandler, pass_call
 from .values import SMALL, Calculator, Operand
 
 
@@ -26,7 +24,6 @@ GLOBALS = {
     "RUNNING": RUNNING,
     "TURN_OVER": TURN_OVER,
     "complete": _complete,
-    "perf_counter": perf_counter,
 }
 # The first test is the quick one.
 _FITS = f"-{SMALL} < {{0}} and {{0}} < {SMALL} or {LOWEST} <= {{0}} <= {HIGHEST}"
@@ -44,7 +41,7 @@ def write_call(call: ir.Call, code: Calculator, held: list[Operand], steps: int)
     push(texts, code)
     code.line(f"state.pc = {call.pc}; state.steps = goal - (fuel - {steps})")
     code.line(f"state.status = NEEDS_CALL; state.call = {call.op}")
-    code.line(f"try: answer = functions[{call.op}](job.process{arguments})")
+    code.line(f"try: answer = functions[{call.op}](process{arguments})")
     code.line("except BaseException as error: return handler.fail(error)")
 
     results = [code.variable() for _ in range(call.pushes)]
@@ -59,7 +56,7 @@ def write_call(call: ir.Call, code: Calculator, held: list[Operand], steps: int)
         code.line(f"{', '.join(names)} = answer")
     doubts += [f"type({name}) is not int or not ({_FITS.format(name)})" for name in names]
     if not call.ends_turn:
-        doubts += "state.rewritten is not None", "not job.runnable", "perf_counter() >= handler.deadline"
+        doubts += "state.rewritten is not None", "stopwatch() >= handler.deadline"
     code.line(f"if {' or '.join(doubts)}: {_UNUSUAL}")
 
     if call.pops:
@@ -68,7 +65,8 @@ def write_call(call: ir.Call, code: Calculator, held: list[Operand], steps: int)
         code.line("state.status = RUNNING")
         return results
     push(names, code)
-    code.line(f"state.pc = {call.next_pc}; state.steps += 1; state.status = TURN_OVER; job.yielded = True")
+    code.line(f"state.pc = {call.next_pc}; state.steps += 1; state.status = RUNNING")
+    code.line("handler.deadline = TURN_OVER; handler.yielded = True")
     code.line("return")
     return []
 

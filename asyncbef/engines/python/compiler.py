@@ -10,10 +10,10 @@ from ...core.arithmetic import divide, encode_char, remainder, wrap
 from ...core.characters import is_visible
 from ...core.input import WHOLE_CHARACTER, WHOLE_NUMBER
 from ...core.state import State
+from ..calls import CallHandler
 from ..compiler import ir
 from ..compiler.frontend import Frontend
 from ..compiler.ir import Unit
-from ..reference.calls import CallHandler
 from . import calls
 from .emitter import Emitter
 from .tree import Node, grow_tree

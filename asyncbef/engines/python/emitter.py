@@ -125,7 +125,9 @@ class Emitter:
         self._follow(node, block.default, path)
 
     def _call(self, call: ir.Call, path: _Path) -> None:
-        self._setup[" job = handler.job; functions = handler.functions"] = None
+        self._setup[" process = handler.process; functions = handler.functions"] = None
+        if not call.ends_turn:
+            self._setup[" stopwatch = handler.stopwatch"] = None
         for line in self._teardown:
             path.code.line(line)
         path.pushed += len(path.held) - call.pops

@@ -32,8 +32,8 @@ from ...core.instructions import (
 )
 from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from ...core.state import State
-from ...core.status import NEEDS_CALL, RUNNING, Status
-from .calls import CallHandler
+from ...core.status import NEEDS_CALL, Status
+from ..calls import TURN_OVER, CallHandler
 from .transfers import REFLECTED, transfer, will_reflect
 
 
@@ -98,7 +98,7 @@ def interpret(
                     break
                 if handler is None or not handler.call(op):
                     break
-                if state.status is not RUNNING:
+                if handler.deadline == TURN_OVER:
                     budget = done
                 cells, at_entry_point, arrived = state.cells, seek_entry or bool(stops), seek_entry
             elif op in BINARY and (stack[-1] or (op != DIVIDE and op != MODULO)):

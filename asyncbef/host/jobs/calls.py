@@ -2,66 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextvars import Context, ContextVar
 from functools import partial
 from inspect import CORO_CREATED, getcoroutinestate, isawaitable, iscoroutine
-from time import perf_counter
-from typing import Any, Protocol
+from typing import Any
 
+from ...core.calls import HostCall
 from ...core.status import NEEDS_CALL, RUNNING, Status
+from ...engines.calls import TURN_OVER
 from ...engines.driver import Driver
-from ...engines.reference.calls import TURN_OVER
+from ...loop import is_failure, uninterruptible
 from ...recording import Recorder
-from ..scheduling.backend import is_failure, uninterruptible
-from .tasks import JobTask, Work
+from .tasks import JobTask
 
-Functions = dict[int, Callable[..., Any]]  # by cell value
+HostCalls = Mapping[str, HostCall]
 _PLAIN_ANSWERS = frozenset({type(None), int, tuple})
 # Tasks inherit this from the host call that starts them. Each async call has a value of its own.
 _call_mark: ContextVar[object] = ContextVar("asyncbef_call")
 
 
-class CallingJob(Protocol):
-    """What a caller needs of its job."""
-
-    context: Context
-    process: object
-    runnable: bool
-    yielded: bool
-
-    def add_task(self, actor: object, work: Work, charge: Callable[[float], None]) -> JobTask: ...
-
-    def charge_call(self, seconds: float) -> None: ...
-
-    def call_finished(self) -> None: ...
-
-
 class Caller:
-    """The `CallHandler` of one job. It makes sync calls in the turn, and awaits async ones in a task."""
+    """The `CallHandler` of one job. It makes sync calls in the turn, and keeps async ones for `finish`.
+
+    It alone ends a turn early. `yielded` then tells a tick whether the program's part is over too.
+    """
 
     __slots__ = (
+        "_context",
         "_driver",
         "_mark",
         "_pending",
         "_recorder",
         "_state",
-        "_task",
         "deadline",
         "functions",
-        "job",
+        "process",
+        "stopwatch",
+        "yielded",
     )
 
-    def __init__(self, job: CallingJob, driver: Driver, functions: Functions) -> None:
-        self.job, self._driver, self._state, self.functions = job, driver, driver.state, functions
-        self.deadline = 0.0
+    def __init__(
+        self,
+        driver: Driver,
+        calls: HostCalls,
+        process: object,
+        context: Context,
+        stopwatch: Callable[[], float],
+    ) -> None:
+        self._driver, self._state, self._context = driver, driver.state, context
+        self.functions = {ord(name): call.function for name, call in calls.items()}
+        self.process, self.stopwatch = process, stopwatch
+        self.deadline, self.yielded = 0.0, False
         self._pending: Awaitable[object] | None = None  # what an async call gave, until it has answered
-        self._task: JobTask | None = None
         self._recorder: Recorder | None = None
-        self._renew_mark()
+        self.renew_mark()
+
+    def end_turn(self) -> None:
+        """Let the program take no step after the call that it is making, if it is in a turn."""
+        self.deadline = TURN_OVER
 
     def call(self, op: int) -> bool:
-        state, process = self._state, self.job.process
+        state, process = self._state, self.process
         signature = state.calls[op]
         try:
             if signature.pops:
@@ -74,7 +76,7 @@ class Caller:
         return self.complete(answer)
 
     def complete(self, answer: Any) -> bool:
-        state, job = self._state, self.job
+        state = self._state
         if type(answer) not in _PLAIN_ANSWERS and isawaitable(answer):
             self._pending = answer
             return False
@@ -88,46 +90,31 @@ class Caller:
         except Exception as error:
             self.fail(error)
             return False
-        if signature.ends_turn:
-            job.yielded, state.status = True, TURN_OVER
-        else:
-            state.status = RUNNING if job.runnable and perf_counter() < self.deadline else TURN_OVER
+        state.status, self.yielded = RUNNING, signature.ends_turn
+        if self.yielded or self.stopwatch() >= self.deadline:
+            self.end_turn()
         return True
 
-    def start_waiting(self) -> None:
-        """Have the async call that ended the turn awaited."""
-        if self._task is None:
-            self._task = self.job.add_task(self.job, self._finish, self.job.charge_call)
-        self._task.wake()
-
     @uninterruptible
-    async def _finish(self, task: JobTask) -> None:
+    async def finish(self, task: JobTask) -> None:
+        """Await the async call that ended the turn, and apply its answer unless it has been abandoned."""
         if iscoroutine(self._pending):  # a future has started its tasks already, under the present mark
-            self._renew_mark()
-        pending = self._pending
+            self.renew_mark()
+        if (pending := self._pending) is None:
+            return
         try:
-            if pending is not None:
-                answer = await task.supervise(pending)
-                if self._pending is pending:  # it has not been abandoned meanwhile
-                    if self._recorder is not None:
-                        self._recorder.answered(answer)
-                    self._driver.answer(answer)
-                    self.job.yielded |= self._state.calls[self._state.call].ends_turn
+            answer = await task.supervise(pending)
+            if self._pending is pending:
+                if self._recorder is not None:
+                    self._recorder.answered(answer)
+                self._driver.answer(answer)
+                self.yielded = self._state.calls[self._state.call].ends_turn
         except BaseException as error:
             if self._pending is pending or not is_failure(error):
                 self.fail(error)
-        if self._task is task:
+        if self._pending is pending:
             self._pending = None
-            self._renew_mark()
-            self.job.call_finished()
-
-    def cancel(self) -> None:
-        """Abandon the pending call, and cancel it. Its task may be slow to end, so it is not used again."""
-        self.abandon()
-        self._renew_mark()
-        task, self._task = self._task, None
-        if task is not None:
-            task.stop()
+            self.renew_mark()
 
     def record(self, recorder: Recorder) -> None:
         """Note every answer from now on. The functions are wrapped, so that other programs pay nothing."""
@@ -150,14 +137,15 @@ class Caller:
         self._pending = None
 
     def detach(self) -> None:
-        self._task, self.functions = None, {}  # they may refer back to this
+        self.process, self.functions = None, {}  # they may refer back to this
 
     def has_started_this_task(self) -> bool:
         return _call_mark.get(None) is self._mark
 
-    def _renew_mark(self) -> None:
+    def renew_mark(self) -> None:
+        """Disown the tasks that earlier calls started. It cannot be called from one of this job's calls."""
         self._mark = object()
-        self.job.context.run(_call_mark.set, self._mark)
+        self._context.run(_call_mark.set, self._mark)
 
     def fail(self, error: BaseException) -> None:
         if not is_failure(error):

@@ -12,10 +12,9 @@ from typing import Protocol
 from anyio.lowlevel import checkpoint
 
 from ...core.state import PIPE_SIZE, State
+from ...loop import Wakeup, uninterruptible
 from ...recording import Recorder
 from ...snapshot import dump
-from ..scheduling.backend import uninterruptible
-from ..scheduling.wakeup import Wakeup
 
 # About what the event loop spends on one send or receive, in seconds. It is charged to the program, or
 # programs that exchange many short messages would take far more than their share.

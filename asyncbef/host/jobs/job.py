@@ -4,26 +4,28 @@ from __future__ import annotations
 
 import logging
 import math
+import operator
 from collections.abc import Callable, Hashable
 from contextvars import copy_context
 from functools import partial
-from time import perf_counter
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from anyio import BrokenResourceError
 from anyio.abc import TaskGroup
+from anyio.lowlevel import checkpoint
 
 from ...core.arithmetic import HIGHEST
-from ...core.lazy import Charge
-from ...core.result import Result
+from ...core.result import Result, result_of, with_output
+from ...core.state import State
 from ...core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Reason, Status
 from ...engines.driver import Driver
-from ..scheduling.backend import interruptible, uninterruptible
+from ...loop import interruptible, uninterruptible
+from ..groups import Account, Groups
 from ..scheduling.runqueue import Schedulable
 from ..scheduling.scheduler import Scheduler
-from .calls import Caller, Functions
+from ..stats import Totals
+from .calls import Caller, HostCalls
 from .channel import Channel
-from .ending import Ending
 from .phases import (
     CALL,
     CLOSING,
@@ -43,33 +45,31 @@ from .timers import Timer, Timers
 
 logger = logging.getLogger("asyncbef")
 
+T = TypeVar("T")
+OpenChannel = Callable[["Job", State], Channel]
+
+
+class Ending(NamedTuple):
+    """A job's outcome. The `Result` is made on demand, as that doubles the cost of an ending."""
+
+    status: Status
+    reason: Reason | None
+    error: BaseException | None
+
 
 class Owner(Protocol):
-    """The table that a job is in."""
+    """What a job needs of the host that it is in."""
 
     scheduler: Scheduler
+    tasks: TaskGroup | None
+    groups: Groups
     followers: list[Any]
-
-    @property
-    def tasks(self) -> TaskGroup: ...
 
     def announce(self, job: Job) -> None: ...
 
     def job_closing(self, job: Job) -> None: ...
 
     def job_ended(self, job: Job) -> None: ...
-
-
-class Payer(Protocol):
-    """The account of a job's group."""
-
-    key: Hashable
-    dry: bool
-
-    def spend(self, seconds: float) -> None: ...
-
-    def charger(self) -> Charge:
-        """A function that charges the group for work outside its turns, even once this account has gone."""
 
 
 @uninterruptible
@@ -83,15 +83,15 @@ class Job(Schedulable):
     __slots__ = (
         "__weakref__",
         "_after_call",
-        "_borrowed",
+        "_call_task",
         "_cpu_limit",
         "_goal",
         "_is_limited",
         "_owner",
+        "_result",
         "_tasks",
         "_turn_steps",
         "account",
-        "after_end_reads",
         "caller",
         "channel",
         "context",
@@ -103,8 +103,8 @@ class Job(Schedulable):
         "name",
         "paused",
         "phase",
-        "process",
         "scheduler",
+        "should_end",
         "state",
         "timers",
         "turns",
@@ -114,28 +114,22 @@ class Job(Schedulable):
         self,
         driver: Driver,
         owner: Owner,
-        *,
         name: str,
         weight: float,
+        account: Account | None,
         turn_steps: int | None,
-        functions: Functions | None,
-        open_channel: Callable[[Job], Channel] | None,
-        borrowed: bool = False,
+        open_channel: OpenChannel,
     ) -> None:
-        """`borrowed` says that the driver belongs to a `Machine`, which the application gets back."""
         Schedulable.__init__(self, weight)  # `super()` is slow before Python 3.12
         self.driver, self._owner, self.scheduler = driver, owner, owner.scheduler
         self.state = state = driver.state
-        self.name = name
+        self.name, self.account = name, account
         self.phase = READY
         self.paused = False
-        self.yielded = False  # its part of the tick is over
-        self.account: Payer | None = None
         self.ending: Ending | None = None
-        self._borrowed = borrowed
-        self.process: object = None  # what host calls are given
-        # Once it has read at the end of its input, this is called after each turn, and may stop the machine.
-        self.after_end_reads: Callable[[Job], None] | None = None
+        self._result: Result | None = None
+        # Once it has read at the end of its input, this is asked after each turn.
+        self.should_end: Callable[[], bool] | None = None
         self.turns = 0
         # A restored program has used some already, which this host's totals leave out.
         self.cpu_time = self.first_cpu_time = 0.0
@@ -143,21 +137,24 @@ class Job(Schedulable):
         self._turn_steps = turn_steps or HIGHEST
         self._goal: int | None = None  # the step at which it is to pause
         self._cpu_limit = math.inf if state.quota.cpu_time is None else state.quota.cpu_time
-        self._is_limited = (
-            turn_steps is not None or state.quota.cpu_time is not None
-        )  # false while a turn needs no checks but the usual
+        # Whether a turn must look at `_turn_steps`, `_cpu_limit`, `_goal`, `_after_call` and `timers`. Most
+        # bots have none of those, and skipping them saves a quarter of such a bot's turn.
+        self._is_limited = turn_steps is not None or state.quota.cpu_time is not None
         self.context = copy_context()
-        self.caller = Caller(self, driver, functions) if functions else None
+        self.caller: Caller | None = None
         self._after_call: tuple[Callable[[], object], ...] = ()
         self.timers: Timers | None = None
         self._tasks: JobTasks | None = None
-        self.channel = Channel(self, state) if open_channel is None else open_channel(self)
+        self._call_task: JobTask | None = None
+        self.channel = open_channel(self, state)
         self.channel.followers = owner.followers
 
-    def start(self, process: object, account: Payer | None) -> None:
-        self.process, self.account = process, account
-        group, quota = self.group_key, self.state.quota
-        self.driver.acquire(group)
+    def start(self, process: object, calls: HostCalls | None) -> None:
+        """`process` is what its host calls are given."""
+        group, quota, stopwatch = self.group_key, self.state.quota, self.scheduler.stopwatch
+        self.driver.acquire(group, stopwatch)
+        if calls:
+            self.caller = Caller(self.driver, calls, process, self.context, stopwatch)
         if quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
             self.timers = Timers(quota, self.scheduler, self._timer_due)
             self._is_limited = True
@@ -180,21 +177,44 @@ class Job(Schedulable):
         return Status.PAUSED if self.paused else STATUSES[self.phase]
 
     @property
-    def steps(self) -> int:
-        """A borrowed machine may have run on since the result was made."""
-        return ((self.ending and self.ending.made) or self.state).steps
-
-    @property
     def result(self) -> Result | None:
         return None if self.ending is None else self.make_result()
 
     def make_result(self, output: bytes = b"") -> Result:
+        """`output` is added to what the result has already."""
         assert self.ending is not None
-        charge = None if self.account is None else self.account.charger()
-        return self.ending.make_result(self.state, self.cpu_time, output, charge)
+        if self._result is None:
+            (status, reason, error), at_own_cost = self.ending, self.charger()
+            self._result = at_own_cost(
+                partial(result_of, self.state, status, reason, output, self.cpu_time, error, at_own_cost)
+            )
+        elif output:
+            self._result = with_output(self._result, self._result.output + output)
+        return self._result
 
     def take_result(self) -> Result:
-        return self.make_result(self.state.take_output())
+        return self.make_result(self.channel.state.take_output())
+
+    def charger(self) -> Callable[[Callable[[], T]], T]:
+        """A function that does work at the cost of this job's group, even once the job has gone."""
+        return (
+            operator.call
+            if self.account is None
+            else partial(self._owner.groups.at_cost_of, self.account.key)
+        )
+
+    def add_to(self, totals: Totals) -> None:
+        outcome = self.status, None if self.ending is None else self.ending.reason
+        totals.outcomes[outcome] = totals.outcomes.get(outcome, 0) + 1
+        totals.steps += self.state.steps - self.first_step
+        totals.turns += self.turns
+        totals.cpu_time += self.cpu_time - self.first_cpu_time
+
+    async def until_ended(self) -> None:
+        if self.phase is ENDED:
+            await checkpoint()
+        while self.phase is not ENDED:
+            await self.channel.wait()
 
     # Turns
 
@@ -207,15 +227,15 @@ class Job(Schedulable):
             self.driver.advance(steps, started + seconds)
         else:
             self.context.run(self.driver.advance, steps, started + seconds, self.caller)
-        ended = perf_counter()
-        return ended if self._finish_turn(first, ended - started) else perf_counter()
+        ended = self.scheduler.stopwatch()
+        return ended if self._finish_turn(first, ended - started) else self.scheduler.stopwatch()
 
     def is_parallel(self) -> bool:
         return self.caller is None and self.driver.is_in_native_code
 
     def split_turn(self, seconds: float) -> tuple[Callable[[], object], Callable[[float], object]]:
         steps, seconds = self._limit_turn(HIGHEST, seconds)
-        work = partial(self.driver.advance, steps, perf_counter() + seconds)
+        work = partial(self.driver.advance, steps, self.scheduler.stopwatch() + seconds)
         return work, partial(self._finish_turn, self.state.steps)
 
     def _limit_turn(self, steps: int, seconds: float) -> tuple[int, float]:
@@ -233,11 +253,15 @@ class Job(Schedulable):
         state = self.state
         self.turns += 1
         self.cpu_time += seconds
-        if (account := self.account) is not None:
-            account.spend(seconds)
-            self.yielded |= account.dry
-        if self.after_end_reads is not None and state.all_end_reads:
-            self.after_end_reads(self)
+        if self.account is not None:
+            self.account.spend(seconds)
+        if (
+            self.should_end is not None
+            and state.all_end_reads
+            and state.status is RUNNING
+            and self.should_end()
+        ):
+            state.stop(Status.CANCELLED)  # unlike `cancel`, this lets a slow client take the last output
         is_routine = state.status is RUNNING and not state.output and not self.channel.watched
         if self._is_limited:
             if state.steps == self._goal:
@@ -295,23 +319,26 @@ class Job(Schedulable):
             # Break the reference cycles, so that the job is freed without waiting for a collection.
             if self.caller is not None:
                 self.caller.detach()
-            self.caller = self.timers = self._tasks = None
+            self.caller = self.timers = self._tasks = self._call_task = self.should_end = None
             self.channel.detach()
             self._owner.job_ended(self)
-            self.process, self._after_call = None, ()
+            self._after_call = ()
             return
         self._reschedule(woken)
         if phase is INPUT:
             self.channel.request_input()
         elif self.caller is not None:
             if phase is CALL:
-                self.caller.start_waiting()
+                self._call_task = self._call_task or self.add_task(self, self._await_call, self._charge_call)
+                self._call_task.wake()
                 self.scheduler.queue.expect(self)
             elif phase in (DRAINING, CLOSING):
                 self.caller.abandon()
 
     def _reschedule(self, woken: bool) -> None:
         self.runnable = self.phase is READY and not self.paused and not self._after_call
+        if not self.runnable and self.caller is not None:
+            self.caller.end_turn()
         if self.timers is not None:
             self.timers.set_idle(self.phase in IDLE and not self.paused)
         self.scheduler.reschedule(self, woken)
@@ -343,7 +370,11 @@ class Job(Schedulable):
     def cancel_call(self) -> None:
         """Give up on the async host call under way, if there is one."""
         if self.caller is not None and self.state.status is NEEDS_CALL:
-            self.caller.cancel()
+            self.caller.abandon()
+            self.caller.renew_mark()
+            task, self._call_task = self._call_task, None  # it may be slow to end, so it is not used again
+            if task is not None:
+                task.stop()
             self._run_after_call()
 
     # What its timers, its channel and its caller report
@@ -377,12 +408,14 @@ class Job(Schedulable):
     def fail_io(self, error: BaseException) -> None:
         self.end(Status.FAULTED, "io", error)
 
-    def call_finished(self) -> None:
-        if self.phase is CALL:
+    async def _await_call(self, task: JobTask) -> None:
+        assert self.caller is not None
+        await self.caller.finish(task)
+        if self._call_task is task and self.phase is CALL:
             self._run_after_call()
             self.update_phase(True)
 
-    def charge_call(self, seconds: float) -> None:
+    def _charge_call(self, seconds: float) -> None:
         self.cpu_time += seconds
         self.add_overhead(seconds)
         if self.account is not None:
@@ -394,6 +427,7 @@ class Job(Schedulable):
 
     def add_task(self, actor: object, work: Work, charge: Callable[[float], None]) -> JobTask:
         if self._tasks is None:
+            assert self._owner.tasks is not None
             self._tasks = JobTasks(
                 self.scheduler,
                 self._owner.tasks,
@@ -424,18 +458,19 @@ class Job(Schedulable):
         """Decide the outcome, unless there is one. Thousands may end at once, so most work is put off."""
         if self.ending is not None:
             return
-        self.ending = Ending(status, reason, error, self.state.pc)
+        self.ending = Ending(status, reason, error)
         self._move(CLOSING)
         self._owner.job_closing(self)
         if self.timers is not None:
             self.timers.cancel()
-        self.driver.release()
+        self.driver.release(self._give_back)
         self.channel.program_ended()
-        if self._borrowed:  # the application may run the machine on at once
-            self.make_result()  # now, while the machine is as it ended
-            self.driver.call_before_reuse(self.close)
-            self.state.pipe_output()  # undo any change to how much output it may hold
         self.scheduler.call_paced(self._wind_up)
+
+    def _give_back(self) -> None:
+        """The application is about to use its `Machine` again. This job goes on showing it as it ended."""
+        self.close()
+        self.state = self.state.frozen()
 
     def _wind_up(self) -> None:
         """Log the ending, and give a stream a few passes to take the last output."""

@@ -11,8 +11,7 @@ from anyio.abc import ByteReceiveStream, ByteSendStream
 
 from ...core.checks import Data, check_int, to_bytes
 from ...core.state import PIPE_SIZE
-from ..scheduling.backend import uninterruptible
-from ..scheduling.wakeup import Wakeup
+from ...loop import Wakeup, uninterruptible
 from .channel import Channel
 from .job import Job
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterable, Awaitable, Callable
 from functools import partial
 from inspect import isawaitable
@@ -11,9 +12,9 @@ from anyio import EndOfStream, get_cancelled_exc_class
 from anyio.abc import ByteReceiveStream
 
 from ...core.checks import Data, to_bytes, wrong_type
-from ...core.state import PIPE_SIZE
-from ..scheduling.backend import is_failure, uninterruptible
-from .channel import Channel
+from ...core.state import PIPE_SIZE, State
+from ...loop import is_failure, uninterruptible
+from .channel import Channel, Listener
 from .job import Job
 from .phases import INPUT
 from .pipes import StdinPipe
@@ -44,6 +45,13 @@ Source = Callable[[], Awaitable[bytes | None]]
 Sink = Callable[[bytes, Callable[[int], object]], Awaitable[object]]
 
 
+class Connection(ABC):
+    """A source of channels. The socket server passes one to `spawn` as both `stdin` and `stdout`."""
+
+    @abstractmethod
+    def open(self, listener: Listener, state: State) -> Channel: ...
+
+
 @uninterruptible
 class StreamChannel(Channel):
     """A channel with a stream as its input, its output, or both. The other direction is a pipe.
@@ -54,8 +62,8 @@ class StreamChannel(Channel):
 
     __slots__ = ("_job", "_receiving", "_sink", "_source", "sends", "tasks")
 
-    def __init__(self, source: Source | None, sink: Sink | None, job: Job) -> None:
-        super().__init__(job, job.state)
+    def __init__(self, source: Source | None, sink: Sink | None, job: Job, state: State) -> None:
+        super().__init__(job, state)
         self._job: Job | None = job
         self._source, self._sink, self.sends = source, sink, sink is not None
         self.tasks: tuple[JobTask, ...] = ()  # the first receives, and the last sends

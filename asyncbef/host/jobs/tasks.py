@@ -5,15 +5,13 @@ from __future__ import annotations
 import types
 from collections.abc import Awaitable, Callable, Generator
 from contextvars import Context
-from time import perf_counter
 from typing import Any, TypeVar
 
 import anyio
 from anyio.abc import TaskGroup
 
-from ..scheduling.backend import uninterruptible
+from ...loop import Wakeup, uninterruptible
 from ..scheduling.scheduler import Scheduler
-from ..scheduling.wakeup import Wakeup
 
 T = TypeVar("T")
 Work = Callable[["JobTask"], Awaitable[None]]
@@ -118,7 +116,7 @@ class JobTask:
         resume: Any = steps.send
         value: Any = None
         while True:
-            started, previous = perf_counter(), scheduler.switch(self._actor)
+            started, previous = scheduler.stopwatch(), scheduler.switch(self._actor)
             try:
                 request = context.run(resume, value)
             except StopIteration as end:
@@ -127,7 +125,7 @@ class JobTask:
             finally:
                 value = None  # an exception here would keep this frame alive through its traceback
                 scheduler.switch(previous)
-                self._charge(perf_counter() - started)
+                self._charge(scheduler.stopwatch() - started)
             try:
                 resume, value = steps.send, (yield request)
             except BaseException as error:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
-from time import perf_counter
 
 Work = Callable[[], object]
 
@@ -17,7 +16,8 @@ Work = Callable[[], object]
 class _Helper:
     """One thread, which sleeps until it is given work."""
 
-    def __init__(self) -> None:
+    def __init__(self, stopwatch: Callable[[], float]) -> None:
+        self._stopwatch = stopwatch
         self._work: Work | None = None
         self.seconds = 0.0
         self.error: BaseException | None = None
@@ -39,20 +39,20 @@ class _Helper:
 
     def _main(self) -> None:
         while self._begun.acquire() and self._work is not None:
-            started = perf_counter()
+            started = self._stopwatch()
             try:
                 self._work()
             except BaseException as error:
                 self.error = error
-            self._work, self.seconds = None, perf_counter() - started
+            self._work, self.seconds = None, self._stopwatch() - started
             self._done.release()
 
 
 class Helpers:
     """The helper threads of one scheduler. They start when they are first needed."""
 
-    def __init__(self, most: int) -> None:
-        self._most = most
+    def __init__(self, most: int, stopwatch: Callable[[], float]) -> None:
+        self._most, self._stopwatch = most, stopwatch
         self._helpers: list[_Helper] = []
 
     def has_room(self, count: int) -> bool:
@@ -61,7 +61,7 @@ class Helpers:
             self._helpers.clear()
         if len(self._helpers) < count <= self._most:
             try:
-                self._helpers.append(_Helper())
+                self._helpers.append(_Helper(self._stopwatch))
             except RuntimeError:  # the system allows no more threads
                 self._most = len(self._helpers)
         return count <= len(self._helpers)
@@ -72,9 +72,9 @@ class Helpers:
         try:
             for helper, work in zip(helpers, others, strict=True):
                 helper.begin(work)
-            started = perf_counter()
+            started = self._stopwatch()
             own()
-            seconds = perf_counter() - started
+            seconds = self._stopwatch() - started
         finally:
             _wait_for(helpers)
         for helper in helpers:

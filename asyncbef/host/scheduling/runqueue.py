@@ -24,14 +24,12 @@ _CALL_COST = 50e-6
 class Schedulable(Member, ABC):
     """An item in a run queue: a job, or a chore."""
 
-    __slots__ = ("runnable", "yielded")
+    __slots__ = ("runnable",)
     runnable: bool
-    yielded: bool
-    """Its part of this tick is over, after a call with `ends_turn` or because its group has run dry."""
 
     @abstractmethod
     def take_turn(self, steps: int, seconds: float, started: float) -> float:
-        """Run within both limits. `started` and the value returned are readings of `perf_counter`."""
+        """Run within both limits. `started` and the value returned are readings of the stopwatch."""
 
     def is_parallel(self) -> bool:
         """Whether its next turn is likely to need no GIL, and touches nothing but its own machine."""
@@ -53,7 +51,6 @@ class RunQueue(ABC):
     """The limits on the turn of the item that `pick` has just given."""
     burst = TURN * 0.8
     """Turns follow one another for this many seconds, as a pass of the loop for each would cost more."""
-    ticked = False
 
     @abstractmethod
     def has_work(self) -> bool:

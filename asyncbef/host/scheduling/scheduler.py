@@ -12,17 +12,15 @@ import math
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from threading import get_ident
-from time import perf_counter
 
 import anyio
 from anyio.lowlevel import RunVar, checkpoint
 
-from .backend import attach, loop_probe, uninterruptible
+from ...loop import Clock, Wakeup, loop_probe, uninterruptible
+from ..stats import Histogram
 from .heap import Entry, Heap
 from .helpers import Helpers
-from .histogram import Histogram
 from .runqueue import TURN, FairRunQueue, RunQueue, Schedulable
-from .wakeup import Wakeup
 
 Callback = Callable[[], object]
 
@@ -39,11 +37,11 @@ _PARALLEL_TURN = 0.001
 class Scheduler:
     """Takes the turns that a run queue picks, and makes the calls that are due, once in each pass."""
 
-    def __init__(self, queue: RunQueue, lateness: Histogram, threads: int = 1) -> None:
+    def __init__(self, queue: RunQueue, clock: Clock, lateness: Histogram, threads: int = 1) -> None:
         self.queue = queue
-        self._helpers = Helpers(threads - 1) if threads > 1 else None
+        self._helpers = Helpers(threads - 1, clock.stopwatch) if threads > 1 else None
         self._lateness = lateness  # how long the event loop has kept it from work that was due
-        self.now = attach()
+        self.now, self.stopwatch = clock
         self.current: object = None  # the job whose turn or call is running, or the channel whose stream is
         self._thread, self._is_loop_here = get_ident(), loop_probe()
         self._deadlines: Heap[Callback] = Heap()
@@ -118,7 +116,7 @@ class Scheduler:
 
     def is_pass_due(self) -> bool:
         """True about once in a turn's length, for callers that need not yield more often than that."""
-        if (now := perf_counter()) - self._last_pass_due < TURN:
+        if (now := self.stopwatch()) - self._last_pass_due < TURN:
             return False
         self._last_pass_due = now
         return True
@@ -144,10 +142,10 @@ class Scheduler:
     async def _yield(self) -> None:
         deadline = self._deadlines.first_key() if self._deadlines.size else math.inf
         if self.queue.has_work() or self._deferred or self._settling:
-            due = perf_counter()
+            due = self.stopwatch()
             for _ in range(1 + self._spare_passes):
                 await checkpoint()
-            self._lateness.add(perf_counter() - due)
+            self._lateness.add(self.stopwatch() - due)
         elif deadline == math.inf:
             await self._work.next().wait()
         else:
@@ -157,13 +155,13 @@ class Scheduler:
                 self._lateness.add(late)
 
     def _run_pass(self) -> None:
-        started = perf_counter()
+        started = self.stopwatch()
         self._passes += 1
         self._calls_left = _CALLBACKS_PER_PASS
         deadlines, settling, deferred = self._deadlines, self._settling, self._deferred
         if deadlines.size:
             now, end = self.now(), started + TURN / 2
-            while deadlines.size and deadlines.first_key() <= now and perf_counter() < end:
+            while deadlines.size and deadlines.first_key() <= now and self.stopwatch() < end:
                 deadlines.pop()()
         while settling and settling[0][0] <= self._passes:
             deferred.append(settling.popleft()[1])
@@ -172,14 +170,13 @@ class Scheduler:
             deferred.popleft()()
         # An application's timer needs two or three passes to wake its task. After a long pass, yield for
         # some empty ones, so that the timer does not wait for a turn in each.
-        spent = perf_counter() - started
+        spent = self.stopwatch() - started
         self._spare_passes = 0 if spent < TURN / 2 or not self.queue.burst else 1 if spent < 2 * TURN else 2
 
     def _take_turns(self) -> None:
         queue = self.queue
         pick, end_turn, helpers = queue.pick, queue.end_turn, self._helpers
-        is_fair = not queue.ticked  # a tick keeps no account of time, and its turns are many and short
-        started = perf_counter()
+        started = self.stopwatch()
         end = started + queue.burst
         try:
             while (item := pick()) is not None:
@@ -189,8 +186,7 @@ class Scheduler:
                     break
                 self.current = item
                 ended = item.take_turn(queue.steps, queue.seconds, started)
-                if is_fair:
-                    end_turn(item, ended - started)
+                end_turn(item, ended - started)
                 if ended >= end:
                     break
                 started = ended
@@ -228,13 +224,13 @@ class Scheduler:
 _shared: RunVar[dict[bool, Scheduler]] = RunVar("asyncbef_schedulers")
 
 
-def shared_scheduler(timed: bool) -> Scheduler:
+def shared_scheduler(clock: Clock, timed: bool) -> Scheduler:
     """The scheduler for this event loop's programs that have no host, so a thousand are as polite as one.
 
     Turns counted in steps cannot be weighed against timed ones, so each kind has its own.
     """
     if (schedulers := _shared.get(None)) is None:
         _shared.set(
-            schedulers := {kind: Scheduler(FairRunQueue(kind), Histogram()) for kind in (True, False)}
+            schedulers := {kind: Scheduler(FairRunQueue(kind), clock, Histogram()) for kind in (True, False)}
         )
     return schedulers[timed]

@@ -15,12 +15,8 @@ from time import perf_counter
 
 import anyio
 
-from ...core.state import PIPE_SIZE
-from ...host.jobs.channel import Channel
-from ...host.jobs.job import Job
-from ...host.scheduling.runqueue import TURN
-from ...host.scheduling.scheduler import Scheduler
-from ...host.spawn import Connection
+from ...core.state import PIPE_SIZE, State
+from ...host.serving import TURN, Channel, Connection, Listener, Scheduler, ServedHost
 
 # How many sockets are read between two looks at the clock.
 _BATCH_SOCKETS = 12
@@ -77,14 +73,14 @@ class Poller:
 
 
 @asynccontextmanager
-async def open_poller(scheduler: Scheduler) -> AsyncIterator[Poller | None]:
+async def open_poller(host: ServedHost) -> AsyncIterator[Poller | None]:
     """Run a poller. Give `None` without epoll, or for a ticked host: streams are then used instead."""
-    if not hasattr(select, "epoll") or scheduler.queue.ticked:
+    if not hasattr(select, "epoll") or host.is_ticked:
         yield None
         return
     with select.epoll() as epoll:
         async with anyio.create_task_group() as tasks:
-            poller = Poller(epoll, scheduler)
+            poller = Poller(epoll, host.scheduler)
             tasks.start_soon(poller.run, name="asyncbef poller")
             yield poller
             tasks.cancel_scope.cancel()
@@ -98,8 +94,8 @@ class _Socket(Connection):
     def __init__(self, poller: Poller, descriptor: int) -> None:
         self.poller, self.descriptor = poller, descriptor
 
-    def open(self, job: Job) -> Channel:
-        self.channel = SocketChannel(job, self)
+    def open(self, listener: Listener, state: State) -> Channel:
+        self.channel = SocketChannel(listener, state, self)
         return self.channel
 
     def close(self) -> None:
@@ -117,8 +113,8 @@ class SocketChannel(Channel):
     __slots__ = ("_awaited", "_socket", "_watched")
     sends = True
 
-    def __init__(self, job: Job, socket: _Socket) -> None:
-        super().__init__(job, job.state)
+    def __init__(self, listener: Listener, state: State, socket: _Socket) -> None:
+        super().__init__(listener, state)
         self._socket = socket
         self._awaited, self._watched = _NOTHING, select.EPOLLIN
 

@@ -17,8 +17,7 @@ import anyio
 from anyio.abc import ByteStream
 
 from ...core.state import PIPE_SIZE
-from ...host.scheduling.backend import is_asyncio
-from ...host.scheduling.wakeup import Wakeup
+from ...loop import Wakeup, is_asyncio
 from .connection import socket_of
 
 # A limit for a stream whose `receive` never waits. It is above what a transport can have read by now: up to 8

@@ -13,13 +13,10 @@ from anyio.streams.tls import TLSListener
 from ...core.checks import Data, check_int, check_type
 from ...core.errors import HostFullError
 from ...core.program import Program, to_program
-from ...core.quota import Quota, stricter, to_quota
-from ...host.host import Host, core_of
-from ...host.process import job_of
-from ..policy import SOCKET_QUOTA, client_group, log_ending, logger
-from ..slots import Slots
-from .connection import STREAM_ERRORS, identify, limit_unsent_output, socket_of, start_tls
-from .linger import Linger
+from ...core.quota import Quota, to_quota
+from ...host.serving import Host, ServedHost, ServedProgram
+from ..policy import SOCKET_QUOTA, Slots, client_group, log_ending, logger
+from .connection import STREAM_ERRORS, Linger, identify, limit_unsent_output, socket_of, start_tls
 from .listeners import accept_streams, is_stock_listener, plain_listeners
 from .poller import Poller, open_poller
 from .readahead import read_ahead
@@ -45,17 +42,12 @@ async def serve(
     check_int("max_connections", max_connections, least=1)
     if seed is not None:
         check_int("seed", seed, least=None)
-    default_quota = SOCKET_QUOTA
-    if host is not None:
-        core = core_of(check_type("host", host, Host))
-        core.open_table()  # raises if the host is not open
-        default_quota = stricter(SOCKET_QUOTA, core.defaults.quota)
-    program, quota = to_program(program), to_quota(quota, default_quota)
-
     async with AsyncExitStack() as stack:
-        host = host or await stack.enter_async_context(Host())
-        server = _Server(host, program, quota=quota, max_connections=max_connections, seed=seed)
-        poller = await stack.enter_async_context(open_poller(server.core.open_table().scheduler))
+        served = ServedHost(await stack.enter_async_context(Host()) if host is None else host)
+        served.check_open()
+        program, quota = to_program(program), to_quota(quota, served.lower(SOCKET_QUOTA))
+        server = _Server(served, program, quota=quota, max_connections=max_connections, seed=seed)
+        poller = await stack.enter_async_context(open_poller(served))
         tasks = await stack.enter_async_context(anyio.create_task_group())
         for plain, tls in plain_listeners(listener):
             owned = poller is not None and is_stock_listener(plain)
@@ -67,11 +59,10 @@ class _Server:
     """The state of one call of `serve`. It takes each connection from admission to closing."""
 
     def __init__(
-        self, host: Host, program: Program, *, quota: Quota, max_connections: int, seed: int | None
+        self, served: ServedHost, program: Program, *, quota: Quota, max_connections: int, seed: int | None
     ) -> None:
-        self._host, self.core = host, core_of(host)
-        self._program, self._quota, self._seed = program, quota, seed
-        self._slots = Slots(max_connections, self.core)
+        self._served, self._program, self._quota, self._seed = served, program, quota, seed
+        self._slots = Slots(max_connections, served)
         self._linger = Linger(max_connections)
 
     async def handle(self, tls: TLSListener | None, poller: Poller | None, transport: ByteStream) -> None:
@@ -89,7 +80,7 @@ class _Server:
         address, name = identify(transport)
         group = client_group(address)
         if cause := self._slots.refusal_cause(group):
-            self.core.count_refusal(cause)
+            self._served.count_refusal(cause)
             if cause == "busy":
                 logger.info("%s: refused, with %d connections open", name, self._slots.taken)
             else:
@@ -129,7 +120,7 @@ class _Server:
     async def _run(self, channel: Any, group: str, name: str) -> bool:
         """Return whether the program ran and its connection did not fail."""
         try:
-            process = self._host.spawn(
+            process = self._served.host.spawn(
                 self._program,
                 stdin=channel,
                 stdout=channel,
@@ -141,7 +132,8 @@ class _Server:
         except (HostFullError, RuntimeError) as error:  # the application may have closed its host
             logger.info("%s: refused: %s", name, error)
             return False
-        job_of(process).after_end_reads = SpinWatch()
+        program = ServedProgram(process)
+        program.watch_end_reads(SpinWatch(program))
         try:
             result = await process.wait()
         finally:

@@ -6,8 +6,7 @@ whole `cpu_time`.
 
 from __future__ import annotations
 
-from ...core.status import RUNNING, Status
-from ...host.jobs.job import Job
+from ...host.serving import ServedProgram
 from ..policy import logger
 
 # A program is spinning after this many seconds of CPU time and this many reads, with no output.
@@ -17,25 +16,27 @@ _STEPS_PER_READ = 1000
 
 
 class SpinWatch:
-    """A callback for `Job.after_end_reads` that ends a program which spins at the end of its input."""
+    """A callback for `watch_end_reads`, which says whether the program spins at the end of its input."""
 
-    __slots__ = ("_first_reads", "_first_time", "_reads", "_steps", "_written")
+    __slots__ = ("_first_reads", "_first_time", "_program", "_reads", "_steps", "_written")
 
-    def __init__(self) -> None:
+    def __init__(self, program: ServedProgram) -> None:
+        self._program = program
         self._first_reads, self._first_time = 0, 0.0  # at the start of what may be a spin
         self._reads = self._steps = 0  # after the latest turn that read
         self._written = -1  # differs from any count, so the first call starts measuring
 
-    def __call__(self, job: Job) -> None:
-        state = job.state
+    def __call__(self) -> bool:
+        state, process = self._program.state, self._program.process
         reads, steps = state.all_end_reads - self._reads, state.steps - self._steps
         if state.written != self._written or steps > (reads + 1) * _STEPS_PER_READ:
-            self._first_reads, self._first_time = state.all_end_reads, job.cpu_time
+            self._first_reads, self._first_time = state.all_end_reads, process.cpu_time
             self._written = state.written
         if not reads:
-            return
+            return False
         self._reads, self._steps = state.all_end_reads, state.steps
-        is_long = job.cpu_time - self._first_time >= SPIN_TIME
-        if is_long and self._reads - self._first_reads >= SPIN_READS and state.status is RUNNING:
-            logger.info("%s: ending it, as it only goes on reading at the end of its input", job.name)
-            state.stop(Status.CANCELLED)  # unlike `job.cancel`, this lets a slow client take the last output
+        is_long = process.cpu_time - self._first_time >= SPIN_TIME
+        if is_long and self._reads - self._first_reads >= SPIN_READS:
+            logger.info("%s: ending it, as it only goes on reading at the end of its input", process.name)
+            return True
+        return False

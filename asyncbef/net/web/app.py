@@ -17,15 +17,13 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from ...core.checks import Data, check_int, check_type, to_bytes
 from ...core.dialect import Dialect, DialectName, to_dialect
 from ...core.program import Program, to_program
-from ...core.quota import Quota, stricter, to_quota
+from ...core.quota import Quota, to_quota
 from ...engines.choice import Engine, check_engine
-from ...host.host import BriefHost, Host, core_of
-from ...host.spawn import check_yield_every
+from ...host.serving import BriefHost, Host, ServedHost, check_yield_every
 from ..policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from .http import answer_run
-from .origins import to_origins
 from .page import page_routes
-from .request import Rules
+from .request import Rules, to_origins
 from .service import Endpoint, Service
 from .websocket import answer_socket
 
@@ -64,9 +62,7 @@ def create_app(
             program = Program(to_bytes("program", program), dialect)
         program = to_program(program)
         max_cells = program.width * program.height  # the memory budget allows for this many
-    default = WEB_QUOTA
-    if host is not None:
-        default = stricter(WEB_QUOTA, core_of(check_type("host", host, Host)).defaults.quota)
+    default = WEB_QUOTA if host is None else ServedHost(host).lower(WEB_QUOTA)
     rules = Rules(
         quota=to_quota(quota, default),
         dialect=dialect,

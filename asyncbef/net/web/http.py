@@ -14,14 +14,12 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.types import Message, Receive, Scope, Send
 
-from ...host.jobs.phases import ENDED
-from ...host.jobs.waiting import until_ended
-from .origins import check_origin
 from .request import (
     REQUEST_FIELDS,
     Refusal,
     Rules,
     RunRequest,
+    check_origin,
     describe,
     read_object,
     read_run_request,
@@ -71,18 +69,18 @@ async def _read_run_request(session: Session, request: Request) -> RunRequest:
 
 
 async def _run(session: Session, request: Request) -> tuple[dict[str, Any], bytes, bool]:
-    """Run the program. Return only the answer, so that a slow reader does not keep the job in memory."""
+    """Run the program. Return only the answer, so that a slow reader does not keep the program in memory."""
     run_request = await _read_run_request(session, request)
-    with session.run(run_request, run_request.input, None) as job:
-        job.channel.collect()
+    with session.run(run_request, run_request.input, None) as program:
+        program.gather_output()
         # A short program on a quiet host ends in the next pass, and needs no task to watch its connection.
         await anyio.lowlevel.checkpoint()
-        if job.phase is not ENDED:
+        if not program.has_ended:
             async with anyio.create_task_group() as tasks:
                 tasks.start_soon(_cancel_on_disconnect, request, session)
-                await until_ended(job)
+                await program.until_ended()
                 tasks.cancel_scope.cancel()
-        result = await session.result(job)
+        result = await session.result(program)
     return describe(result, session.rules), result.output, run_request.is_base64
 
 

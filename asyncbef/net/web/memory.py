@@ -9,7 +9,7 @@ import math
 from typing import Protocol
 
 from ...core.state import State
-from ...host.scheduling.scheduler import Scheduler
+from ...host.serving import Scheduler
 from .request import Rules
 
 # The most that a stack value takes: a large int, and its entry in a list that has grown.

@@ -5,11 +5,13 @@ from __future__ import annotations
 import base64
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from ...core.checks import check_choice, check_int, to_bytes, wrong_type
+from starlette.requests import HTTPConnection
+
+from ...core.checks import check_choice, check_int, check_type, to_bytes, wrong_type
 from ...core.dialect import DIALECT_FIELDS, PRESETS, Dialect, adjust
 from ...core.errors import SourceError
 from ...core.hints import Hint
@@ -187,3 +189,21 @@ def describe(result: Result, rules: Rules) -> dict[str, Any]:
 
 def describe_hints(hints: tuple[Hint, ...]) -> list[dict[str, Any]]:
     return [{"code": hint.code, "position": hint.position, "message": hint.message} for hint in hints]
+
+
+def to_origins(origins: object) -> frozenset[str]:
+    if isinstance(origins, str) or not isinstance(origins, Iterable):
+        raise wrong_type("allowed_origins", "a list of origins", origins)
+    return frozenset(
+        check_type("each of allowed_origins", origin, str).lower().rstrip("/") for origin in origins
+    )
+
+
+def check_origin(connection: HTTPConnection, allowed: frozenset[str]) -> None:
+    """Browsers let any page send to any server, but say which page it is."""
+    if (origin := connection.headers.get("origin")) is None or "*" in allowed or origin.lower() in allowed:
+        return
+    if origin.lower().partition("://")[2] != connection.headers.get("host", "-").lower():
+        raise Refusal(
+            403, f"pages from {origin!r:.100} may not use this server, unless its operator allows that origin"
+        )

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from starlette.types import Message, Send
 
-from ...host.scheduling.wakeup import Wakeup
+from ...loop import Wakeup
 
 # A server whose `send` can be cancelled puts this key in the scope, and its connections need no such task.
 CANCELLABLE_SEND = "asyncbef.cancellable_send"

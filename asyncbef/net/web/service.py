@@ -12,16 +12,8 @@ from starlette.types import Receive, Scope, Send
 
 from ...core.errors import HostFullError
 from ...core.result import Result
-from ...host.accounts.chores import do_chore
-from ...host.host import Host, core_of
-from ...host.host_core import RefusalCause
-from ...host.jobs.job import Job
-from ...host.jobs.phases import ENDED
-from ...host.jobs.streams import Stdin, Stdout
-from ...host.jobs.waiting import until_ended
-from ...host.process import job_of
-from ..policy import WEB_MAX_STUCK, WEB_MAX_STUCK_EACH, client_group, log_ending, logger
-from ..slots import Slots
+from ...host.serving import Host, RefusalCause, ServedHost, ServedProgram, Stdin, Stdout
+from ..policy import WEB_MAX_STUCK, WEB_MAX_STUCK_EACH, Slots, client_group, log_ending, logger
 from .memory import MemoryBudget, memory_of
 from .request import Refusal, Rules, RunRequest
 from .sender import CANCELLABLE_SEND, Sender
@@ -52,20 +44,19 @@ class Service:
         self, rules: Rules, *, host: Host | None, new_host: Callable[[], Host], max_programs: int
     ) -> None:
         self.rules, self._budget = rules, MemoryBudget(rules, max_programs)
-        self._host, self._new_host = host, new_host
-        self._core = None if host is None else core_of(host)
-        self._slots = Slots(max_programs, self._core)
+        self._served, self._new_host = None if host is None else ServedHost(host), new_host
+        self._slots = Slots(max_programs, self._served)
         self._stuck = Slots(WEB_MAX_STUCK)  # connections left in a send that cannot be cancelled
 
     @property
     def has_room(self) -> bool:
         is_full = self._slots.is_full or self._stuck.is_full
-        return not is_full and (self._core is None or self._core.has_room())
+        return not is_full and (self._served is None or self._served.has_room())
 
     def count_refusal(self, refusal: Refusal) -> None:
         """Add it to the host's figures, unless it came from the host, which has counted it already."""
-        if self._core is not None and not isinstance(refusal.__cause__, HostFullError):
-            self._core.count_refusal(_CAUSES[refusal.status])
+        if self._served is not None and not isinstance(refusal.__cause__, HostFullError):
+            self._served.count_refusal(_CAUSES[refusal.status])
 
     async def answer(self, handler: Handler, scope: Scope, receive: Receive, send: Send) -> None:
         """Give `handler` a `send` that can be cancelled, and count the connection if it is left stuck."""
@@ -106,10 +97,11 @@ class Service:
         if cause == "busy" or self._stuck.is_full:
             raise _busy()
         with self._slots.hold(group):
-            async with self._new_host() if self._host is None else nullcontext(self._host) as host:
-                session = Session(self.rules, host, group=group, name=address or "client")
-                if (table := session.core.table) is not None:
-                    self._budget.add(session, table.scheduler)
+            async with self._new_host() if self._served is None else nullcontext(self._served.host) as host:
+                served = self._served or ServedHost(host)
+                session = Session(self.rules, served, group=group, name=address or "client")
+                if served.is_open:
+                    self._budget.add(session, served.scheduler)
                 try:
                     yield session
                 finally:
@@ -133,10 +125,9 @@ class Session:
     of the host's time, as its program does.
     """
 
-    def __init__(self, rules: Rules, host: Host, *, group: str, name: str) -> None:
-        self.rules, self.core = rules, core_of(host)
-        self._host, self._group, self._name = host, group, name
-        self._job: Job | None = None
+    def __init__(self, rules: Rules, served: ServedHost, *, group: str, name: str) -> None:
+        self.rules, self._served, self._group, self._name = rules, served, group, name
+        self._program: ServedProgram | None = None
         self._eviction = anyio.CancelScope()
         self.buffered_bytes: Callable[[], int] = lambda: 0  # input or output held outside the program
 
@@ -145,38 +136,28 @@ class Session:
 
         Refuse if its turn does not come in time. A few bytes are read at once if that turn would be next.
         """
-        if size <= QUICK_SIZE and self._is_next():
+        if size <= QUICK_SIZE and self._served.is_next(self._group):
             return function()
         with anyio.move_on_after(self.rules.client_time):
-            return await self._in_turn(function)
+            return await self._served.do_chore(self._group, function)
         raise Refusal(429, "you have used up your share of the server's time; try again shortly")
-
-    def _is_next(self) -> bool:
-        """Whether nobody waits for a turn, and the client has no allowance that it could have used up."""
-        table = self.core.table
-        is_idle = table is None or not table.scheduler.queue.has_work()
-        return is_idle and self.core.groups.quota_of(self._group).cpu_time is None
 
     async def write(self, function: Callable[[], T]) -> T:
         """Run `function`, which builds an answer, as a chore, or directly if its turn is too late."""
         made: list[T] = []
         with anyio.move_on_after(self.rules.client_time):
-            await self._in_turn(lambda: made.append(function()))
+            await self._served.do_chore(self._group, lambda: made.append(function()))
         return made.pop() if made else function()
 
-    async def _in_turn(self, function: Callable[[], T]) -> T:
-        table = self.core.table
-        return function() if table is None else await do_chore(table, self._group, function)
-
     @contextmanager
-    def run(self, run_request: RunRequest, stdin: Stdin, stdout: Stdout) -> Iterator[Job]:
+    def run(self, run_request: RunRequest, stdin: Stdin, stdout: Stdout) -> Iterator[ServedProgram]:
         """Spawn the program, and cancel it on leaving. An eviction leaves the block with a `Refusal`."""
-        if self.core.table is None:
+        if not self._served.is_open:
             raise Refusal(503, "the server's Host is not open; it is starting or stopping")
         # The host's calls are for the owner's program. A client's own could make them with any arguments.
-        withholds_calls = self.rules.program is None and self.core.defaults.calls
+        withholds_calls = self.rules.program is None and self._served.has_calls
         try:
-            process = self._host.spawn(
+            process = self._served.host.spawn(
                 run_request.program,
                 stdin=stdin,
                 stdout=stdout,
@@ -188,12 +169,12 @@ class Session:
             )
         except HostFullError as error:
             raise _busy() from error
-        self._job = job_of(process)
+        self._program = ServedProgram(process)
         try:
             with self._eviction:
-                yield self._job
+                yield self._program
         finally:
-            self._job = None
+            self._program = None
             process.cancel()
             log_ending(process)
         if self._eviction.cancelled_caught:
@@ -201,25 +182,25 @@ class Session:
                 503, "the server is short of memory, and this program held the most; try again shortly"
             )
 
-    async def result(self, job: Job) -> Result:
-        if job.phase is not ENDED:
-            await until_ended(job)
-        is_quick = len(job.state.stack) + len(job.state.output) <= QUICK_SIZE
-        return job.take_result() if is_quick else await self.write(job.take_result)
+    async def result(self, program: ServedProgram) -> Result:
+        if not program.has_ended:
+            await program.until_ended()
+        is_quick = len(program.state.stack) + len(program.state.output) <= QUICK_SIZE
+        return program.take_result() if is_quick else await self.write(program.take_result)
 
     def memory(self) -> int:
-        if self._job is None or self._eviction.cancel_called:
+        if self._program is None or self._eviction.cancel_called:
             return self.buffered_bytes()
-        return self.buffered_bytes() + memory_of(self._job.state)
+        return self.buffered_bytes() + memory_of(self._program.state)
 
     def cancel(self) -> None:
         """Cancel the program.
 
-        Background tasks call this and do not hold the job, because a cancelled task's traceback would keep
-        the job's memory until the next garbage collection.
+        Background tasks call this and do not hold the program, because a cancelled task's traceback would
+        keep the program's memory until the next garbage collection.
         """
-        if self._job is not None:
-            self._job.cancel()
+        if self._program is not None:
+            self._program.process.cancel()
 
     def evict(self) -> None:
         self.cancel()

@@ -11,16 +11,14 @@ from anyio.lowlevel import checkpoint
 from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from ...host.jobs.job import Job
-from ...host.jobs.waiting import until_ended
-from .backlog import Backlog
-from .controls import CONTROLS, Controls, read_controls
-from .origins import check_origin
+from ...host.serving import ServedProgram
+from ...loop import Wakeup
 from .request import (
     REQUEST_FIELDS,
     Refusal,
     Rules,
     RunRequest,
+    check_origin,
     describe,
     flag_field,
     input_field,
@@ -28,7 +26,46 @@ from .request import (
     read_run_request,
 )
 from .service import QUICK_SIZE, Service, Session
-from .watch import Watcher
+from .watch import CONTROLS, Controls, Watcher, read_controls
+
+
+class Backlog:
+    """A bounded buffer of input, which the program reads as an async iterator.
+
+    A client that overfills it is refused. Back-pressure would mean not reading the socket, and then the
+    server could not see it close.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self._data, self._limit, self._ended = bytearray(), limit, False
+        self._changed = Wakeup()
+
+    def add(self, data: bytes, eof: bool) -> None:
+        if data and self._ended:
+            raise Refusal(400, "input came after the end of input")
+        if len(self._data) + len(data) > self._limit:
+            raise Refusal(413, f"too much input is unread; keep it under {self._limit:,} bytes")
+        self._data += data
+        self._ended |= eof
+        self._changed.notify()
+
+    def clear(self) -> None:
+        self._data.clear()
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def __aiter__(self) -> Backlog:
+        return self
+
+    async def __anext__(self) -> bytes:
+        while not self._data:
+            if self._ended:
+                raise StopAsyncIteration
+            await self._changed.next().wait()
+        data, self._data = bytes(self._data), bytearray()
+        return data
+
 
 _NORMAL, _POLICY_VIOLATION = 1000, 1008
 _CLOSE_CODES = {413: 1009, 429: 1013, 503: 1013}
@@ -92,24 +129,28 @@ class _Conversation:
         session.buffered_bytes = backlog.__len__
         backlog.add(run_request.input, False)
         try:
-            with session.run(run_request, backlog, self._socket.send_bytes) as job:
+            with session.run(run_request, backlog, self._socket.send_bytes) as program:
                 if controls is not None:
-                    self._watcher = Watcher(job, session, self._socket.send_text, controls)
+                    self._watcher = Watcher(program, session, self._socket.send_text, controls)
                 async with anyio.create_task_group() as tasks:
                     tasks.start_soon(self._listen, run_request.is_base64)
-                    await (until_ended(job) if self._watcher is None else self._watch(self._watcher, job))
+                    await (
+                        program.until_ended()
+                        if self._watcher is None
+                        else self._watch(self._watcher, program)
+                    )
                     tasks.cancel_scope.cancel()
                 if self._interruptions:
                     raise self._interruptions.pop()
-                result = await session.result(job)
+                result = await session.result(program)
         finally:
             self._watcher = None
             backlog.clear()
         return {**describe(result, session.rules), "output": ""}
 
-    async def _watch(self, watcher: Watcher, job: Job) -> None:
+    async def _watch(self, watcher: Watcher, program: ServedProgram) -> None:
         async def set_deadline() -> None:
-            await until_ended(job)
+            await program.until_ended()
             watcher.wake()
             scope.deadline = anyio.current_time() + self._session.rules.client_time
 

@@ -5,7 +5,7 @@ import gc
 import pytest
 
 from asyncbef import GroupQuota, Host, HostFullError, Machine, Quota
-from asyncbef.host.accounts.groups import Account
+from asyncbef.host.groups import Account
 from tests.support import ECHO, SPIN, passes, until
 
 pytestmark = pytest.mark.anyio

@@ -116,7 +116,7 @@ async def test_the_application_does_not_run_on_behalf_of_a_waiting_call():
     async with Host() as host:
         process = host.spawn("W", calls={"W": HostCall(wait)})
         await started.wait()
-        assert core_of(host).open_table().scheduler.current is None
+        assert core_of(host).scheduler.current is None
         process.cancel()
 
 

@@ -13,7 +13,7 @@ import trio.testing
 
 import asyncbef
 from asyncbef import Host, HostCall, Machine, Program, Quota
-from asyncbef.host import ticks
+from asyncbef.host.ticks import queue as ticks
 from tests.support import ECHO, HELLO, passes, until
 
 pytestmark = pytest.mark.anyio

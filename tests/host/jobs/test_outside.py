@@ -9,9 +9,6 @@ import pytest
 import trio
 
 from asyncbef import GroupQuota, Host, HostCall, Quota
-from asyncbef.core import lazy
-from asyncbef.host import process as process_module
-from asyncbef.host.jobs import ending
 from tests.support import FLOOD, HELLO, ROOT, SPIN, until
 
 pytestmark = pytest.mark.anyio
@@ -166,16 +163,15 @@ def test_a_loop_may_move_to_another_thread():
         loop.close()
 
 
-@pytest.mark.parametrize("module", [process_module, ending, lazy], ids=["loading", "result", "hints"])
-async def test_work_outside_turns_is_charged_to_the_group(monkeypatch, module):
-    """Each reading of the clock in one module takes a second."""
+async def test_work_outside_turns_is_charged_to_the_group(clock_fields):
+    """Each reading of the stopwatch takes a second. Loading, the result and its hints are each timed once."""
+    clock_fields["stopwatch"] = count().__next__
     program = (ROOT / "tests/fixtures/dear_hints.bf").read_text()
     async with Host(ticked=True, group_quota=GroupQuota(cpu_time=100, period=10**9)) as host:
-        monkeypatch.setattr(module, "perf_counter", count().__next__)
         process = host.spawn(program, group="ann")
+        assert host.stats("ann").cpu_left == pytest.approx(99)
         process.cancel()
         result = await process.wait()
-        before_reading = host.stats("ann").cpu_left
+        assert host.stats("ann").cpu_left == pytest.approx(98)
         assert result.hints == result.hints
-        assert host.stats("ann").cpu_left == pytest.approx(99, abs=0.4)
-        assert before_reading == pytest.approx(100 if module is lazy else 99, abs=0.4)
+        assert host.stats("ann").cpu_left == pytest.approx(97)

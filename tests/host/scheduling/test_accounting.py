@@ -9,13 +9,12 @@ import pytest
 from anyio.lowlevel import checkpoint
 
 from asyncbef import GroupQuota, Host, HostCall, Quota
-from asyncbef.host.accounts.chores import do_chore
-from asyncbef.host.host import core_of
 from asyncbef.host.scheduling import scheduler as scheduler_module
-from asyncbef.host.scheduling.histogram import Histogram
 from asyncbef.host.scheduling.runqueue import TURN, FairRunQueue, Schedulable
 from asyncbef.host.scheduling.scheduler import Scheduler
-from asyncbef.host.scheduling.wakeup import Wakeup
+from asyncbef.host.serving import ServedHost
+from asyncbef.host.stats import Histogram
+from asyncbef.loop import Clock, Wakeup
 from tests.support import ECHO, SPIN, passes, until
 
 pytestmark = pytest.mark.anyio
@@ -45,6 +44,10 @@ def checkpoints(monkeypatch):
 
     monkeypatch.setattr(scheduler_module, "checkpoint", counted)
     return made
+
+
+def new_scheduler(stopwatch, timed=True):
+    return Scheduler(FairRunQueue(timed), Clock(now=lambda: 0.0, stopwatch=stopwatch), Histogram())
 
 
 async def drive(scheduler, done):
@@ -107,14 +110,14 @@ def test_a_task_pays_once_for_its_overhead(stopwatch, group):
 
 @pytest.mark.parametrize(("timed", "length", "expected"), [(True, 0.9, 2), (True, 3, 3), (False, 3, 1)])
 async def test_a_long_pass_is_followed_by_spare_ones(stopwatch, checkpoints, timed, length, expected):
-    scheduler = Scheduler(FairRunQueue(timed), Histogram())
+    scheduler = new_scheduler(stopwatch, timed)
     scheduler.reschedule(task := Busy(stopwatch, length * TURN), False)
     await drive(scheduler, lambda: task.turns == 11)
     assert len(checkpoints) == 1 + 10 * expected
 
 
 async def test_a_crowd_of_due_deadlines_is_spread_over_passes(clock, stopwatch, checkpoints):
-    scheduler, handled = Scheduler(FairRunQueue(timed=True), Histogram()), Counter()
+    scheduler, handled = new_scheduler(stopwatch), Counter()
 
     def handle():
         stopwatch.spend(TURN / 9)
@@ -129,7 +132,7 @@ async def test_a_crowd_of_due_deadlines_is_spread_over_passes(clock, stopwatch, 
 
 @pytest.mark.parametrize("method", ["defer", "call_paced"])
 async def test_a_crowd_of_callbacks_is_spread_over_passes_in_order(stopwatch, checkpoints, method):
-    scheduler, handled = Scheduler(FairRunQueue(timed=True), Histogram()), []
+    scheduler, handled = new_scheduler(stopwatch), []
     for number in range(480):
         getattr(scheduler, method)(partial(lambda n: handled.append((n, len(checkpoints))), number))
     await drive(scheduler, lambda: len(handled) == 480)
@@ -140,14 +143,14 @@ async def test_a_crowd_of_callbacks_is_spread_over_passes_in_order(stopwatch, ch
 
 
 async def test_short_turns_share_a_pass(stopwatch, checkpoints):
-    scheduler = Scheduler(FairRunQueue(timed=True), Histogram())
+    scheduler = new_scheduler(stopwatch)
     scheduler.reschedule(task := Busy(stopwatch, TURN / 7), False)
     await drive(scheduler, lambda: task.turns)
     assert task.turns == 6
 
 
 async def test_each_pass_makes_a_few_paced_calls_at_once(stopwatch):
-    scheduler, made = Scheduler(FairRunQueue(timed=True), Histogram()), []
+    scheduler, made = new_scheduler(stopwatch), []
     for _ in range(100):
         scheduler.call_paced(partial(made.append, "crowd"))
     await drive(scheduler, lambda: len(made) == 100)
@@ -156,7 +159,7 @@ async def test_each_pass_makes_a_few_paced_calls_at_once(stopwatch):
 
 
 async def test_a_turn_is_not_charged_for_the_one_before_it(stopwatch):
-    scheduler = Scheduler(FairRunQueue(timed=True), Histogram())
+    scheduler = new_scheduler(stopwatch)
     tasks = [Busy(stopwatch, TURN / 100), Busy(stopwatch, TURN / 10)]
     for task in tasks:
         scheduler.reschedule(task, False)
@@ -172,7 +175,7 @@ async def test_a_task_whose_turn_is_interrupted_runs_on_for_the_next_driver(stop
                 raise KeyboardInterrupt
             return ended
 
-    scheduler = Scheduler(FairRunQueue(timed=True), Histogram())
+    scheduler = new_scheduler(stopwatch)
     scheduler.reschedule(task := Interrupted(stopwatch, TURN), False)
     with pytest.raises(KeyboardInterrupt):
         await drive(scheduler, lambda: False)
@@ -199,7 +202,7 @@ def test_a_woken_task_goes_first_for_a_few_timed_turns_or_one_counted(stopwatch,
 
 
 async def test_a_collector_of_results_is_asked_for_a_pass_once_in_a_turn(stopwatch):
-    scheduler, due = Scheduler(FairRunQueue(timed=True), Histogram()), []
+    scheduler, due = new_scheduler(stopwatch), []
     for _ in range(30):
         stopwatch.spend(0.4 * TURN)
         due.append(scheduler.is_pass_due())
@@ -226,7 +229,7 @@ async def test_a_turn_ends_at_the_wall_time(clock, stopwatch):
 
 async def test_a_chore_is_charged_to_its_group(clock, stopwatch):
     async with open_host(group_quota=GroupQuota(cpu_time=10)) as host:
-        await do_chore(core_of(host).table, "a", partial(stopwatch.spend, 3))
+        await ServedHost(host).do_chore("a", partial(stopwatch.spend, 3))
         assert host.stats("a").cpu_left == 7
 
 
@@ -234,7 +237,7 @@ async def test_a_cancelled_chore_is_not_done(clock, stopwatch):
     done = []
     async with open_host(group_quota=GroupQuota(cpu_time=0)) as host:
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(do_chore, core_of(host).table, "a", partial(done.append, "done"))
+            tasks.start_soon(ServedHost(host).do_chore, "a", partial(done.append, "done"))
             await passes(5)
             tasks.cancel_scope.cancel()
         host.set_group_quota("a", GroupQuota())
@@ -271,16 +274,16 @@ async def test_use_drains_at_the_old_rate_until_the_quota_changes(clock, stopwat
         assert host.stats("a").cpu_left == 5
 
 
-async def test_use_is_unchanged_by_the_clock_of_another_event_loop(clock, stopwatch, monkeypatch):
+async def test_use_is_unchanged_by_the_clock_of_another_event_loop(clock, stopwatch, clock_fields):
     async with (host := Host(group_quota=GroupQuota(cpu_time=10, period=10))):
         await use(host, stopwatch, 8)
-    monkeypatch.setattr(scheduler_module, "attach", lambda: lambda: 1000.0)
+    clock_fields["now"] = lambda: 1000.0
     async with host:
         assert host.stats("a").cpu_left == 2
 
 
 async def test_a_group_that_has_come_back_is_not_forgotten_as_idle(clock, monkeypatch):
-    monkeypatch.setattr("asyncbef.host.accounts.groups._KEPT_IDLE", 2)
+    monkeypatch.setattr("asyncbef.host.groups._KEPT_IDLE", 2)
     async with open_host() as host:
         await host.run("@", group="a")
         host.spawn(ECHO, group="a")
@@ -342,7 +345,7 @@ async def test_a_closing_host_releases_a_waiting_chore():
     done = []
     async with anyio.create_task_group() as tasks:
         async with Host(group_quota=GroupQuota(cpu_time=0)) as host:
-            tasks.start_soon(do_chore, core_of(host).table, "a", partial(done.append, "done"))
+            tasks.start_soon(ServedHost(host).do_chore, "a", partial(done.append, "done"))
             await passes(5)
         await passes(20)
         tasks.cancel_scope.cancel()

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import anyio
 import pytest
@@ -102,7 +103,7 @@ async def test_cancelling_the_host_ends_its_threads():
 
 
 async def test_with_no_thread_to_be_had_it_uses_one(monkeypatch):
-    def refuse(self):
+    def refuse(self, stopwatch):
         raise RuntimeError("can't start new thread")
 
     monkeypatch.setattr(helpers._Helper, "__init__", refuse)
@@ -112,7 +113,7 @@ async def test_with_no_thread_to_be_had_it_uses_one(monkeypatch):
 
 
 def test_an_error_on_a_helper_comes_out_on_the_callers_thread():
-    pool = helpers.Helpers(1)
+    pool = helpers.Helpers(1, time.perf_counter)
     assert (pool.has_room(1), pool.has_room(2)) == (True, False)
     with pytest.raises(ZeroDivisionError):
         pool.run(list, [lambda: 1 / 0])
@@ -127,7 +128,7 @@ def test_a_fixed_order_refuses_threads(options):
 
 
 SCRIPT = """
-import os, sys, threading, anyio
+import os, sys, threading, time, anyio
 from asyncbef import Host
 from asyncbef.host.scheduling.helpers import Helpers
 
@@ -139,7 +140,7 @@ async def main():
             await anyio.sleep(0.01)
         print("running", flush=True)
 
-pool = Helpers(1)
+pool = Helpers(1, time.perf_counter)
 pool.has_room(1)
 if not (child := os.fork()):
     os._exit(pool.has_room(1) and len(pool.run(list, [list])))

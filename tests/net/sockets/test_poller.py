@@ -13,7 +13,7 @@ from anyio.abc import SocketAttribute, SocketListener
 from anyio.lowlevel import checkpoint
 
 from asyncbef import Host, Quota, serve
-from asyncbef.host.host import core_of
+from asyncbef.host.serving import ServedHost
 from asyncbef.net.sockets import poller
 from asyncbef.net.sockets.poller import Poller, open_poller
 from tests.net.sockets.support import LOOPS, echoes, read_all, reset, serving
@@ -77,7 +77,7 @@ async def test_a_burst_is_read_over_several_passes(monkeypatch):
         return host.stats().statuses["needs_input"]
 
     monkeypatch.setattr(poller, "perf_counter", count().__next__)  # each batch takes a second
-    async with Host() as host, open_poller(core_of(host).open_table().scheduler) as board:
+    async with Host() as host, open_poller(ServedHost(host)) as board:
         with ExitStack() as stack:
             clients = [wired(stack, board, host, "~@")[1] for _ in range(100)]
             await until(lambda: unread() == 100)
@@ -89,7 +89,7 @@ async def test_a_burst_is_read_over_several_passes(monkeypatch):
 
 
 async def test_a_program_cannot_write_to_the_next_user_of_its_descriptor():
-    async with Host() as host, open_poller(core_of(host).open_table().scheduler) as board:
+    async with Host() as host, open_poller(ServedHost(host)) as board:
         with ExitStack() as stack:
             (ours, _), (other, stranger) = socket_pair(stack), socket_pair(stack)
             with board.connect(ours.fileno()) as wire:
@@ -125,7 +125,7 @@ async def test_a_server_leaves_no_descriptor_or_task():
 
 @pytest.mark.parametrize("hangs_up", [False, True])
 async def test_a_socket_that_nothing_waits_for_does_not_keep_the_loop_awake(hangs_up):
-    async with Host() as host, open_poller(core_of(host).open_table().scheduler) as board:
+    async with Host() as host, open_poller(ServedHost(host)) as board:
         with ExitStack() as stack:
             process, client = wired(stack, board, host, "~@")
             process.pause()

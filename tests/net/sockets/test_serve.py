@@ -16,7 +16,7 @@ from anyio.streams.buffered import BufferedByteReceiveStream
 
 from asyncbef import Host, Quota, serve
 from asyncbef.host.host import core_of
-from asyncbef.net.sockets import connection, linger, listeners, poller
+from asyncbef.net.sockets import connection, listeners, poller
 from tests.net.sockets.support import (
     LOOPS,
     echoes,
@@ -226,7 +226,7 @@ async def test_clients_that_never_close_do_not_cost_another_its_last_bytes(log):
 
 
 async def test_only_so_many_connections_linger(monkeypatch):
-    monkeypatch.setattr(linger, "LINGER", 600)
+    monkeypatch.setattr(connection, "LINGER", 600)
     async with serving(HELLO, max_connections=2) as connect, AsyncExitStack() as stack:
         tasks = []
         for _ in range(6):
@@ -260,7 +260,7 @@ async def test_a_message_that_came_while_the_loop_was_held_up_is_in_time(monkeyp
             for client in reversed(clients):
                 client.send(b"x")
             # As if they had all begun to wait long ago.
-            scheduler = core_of(host).open_table().scheduler
+            scheduler = core_of(host).scheduler
             with monkeypatch.context() as earlier:
                 earlier.setattr(scheduler, "now", lambda: anyio.current_time() - 601)
                 for process in host.processes:
@@ -325,7 +325,7 @@ async def test_a_reset_costs_only_that_connection(log, program):
 
 @pytest.mark.parametrize("program", [ECHO, NUMBERS], ids=["writes", "reads"])
 async def test_a_client_that_never(log, program, monkeypatch):
-    monkeypatch.setattr(linger, "LINGER", 0.01)
+    monkeypatch.setattr(connection, "LINGER", 0.01)
     async with serving(program, quota=Quota(idle_time=0.05)) as connect:
         await passes(5)
         before = task_count()

@@ -13,10 +13,8 @@ from websockets.asyncio.client import connect
 from asyncbef import GroupQuota, Host, Quota
 from asyncbef.asgi import create_app
 from asyncbef.core.state import State
-from asyncbef.host.accounts.chores import do_chore
-from asyncbef.host.host import core_of
-from asyncbef.net.policy import client_group
-from asyncbef.net.slots import Slots
+from asyncbef.host.serving import ServedHost
+from asyncbef.net.policy import Slots, client_group
 from asyncbef.net.web import app as app_module
 from asyncbef.net.web import http
 from asyncbef.net.web.service import Session
@@ -59,11 +57,11 @@ async def test_a_client_with_no_time_left_is_told_so(monkeypatch):
 
 async def test_a_chore_that_a_closing_host_leaves_is_still_done():
     async def wait():
-        done.append(await do_chore(table, "dry", count(7).__next__))
+        done.append(await served.do_chore("dry", count(7).__next__))
 
     done = []
     async with anyio.create_task_group() as tasks, Host(group_quota=GroupQuota(cpu_time=0)) as host:
-        table = core_of(host).table
+        served = ServedHost(host)
         tasks.start_soon(wait)
         await passes(20)
         assert done == []

@@ -2,25 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
-from ...core.counter import pack, straight_line, unpack
-from ...core.state import State
-from ...core.status import Status
+from ..core.counter import pack, straight_line, unpack
+from ..core.state import State
 
-# The machine's status after a call that must end the turn. It stops any engine, and the driver clears it.
-TURN_OVER = Status.PAUSED
-
-
-class Turn(Protocol):
-    """The job whose turn it is."""
-
-    process: object
-    runnable: bool
-    """False once a call has paused or ended it."""
-    yielded: bool
-    """Set after a call with `ends_turn`."""
+# A `CallHandler` ends the turn by moving its deadline to this. No engine then takes another step.
+TURN_OVER = -math.inf
 
 
 class CallHandler(Protocol):
@@ -31,13 +21,13 @@ class CallHandler(Protocol):
     and leaves anything else to `complete` or `fail`.
     """
 
-    @property
-    def functions(self) -> Mapping[int, Callable[..., Any]]: ...
-
-    @property
-    def job(self) -> Turn: ...
-
+    functions: dict[int, Callable[..., Any]]
+    process: object
+    """The first argument of each function."""
+    stopwatch: Callable[[], float]
     deadline: float
+    yielded: bool
+    """Set after a call with `ends_turn`."""
 
     def call(self, op: int) -> bool:
         """Call the function, and then `complete` or `fail`."""
@@ -45,7 +35,7 @@ class CallHandler(Protocol):
     def complete(self, answer: object) -> bool:
         """Apply an answer to the stack, and return whether that could be done.
 
-        Either way it sets the status, and the run stops there unless that is `RUNNING`.
+        If so, it sets the status to `RUNNING`. Otherwise the run stops there.
         """
 
     def fail(self, error: BaseException) -> None: ...

@@ -3,25 +3,29 @@
 `tick` starts a generator, `_play`, and waits. The scheduler's own task then advances that generator through
 `pick`, and takes each turn that it yields. A program's *part* of the tick is all its turns, its host calls,
 and the wait for its streams. The next part begins only when that is over, so that a match can be replayed.
-`tick_channel` has the rule for what others see of a program's pipes meanwhile.
+`channel` has the rule for what others see of a program's pipes meanwhile.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from functools import partial
 from itertools import repeat
 from typing import cast
 
 import anyio
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
-from .jobs.job import Job
-from .jobs.phases import CALL, READY
-from .scheduling.backend import uninterruptible
-from .scheduling.runqueue import RunQueue, Schedulable
-from .scheduling.scheduler import SETTLING_PASSES, Scheduler
-from .scheduling.wakeup import Wakeup
-from .tick_channel import TickChannel, TickPipes
+from ...core.checks import check_int, check_type, wrong_type
+from ...loop import Wakeup, uninterruptible
+from ..host_core import HostCore
+from ..jobs.job import Job, OpenChannel
+from ..jobs.phases import CALL, READY
+from ..jobs.streams import Sink, Source
+from ..process import Process, job_of
+from ..scheduling.runqueue import RunQueue, Schedulable
+from ..scheduling.scheduler import SETTLING_PASSES, Scheduler
+from .channel import TickChannel, TickPipes
 
 # A part ends once this many chunks of input have not completed a step, as `&` could skip blanks for ever.
 _MOST_CHUNKS = 64
@@ -34,10 +38,59 @@ LAST_OUTPUT_TIME = 1.0
 
 
 @uninterruptible
+class TickedCore(HostCore):
+    """The inside of a ticked host."""
+
+    _queue: TickRunQueue
+
+    def new_queue(self) -> RunQueue:
+        self._queue = TickRunQueue()
+        return self._queue
+
+    def channel_for(self, source: Source | None, sink: Sink | None) -> OpenChannel:
+        return partial(TickChannel, self._queue.pipes, self.scheduler, source, sink)
+
+    def check_can_save(self) -> None:
+        self.check_open()
+        if self._queue.is_ticking:
+            raise RuntimeError("a host cannot be saved in the middle of a tick; await the tick first")
+
+    async def wind_down(self) -> None:
+        await self._queue.wind_down()
+
+    async def tick(self, steps: int | Callable[[Process], int], order: Iterable[Process] | None) -> None:
+        def budget(job: Job) -> int:
+            assert callable(steps)
+            return check_int(f"the steps for {job.name}", steps(self.live[job]))
+
+        budgets = budget if callable(steps) else check_int("steps", steps)
+        self.check_may_change()
+        await self._queue.tick(budgets, self.scheduler, None if order is None else self._jobs_in(order))
+
+    def _jobs_in(self, order: Iterable[Process]) -> list[Job]:
+        if not isinstance(order, Iterable):
+            raise wrong_type("order", "a list of processes", order)
+        jobs: dict[Job, None] = {}
+        for process in order:
+            job = job_of(check_type("each of order", process, Process))
+            if job in jobs:
+                raise ValueError(f"order has {job.name} twice; give it more steps instead")
+            if job.ending is None and job not in self.live:
+                raise ValueError(f"order has {job.name}, which belongs to another host")
+            jobs[job] = None
+        return list(jobs)
+
+
+def _steps_left(job: Job, goal: int) -> int:
+    """What is left of a job's part: nothing after a call with `ends_turn`, or once its group has run dry."""
+    if (job.caller is not None and job.caller.yielded) or (job.account is not None and job.account.dry):
+        return 0
+    return goal - job.state.steps
+
+
+@uninterruptible
 class TickRunQueue(RunQueue):
     """The run queue that gives every program a budget of steps in each tick."""
-
-    ticked = True
 
     def __init__(self) -> None:
         self.pipes = TickPipes()
@@ -72,7 +125,7 @@ class TickRunQueue(RunQueue):
         while self._turns is turns:
             with anyio.move_on_after(_SLOW_CALL / 2):
                 await self._finished.next().wait()
-            call = (self._job, self._job.steps) if self._in_call and self._job is not None else None
+            call = (self._job, self._job.state.steps) if self._in_call and self._job is not None else None
             if call is not None and call == stalled_at:
                 self.pipes.catch_up()
             stalled_at = call
@@ -128,22 +181,24 @@ class TickRunQueue(RunQueue):
             channel: TickChannel = job.channel  # type: ignore[assignment]
             if state.input.buffer:
                 channel.freeze()
-            job.yielded = job.account is not None and job.account.dry  # with no allowance, it sits this out
+            if job.caller is not None:
+                job.caller.yielded = False
             goal, fruitless_waits, steps_at_wait = state.steps + steps, 0, -1
+            left = 0 if job.account is not None and job.account.dry else steps
             while True:
-                if job.runnable and not job.yielded and state.steps < goal:
-                    self.steps, pipes.actor = goal - state.steps, job  # the scheduler reads `steps`
+                if left and job.runnable:
+                    self.steps, pipes.actor = left, job  # the scheduler reads `steps`
                     yield job
-                    quiet_passes = 0
-                    is_over = job.runnable and (job.yielded or state.steps >= goal)
-                    if is_over and not state.output and not channel.tasks:  # it has nothing to transfer
-                        break
+                    quiet_passes, left = 0, _steps_left(job, goal)
+                    if not left and job.runnable and not state.output and not channel.tasks:
+                        break  # it has nothing to transfer
                     continue
                 if job.phase is CALL:
                     # Going on to the next program would make the order of calls depend on timing.
                     pipes.admit(job)
                     self._in_call = True
                     yield None
+                    left = _steps_left(job, goal)
                     continue
                 if job.ending is not None:
                     break
@@ -155,7 +210,7 @@ class TickRunQueue(RunQueue):
                 while channel.busy and job.ending is None and quiet_passes < SETTLING_PASSES:
                     quiet_passes += 1
                     yield None
-                if not job.runnable or job.yielded or state.steps >= goal or fruitless_waits >= _MOST_CHUNKS:
+                if not left or not job.runnable or fruitless_waits >= _MOST_CHUNKS:
                     break
         yield from self._wait_for_closing()
         self._finish()

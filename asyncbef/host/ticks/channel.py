@@ -22,13 +22,12 @@ from collections.abc import Callable
 
 from anyio.lowlevel import checkpoint
 
-from ..core.state import PIPE_SIZE
-from ..snapshot import dump
-from .jobs.job import Job
-from .jobs.streams import Sink, Source, StreamChannel
-from .scheduling.backend import uninterruptible
-from .scheduling.scheduler import Scheduler
-from .scheduling.wakeup import Wakeup
+from ...core.state import PIPE_SIZE, State
+from ...loop import Wakeup, uninterruptible
+from ...snapshot import dump
+from ..jobs.job import Job
+from ..jobs.streams import Sink, Source, StreamChannel
+from ..scheduling.scheduler import Scheduler
 
 
 @uninterruptible
@@ -88,33 +87,40 @@ class TickChannel(StreamChannel):
     """The channel of every program in a ticked host, with pipes or with streams."""
 
     __slots__ = (
-        "_deferred",
-        "_held",
-        "_held_end",
-        "_holders",
+        "_late_actions",
+        "_late_end",
+        "_late_input",
+        "_late_room",
+        "_late_senders",
         "_pipes",
         "_room",
         "_scheduler",
         "_shown",
         "_tick",
-        "_withheld",
         "resumed_in",
     )
 
     def __init__(
-        self, pipes: TickPipes, scheduler: Scheduler, source: Source | None, sink: Sink | None, job: Job
+        self,
+        pipes: TickPipes,
+        scheduler: Scheduler,
+        source: Source | None,
+        sink: Sink | None,
+        job: Job,
+        state: State,
     ) -> None:
-        super().__init__(source, sink, job)
+        super().__init__(source, sink, job, state)
         self._pipes, self._scheduler = pipes, scheduler
         # What other tasks see during a tick: the room for input as `freeze` found it in `_tick`, and the
         # output up to this count of bytes ever written, which is brought up to date as each tick ends.
         self._tick: object = None
         self._room, self._shown = 0, self.state.written
-        # What they have done in it: input sent, and by whom; bytes of output taken; and anything else.
-        self._held, self._held_end = b"", False
-        self._holders: tuple[object, ...] = ()
-        self._withheld = 0
-        self._deferred: tuple[Callable[[], None], ...] = ()
+        # What they have done in it, which reaches the program only when the tick is over: the input that they
+        # sent and its end, who sent it, the room that their reads made for output, and anything else.
+        self._late_input, self._late_end = b"", False
+        self._late_senders: tuple[object, ...] = ()
+        self._late_room = 0
+        self._late_actions: tuple[Callable[[], None], ...] = ()
         self.resumed_in: object = None  # the last tick in which its stream was woken from a wait on a pipe
 
     @property
@@ -128,21 +134,24 @@ class TickChannel(StreamChannel):
             self._tick, self._room = self._pipes.tick, PIPE_SIZE - self.state.input.unread
 
     def show(self) -> None:
-        self._room, self._shown = PIPE_SIZE - self.state.input.unread - len(self._held), self.state.written
+        self._room, self._shown = (
+            PIPE_SIZE - self.state.input.unread - len(self._late_input),
+            self.state.written,
+        )
         self.changed.notify()
 
     def thaw(self) -> None:
         """Let the program see what other tasks have done, and wake those who wait."""
-        held, end, deferred, withheld = self._held, self._held_end, self._deferred, self._withheld
-        self._held, self._held_end, self._holders, self._deferred, self._withheld = b"", False, (), (), 0
-        self._shown = self.state.written
-        if held:
-            self.feed(held)
-        if end:
+        data, ends, actions, room = self._late_input, self._late_end, self._late_actions, self._late_room
+        self._late_input, self._late_end, self._late_senders = b"", False, ()
+        self._late_actions, self._late_room, self._shown = (), 0, self.state.written
+        if data:
+            self.feed(data)
+        if ends:
             self.feed(None)
-        for action in deferred:
+        for action in actions:
             action()
-        if withheld:
+        if room:
             self._resize()
         if self.followers and self.state.output:
             super()._announce()
@@ -176,7 +185,7 @@ class TickChannel(StreamChannel):
 
     def _is_input_frozen(self) -> bool:
         # Once some of a sender's bytes are held, the rest must follow them, even if it becomes the actor.
-        return self._is_frozen() or self._scheduler.current in self._holders
+        return self._is_frozen() or self._scheduler.current in self._late_senders
 
     def _caller(self) -> object:
         """As `scheduler.current`, but a task that the actor's host call has started counts as that job."""
@@ -197,31 +206,31 @@ class TickChannel(StreamChannel):
         return len(self.state.output)
 
     def is_input_closed(self) -> bool:
-        return self._held_end or self.state.input.ended
+        return self._late_end or self.state.input.ended
 
     def is_up_to_date(self) -> bool:
-        return not self._held and not self._held_end and self.readable() == len(self.state.output)
+        return not self._late_input and not self._late_end and self.readable() == len(self.state.output)
 
     def has_pending_io(self) -> bool:
-        return bool(self._held or self._held_end or self._withheld or self._deferred)
+        return bool(self._late_input or self._late_end or self._late_room or self._late_actions)
 
     def snapshot(self) -> bytes:
-        return dump(self.state, more_input=self._held, input_ends=self._held_end)
+        return dump(self.state, more_input=self._late_input, input_ends=self._late_end)
 
     # What they do
 
     def write_pipe(self, data: bytes | memoryview | None) -> None:
-        if not self._is_input_frozen() and not (data is None and self._held):
+        if not self._is_input_frozen() and not (data is None and self._late_input):
             super().write_pipe(data)
             return
         self._pipes.touched[self] = None
         if data is None:
-            self._held_end = True
+            self._late_end = True
         else:
-            self._held += data
+            self._late_input += data
             self._room -= len(data)
-            if (sender := self._caller()) is not None and sender not in self._holders:
-                self._holders += (sender,)
+            if (sender := self._caller()) is not None and sender not in self._late_senders:
+                self._late_senders += (sender,)
 
     def output_taken(self, count: int) -> None:
         # The room that this makes counts only from the next tick if another task took the output. The same
@@ -229,30 +238,30 @@ class TickChannel(StreamChannel):
         is_late = self._is_frozen() or (self._is_playing() and self.resumed_in is self._pipes.tick)
         if is_late and (taken := count - self.state.output_taken) > 0:
             self._pipes.touched[self] = None
-            self._withheld += taken
+            self._late_room += taken
             self.state.set_output_capacity(self.state.output_capacity - taken)
         super().output_taken(count)
 
     def collect(self) -> None:
-        self._do(super().collect)
+        self._defer_if_frozen(super().collect)
 
     def stop_collecting(self) -> None:
-        self._do(super().stop_collecting)
+        self._defer_if_frozen(super().stop_collecting)
 
     def _break_pipe(self) -> None:
-        self._do(super()._break_pipe)
+        self._defer_if_frozen(super()._break_pipe)
 
-    def _do(self, action: Callable[[], None]) -> None:
+    def _defer_if_frozen(self, action: Callable[[], None]) -> None:
         if self._is_frozen():
             self._pipes.touched[self] = None
-            self._deferred += (action,)
+            self._late_actions += (action,)
         else:
             action()
 
     def _fit_output(self) -> None:
         super()._fit_output()
-        if self._withheld:
-            self.state.set_output_capacity(self.state.output_capacity - self._withheld)
+        if self._late_room:
+            self.state.set_output_capacity(self.state.output_capacity - self._late_room)
 
     # How they wait
 

@@ -1,15 +1,18 @@
-"""Where asyncio and Trio differ in ways that anyio does not hide. Neither is imported here."""
+"""What anyio lacks: an event that can be used again, and the ways in which asyncio and Trio still differ.
+
+Neither of those is imported here.
+"""
 
 import sys
 import weakref
 from collections.abc import Callable
 from inspect import isfunction
-from typing import Any, TypeVar, cast
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
 
 import anyio
 
 T = TypeVar("T", bound=Callable[..., Any])
-Clock = Callable[[], float]
 
 # Functions that Trio is yet to be told of, and whether each is protected from `KeyboardInterrupt`.
 _unmarked: dict[Callable[..., Any], bool] = {}
@@ -38,15 +41,24 @@ def is_asyncio() -> bool:
     return asyncio is not None and anyio.get_cancelled_exc_class() is asyncio.CancelledError
 
 
+class Clock(NamedTuple):
+    """All the time that a scheduler reads, in seconds. Neither function needs a current task."""
+
+    now: Callable[[], float]
+    """The event loop's time, for deadlines."""
+    stopwatch: Callable[[], float] = perf_counter
+    """For the length of turns and of other work."""
+
+
 def attach() -> Clock:
-    """Get ready for the running event loop. Return its clock, in a form that needs no current task."""
+    """Get ready for the running event loop, and return its clock."""
     if is_asyncio():
-        return cast(Clock, sys.modules["asyncio"].get_running_loop().time)
+        return Clock(sys.modules["asyncio"].get_running_loop().time)
     lowlevel = sys.modules["trio"].lowlevel
     while _unmarked:
         function, protected = _unmarked.popitem()
         (lowlevel.enable_ki_protection if protected else lowlevel.disable_ki_protection)(function)
-    return cast(Clock, lowlevel.current_clock().current_time)
+    return Clock(lowlevel.current_clock().current_time)
 
 
 def loop_probe() -> Callable[[], bool]:
@@ -76,3 +88,27 @@ def is_failure(error: BaseException) -> bool:
     if asyncio is not None and isinstance(error, asyncio.CancelledError):
         return not is_asyncio() or not asyncio.current_task().cancelling()
     return isinstance(error, Exception)
+
+
+class Wakeup:
+    """A condition variable with no lock. Waiters test in a loop, and `notify` needs no current task."""
+
+    __slots__ = ("_event",)
+
+    def __init__(self) -> None:
+        self._event: anyio.Event | None = None  # None while nobody waits
+
+    @property
+    def has_waiters(self) -> bool:
+        return self._event is not None
+
+    def next(self) -> anyio.Event:
+        """The event that the next `notify` sets."""
+        if self._event is None:
+            self._event = anyio.Event()
+        return self._event
+
+    def notify(self) -> None:
+        if self._event is not None:
+            self._event.set()
+            self._event = None

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
+from typing import TypeVar
 
-from ...core.checks import wrong_type
-from ...core.lazy import Charge
-from ...core.quota import GroupQuota
-from ..jobs.job import Job
-from ..scheduling.backend import Clock, uninterruptible
-from ..scheduling.heap import Entry
-from ..scheduling.runqueue import TURN
-from ..scheduling.scheduler import Scheduler
-from .totals import Totals
+from ..core.checks import wrong_type
+from ..core.quota import GroupQuota
+from ..loop import uninterruptible
+from .scheduling.heap import Entry
+from .scheduling.runqueue import TURN
+from .scheduling.scheduler import Scheduler
+from .stats import Totals
 
+T = TypeVar("T")
 NO_LIMITS = GroupQuota()
 # A group with no programs and a full allowance could be forgotten. So many are kept for `Host.stats`.
 _KEPT_IDLE = 1000
@@ -46,7 +46,6 @@ class Account:
         "_groups",
         "_stamp",
         "dry",
-        "jobs",
         "key",
         "live",
         "members",
@@ -62,7 +61,6 @@ class Account:
         self.dry = False
         self.timer: Entry | None = None
         self.members = 0  # its jobs and chores in the run queue
-        self.jobs: set[Job] = set()  # with those that are closing
         self.live = 0  # the jobs that have no outcome yet
         self.totals = Totals()
 
@@ -90,8 +88,8 @@ class Account:
         seconds = (self.used - used) / rate if rate else math.inf
         return seconds if seconds > _INSTANT else 0.0
 
-    def charger(self) -> Charge:
-        return partial(self._groups.charge, self.key)
+    def seconds_left(self) -> float | None:
+        return None if self.quota.cpu_time is None else max(self.allowance - self.drain(), 0.0)
 
     def spend(self, seconds: float) -> None:
         if (allowance := self.quota.cpu_time) is not None:
@@ -107,7 +105,7 @@ class Groups:
     def __init__(self, default: GroupQuota) -> None:
         self.default = default
         self.quotas: dict[Hashable, GroupQuota] = {}  # those set for one group
-        self.now: Clock = lambda: 0.0
+        self.now: Callable[[], float] = lambda: 0.0
         self._accounts: dict[Hashable, Account] = {}
         self._idle: OrderedDict[Hashable, None] = OrderedDict()
         self._scheduler: Scheduler | None = None
@@ -148,6 +146,10 @@ class Groups:
     def live(self, key: Hashable) -> int:
         return account.live if (account := self._accounts.get(key)) is not None else 0
 
+    def account_of(self, key: Hashable) -> Account:
+        """A group's account, for reading. One that has none is shown an unused one."""
+        return self._accounts.get(key) or Account(key, self.quota_of(key), self)
+
     def open(self, key: Hashable) -> Account:
         """Find or make an account. `join` or `review` must follow, or it would never be forgotten."""
         if (account := self._accounts.get(key)) is None:
@@ -160,12 +162,19 @@ class Groups:
         account.spend(max(seconds - account.drain(), 0.0))
         self.review(account)
 
-    def charge(self, key: Hashable, seconds: float) -> None:
-        """Count work that was done for a group, such as making a result, against its allowance and share."""
+    def at_cost_of(self, key: Hashable, work: Callable[[], T]) -> T:
+        """Do work for a group outside its turns, such as making a result. It pays even if the work fails."""
         scheduler = self._scheduler
         # What a turn, a host call or a stream does is paid for already. Another thread holds nobody up.
-        if scheduler is None or scheduler.current is not None or not scheduler.is_on_own_thread():
-            return
+        if key is None or not scheduler or scheduler.current is not None or not scheduler.is_on_own_thread():
+            return work()
+        started = scheduler.stopwatch()
+        try:
+            return work()
+        finally:
+            self._charge(scheduler, key, scheduler.stopwatch() - started)
+
+    def _charge(self, scheduler: Scheduler, key: Hashable, seconds: float) -> None:
         scheduler.queue.charge_group(key, seconds)
         if seconds > _ROUTINE and self.quota_of(key).cpu_time is not None:
             account = self.open(key)
@@ -216,9 +225,3 @@ class Groups:
         return (
             (key, account.used) for key, account in self._accounts.items() if account.drain() or account.live
         )
-
-    def report(self, key: Hashable) -> tuple[Totals, float | None]:
-        """A group's totals with its live programs, and the seconds left of its allowance, if it has one."""
-        account = self._accounts.get(key) or Account(key, self.quota_of(key), self)
-        left = None if account.quota.cpu_time is None else max(account.allowance - account.drain(), 0.0)
-        return account.totals.plus(account.jobs), left
