@@ -21,25 +21,19 @@ from .jobs.timers import Elapsed
 _WAITS = {None: None, "needs_input": NEEDS_INPUT, "needs_output": NEEDS_OUTPUT}
 
 
-class Progress(NamedTuple):
-    """What a job has used, and what it is waiting for."""
-
-    cpu_time: float
-    elapsed: Elapsed
-    paused: bool
-    waiting: Status | None
-    reader_gone: bool
-
-
 class SavedProgram(NamedTuple):
-    """One program of a saved host."""
+    """One program of a saved host, with what it has used and what it is waiting for."""
 
     state: State
     name: str
     group: Hashable
     weight: float
     quota: Quota
-    progress: Progress
+    cpu_time: float
+    elapsed: Elapsed
+    paused: bool
+    waiting: Status | None
+    reader_gone: bool
 
 
 class SavedGroup(NamedTuple):
@@ -72,7 +66,7 @@ def dump(host: SavedHost) -> bytes:
     sources: dict[Program, int] = {}
     known: dict[int, int] = {}  # the same by identity, since comparing two programs reads both
     records = []
-    for state, name, key, weight, quota, progress in host.programs:
+    for state, name, key, weight, quota, cpu_time, elapsed, paused, waiting, reader_gone in host.programs:
         # Programs that have not written to their playfield share one saved copy of it.
         source = None
         if not state.writable and (source := known.get(id(state.program))) is None:
@@ -85,10 +79,10 @@ def dump(host: SavedHost) -> bytes:
                 "weight": weight,
                 "quota": quotas.setdefault(quota, len(quotas)),
                 "source": source,
-                "paused": progress.paused,
-                "waiting": progress.waiting,
-                "stdout_closed": progress.reader_gone,
-                "seconds": [progress.cpu_time, *progress.elapsed],
+                "paused": paused,
+                "waiting": waiting,
+                "stdout_closed": reader_gone,
+                "seconds": [cpu_time, *elapsed],
             }
         )
     parts += [snapshot.dump(State(program, 0)) for program in sources]
@@ -134,13 +128,11 @@ def _load_program(record: Any, part: memoryview, sources: list[Program], quotas:
         group=None if record["group"] is None else _key(record["group"]),
         weight=check_weight(record["weight"]),
         quota=quotas[check_int("quota", record["quota"])],
-        progress=Progress(
-            cpu_time=cpu_time,
-            elapsed=Elapsed(wall, idle, rest),
-            paused=check_type("paused", record["paused"], bool),
-            waiting=_WAITS[record["waiting"]],
-            reader_gone=check_type("stdout_closed", record["stdout_closed"], bool),
-        ),
+        cpu_time=cpu_time,
+        elapsed=Elapsed(wall, idle, rest),
+        paused=check_type("paused", record["paused"], bool),
+        waiting=_WAITS[record["waiting"]],
+        reader_gone=check_type("stdout_closed", record["stdout_closed"], bool),
     )
 
 

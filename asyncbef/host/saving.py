@@ -16,7 +16,7 @@ from .jobs.calls import HostCalls
 from .jobs.job import Job
 from .jobs.timers import Elapsed
 from .process import Process, job_of
-from .saved import Progress, SavedGroup, SavedHost, SavedProgram
+from .saved import SavedGroup, SavedHost, SavedProgram
 from .spawn import check_calls
 
 CallsByName = HostCalls | Callable[[str], HostCalls | None] | None
@@ -24,25 +24,19 @@ CallsByName = HostCalls | Callable[[str], HostCalls | None] | None
 
 def gather(core: HostCore) -> SavedHost:
     groups = core.groups
-    programs = [
-        SavedProgram(
-            state=job.state,
-            name=job.name,
-            group=job.group_key,
-            weight=job.weight,
-            quota=job.state.quota,
-            progress=_progress_of(job),
-        )
-        for job in core.live
-    ]
     uses = dict.fromkeys(groups.quotas, 0.0) | dict(groups.uses())
     saved = [SavedGroup(key, groups.quotas.get(key), used) for key, used in uses.items()]
-    return SavedHost(programs, saved, groups.default, core.spawned)
+    return SavedHost(list(map(_save, core.live)), saved, groups.default, core.spawned)
 
 
-def _progress_of(job: Job) -> Progress:
+def _save(job: Job) -> SavedProgram:
     status = job.state.status
-    return Progress(
+    return SavedProgram(
+        state=job.state,
+        name=job.name,
+        group=job.group_key,
+        weight=job.weight,
+        quota=job.state.quota,
         cpu_time=job.cpu_time,
         elapsed=Elapsed() if job.timers is None else job.timers.elapsed(),
         paused=job.paused,
@@ -92,26 +86,25 @@ def restore(core: HostCore, saved: SavedHost, calls: CallsByName) -> tuple[Proce
     for key, _, used in saved.groups:
         groups.recall_use(key, used)
     processes, pipes = [], core.channel_for(None, None)
-    for (state, name, group, weight, own_quota, progress), own_calls in zip(
-        saved.programs, bound, strict=True
-    ):
-        driver = new_driver(state, defaults.limit(own_quota), defaults.engine, own_calls)
-        processes.append(core.add(driver, own_calls, pipes, name=name, group=group, weight=weight))
-        _resume(job_of(processes[-1]), progress)
+    for program, own in zip(saved.programs, bound, strict=True):
+        driver = new_driver(program.state, defaults.limit(program.quota), defaults.engine, own)
+        process = core.add(driver, own, pipes, name=program.name, group=program.group, weight=program.weight)
+        _resume(job_of(process), program)
+        processes.append(process)
     core.spawned = max(core.spawned + len(processes), saved.spawned)
     return tuple(processes)
 
 
-def _resume(job: Job, progress: Progress) -> None:
+def _resume(job: Job, saved: SavedProgram) -> None:
     """Put a job that has just been started where it was when it was saved."""
     if job.ending is None:
-        job.cpu_time = job.first_cpu_time = progress.cpu_time
-        job.paused = progress.paused
-        if progress.reader_gone:
+        job.cpu_time = job.first_cpu_time = saved.cpu_time
+        job.paused = saved.paused
+        if saved.reader_gone:
             job.channel.close_pipe()
         # Saved data may be wrong, and a program that waited for nothing would never be woken.
-        if progress.waiting is not None and must_wait(job.state, progress.waiting):
-            job.state.stop(progress.waiting)
+        if saved.waiting is not None and must_wait(job.state, saved.waiting):
+            job.state.stop(saved.waiting)
         job.update_phase(False)
     if job.ending is None and job.timers is not None:
-        job.timers.backdate(progress.elapsed)
+        job.timers.backdate(saved.elapsed)

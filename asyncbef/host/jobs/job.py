@@ -40,7 +40,7 @@ from .phases import (
     THROTTLED,
     Phase,
 )
-from .tasks import JobTask, JobTasks, Work
+from .tasks import JobTask, Work
 from .timers import Timer, Timers
 
 logger = logging.getLogger("asyncbef")
@@ -144,7 +144,7 @@ class Job(Schedulable):
         self.caller: Caller | None = None
         self._after_call: tuple[Callable[[], object], ...] = ()
         self.timers: Timers | None = None
-        self._tasks: JobTasks | None = None
+        self._tasks: tuple[JobTask, ...] = ()
         self._call_task: JobTask | None = None
         self.channel = open_channel(self, state)
         self.channel.followers = owner.followers
@@ -319,7 +319,7 @@ class Job(Schedulable):
             # Break the reference cycles, so that the job is freed without waiting for a collection.
             if self.caller is not None:
                 self.caller.detach()
-            self.caller = self.timers = self._tasks = self._call_task = self.should_end = None
+            self.caller = self.timers = self._call_task = self.should_end = None
             self.channel.detach()
             self._owner.job_ended(self)
             self._after_call = ()
@@ -426,18 +426,15 @@ class Job(Schedulable):
         return self.phase is CALL and self.caller is not None and self.caller.has_started_this_task()
 
     def add_task(self, actor: object, work: Work, charge: Callable[[float], None]) -> JobTask:
-        if self._tasks is None:
-            assert self._owner.tasks is not None
-            self._tasks = JobTasks(
-                self.scheduler,
-                self._owner.tasks,
-                name=self.name,
-                context=self.context,
-                on_exit=self._task_exited,
-            )
-        return self._tasks.add(actor, work, charge)
+        assert self._owner.tasks is not None
+        task = JobTask(self.scheduler, self.context, actor, work, charge, self._task_exited)
+        self._tasks += (task,)
+        # Starting a task needs a current task, which the caller may not have.
+        self.scheduler.defer(partial(task.start, self._owner.tasks, self.name))
+        return task
 
-    def _task_exited(self, was_stopped: bool) -> None:
+    def _task_exited(self, task: JobTask, was_stopped: bool) -> None:
+        self._tasks = tuple(other for other in self._tasks if other is not task)
         if not was_stopped:  # somebody has cancelled that task
             self.end(Status.CANCELLED)
         if self.ending is not None:
@@ -487,7 +484,7 @@ class Job(Schedulable):
 
     def close(self) -> None:
         """Stop the tasks of a job that has an outcome. It has ended when the last of them has gone."""
-        if self._tasks is not None:
-            self._tasks.stop()
-        if self.phase is CLOSING and (self._tasks is None or not self._tasks.running):
+        for task in self._tasks:
+            task.stop()
+        if self.phase is CLOSING and not self._tasks:
             self._move(ENDED)

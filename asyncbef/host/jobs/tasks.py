@@ -18,51 +18,37 @@ Work = Callable[["JobTask"], Awaitable[None]]
 
 
 @uninterruptible
-class JobTasks:
-    """All the tasks of one job. `on_exit` is told when one has gone, and whether `stop` was the cause."""
+class JobTask:
+    """A task that does its `work` once after each `wake`, until `stop`.
 
-    __slots__ = ("_group", "_name", "_on_exit", "context", "running", "scheduler")
+    The application's code that it awaits runs in `context` and on behalf of `actor`, and `charge` is told its
+    CPU time. `on_exit` is told when the task has gone, and whether `stop` was the cause.
+    """
+
+    __slots__ = (
+        "_actor",
+        "_begun",
+        "_charge",
+        "_context",
+        "_due",
+        "_on_exit",
+        "_scheduler",
+        "_scope",
+        "_woken",
+        "_work",
+    )
 
     def __init__(
         self,
         scheduler: Scheduler,
-        group: TaskGroup,
-        *,
-        name: str,
         context: Context,
-        on_exit: Callable[[bool], None],
+        actor: object,
+        work: Work,
+        charge: Callable[[float], None],
+        on_exit: Callable[[JobTask, bool], None],
     ) -> None:
-        self.scheduler, self.context = scheduler, context
-        self._group, self._name, self._on_exit = group, name, on_exit
-        self.running: tuple[JobTask, ...] = ()
-
-    def add(self, actor: object, work: Work, charge: Callable[[float], None]) -> JobTask:
-        task = JobTask(self, actor, work, charge)
-        self.running += (task,)
-        # Starting a task needs a current task, which the caller may not have.
-        self.scheduler.defer(lambda: task.start(self._group, self._name))
-        return task
-
-    def stop(self) -> None:
-        for task in self.running:
-            task.stop()
-
-    def remove(self, task: JobTask, was_stopped: bool) -> None:
-        self.running = tuple(other for other in self.running if other is not task)
-        self._on_exit(was_stopped)
-
-
-@uninterruptible
-class JobTask:
-    """A task that does its `work` once after each `wake`, until `stop`.
-
-    The application's code that it awaits runs on behalf of `actor`, and `charge` is told its CPU time.
-    """
-
-    __slots__ = ("_actor", "_begun", "_charge", "_due", "_scope", "_tasks", "_woken", "_work")
-
-    def __init__(self, tasks: JobTasks, actor: object, work: Work, charge: Callable[[float], None]) -> None:
-        self._tasks, self._actor, self._charge = tasks, actor, charge
+        self._scheduler, self._context, self._actor = scheduler, context, actor
+        self._charge, self._on_exit = charge, on_exit
         self._work: Work | None = work  # None once it has been stopped
         self._woken = Wakeup()
         self._scope: anyio.CancelScope | None = None  # set while it works
@@ -70,7 +56,7 @@ class JobTask:
 
     def start(self, group: TaskGroup, name: str) -> None:
         if self._work is not None:
-            self._tasks.context.copy().run(lambda: group.start_soon(self._main, name=name))
+            self._context.copy().run(lambda: group.start_soon(self._main, name=name))
 
     @property
     def busy(self) -> bool:
@@ -78,7 +64,7 @@ class JobTask:
 
     def wake(self) -> None:
         self._due = True
-        self._tasks.scheduler.call_paced(self._woken.notify)
+        self._scheduler.call_paced(self._woken.notify)
 
     def stop(self) -> None:
         self._work = None
@@ -86,7 +72,7 @@ class JobTask:
         if self._scope is not None:
             self._scope.cancel()
         elif not self._begun:  # it may never run at all, if asyncio has cancelled it already
-            self._tasks.remove(self, True)
+            self._on_exit(self, True)
 
     async def _main(self) -> None:
         self._begun = True
@@ -106,12 +92,12 @@ class JobTask:
             pass
         finally:
             was_stopped, self._work, self._scope = self._work is None, None, None
-            self._tasks.remove(self, was_stopped)
+            self._on_exit(self, was_stopped)
 
     @types.coroutine
     def supervise(self, awaitable: Awaitable[T]) -> Generator[Any, Any, T]:
         """Await the application's code in its program's context, and time it between its waits."""
-        scheduler, context = self._tasks.scheduler, self._tasks.context
+        scheduler, context = self._scheduler, self._context
         steps = awaitable if isinstance(awaitable, types.GeneratorType) else awaitable.__await__()
         resume: Any = steps.send
         value: Any = None
