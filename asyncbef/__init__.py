@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .blocking import run_sync
-    from .core.calls import HostCall
+    from .call_types import HostCall
     from .core.dialect import Dialect
     from .core.errors import BefungeError, HostFullError, SnapshotError, SourceError
     from .core.hints import Hint

@@ -23,7 +23,7 @@ LAYERS = {
         "blocking recording",
         "replay",
         "host",
-        "metrics",
+        "metrics call_types",
         "net",
         "asgi",
         "debugger",
@@ -36,8 +36,6 @@ LAYERS = {
     "net": ["*", "sockets web"],
     "cli": ["shared", "servers", "commands", "*"],
 }
-# It names `Process` from the lowest layer, which is harmless as long as it never runs.
-TYPES_ONLY = "core/call_types.py"
 EXTRAS = ["click", "llvmlite", "prometheus_client", "starlette", "textual", "trio", "uvicorn", "websockets"]
 
 
@@ -50,8 +48,6 @@ def python(script, without=()):
 
 def imports_of(path):
     """The package's modules that a file imports, for types or inside functions too."""
-    if path == PACKAGE / TYPES_ONLY:
-        return
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
@@ -93,7 +89,7 @@ def test_no_imports_form_a_circle():
 
 
 def test_the_module_for_type_checkers_never_runs():
-    done = python("import asyncbef; asyncbef.HostCall(print)", without=["asyncbef.core.call_types"])
+    done = python("import asyncbef; asyncbef.HostCall(print)", without=["asyncbef.call_types"])
     assert (done.returncode, done.stderr) == (0, "")
 
 

@@ -69,6 +69,8 @@ HostCall(partial(Game.move, Game()), pops=1)
 Plain(lambda bot: bot.name, pushes=str)
 Priced(power, 2, 1, price=3)
 assert_type(replace(Move(Game()), function=power, pops=2), Move)
+HostCall(power, 2, ends_trun=True)  # wrong
+HostCall(power, 2, ends_turn="yes")  # wrong
 HostCall(power, 2, 1).function(None, 2, 3)
 
 def bind(function: Callable[..., Any], count: int, kinds: tuple[type[int] | type[str], ...]) -> None:

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from typing import Any, NamedTuple
 
 from .arithmetic import HIGHEST, LOWEST, encode_char, to_cell
 from .checks import check_int, check_type, wrong_type
 from .dialect import Dialect
 from .instructions import EFFECTS
 from .pickling import pickled_by_name
-
-if TYPE_CHECKING:
-    from .call_types import A, B, C, Takes, TakesOther
 
 # The most stack values that a call pops or pushes, with its strings. Like any step, it must be bounded.
 MAX_CALL_VALUES = 65_535
@@ -37,71 +34,6 @@ class HostCall:
     pops: Values = 0
     pushes: Values = 0
     ends_turn: bool = field(default=False, kw_only=True)
-
-    if TYPE_CHECKING:
-        # These give a lambda's parameters their types: from `pops`, or else `Any` after the process.
-        @overload
-        def __init__(self, function: Takes[()], *, pushes: Values = 0, ends_turn: bool = False) -> None: ...
-        @overload
-        def __init__(
-            self, function: Takes[int], pops: int, pushes: Values = 0, *, ends_turn: bool = False
-        ) -> None: ...
-        @overload
-        def __init__(
-            self, function: Takes[int, int], pops: int, pushes: Values = 0, *, ends_turn: bool = False
-        ) -> None: ...
-        @overload
-        def __init__(
-            self, function: Takes[int, int, int], pops: int, pushes: Values = 0, *, ends_turn: bool = False
-        ) -> None: ...
-        @overload
-        def __init__(
-            self,
-            function: Takes[A],
-            pops: type[A] | tuple[type[A]],
-            pushes: Values = 0,
-            *,
-            ends_turn: bool = False,
-        ) -> None: ...
-        @overload
-        def __init__(
-            self,
-            function: Takes[A, B],
-            pops: tuple[type[A], type[B]],
-            pushes: Values = 0,
-            *,
-            ends_turn: bool = False,
-        ) -> None: ...
-        @overload
-        def __init__(
-            self,
-            function: Takes[A, B, C],
-            pops: tuple[type[A], type[B], type[C]],
-            pushes: Values = 0,
-            *,
-            ends_turn: bool = False,
-        ) -> None: ...
-        @overload
-        def __init__(
-            self, function: Takes[()], pops: Values, pushes: Values = 0, *, ends_turn: bool = False
-        ) -> None: ...
-        @overload
-        def __init__(
-            self, function: Takes[Any], pops: Values, pushes: Values = 0, *, ends_turn: bool = False
-        ) -> None: ...
-        @overload
-        def __init__(
-            self, function: Takes[Any, Any], pops: Values, pushes: Values = 0, *, ends_turn: bool = False
-        ) -> None: ...
-        @overload
-        def __init__(
-            self, function: Takes[Any, Any, Any], pops: Values, pushes: Values = 0, *, ends_turn: bool = False
-        ) -> None: ...
-        @overload
-        def __init__(
-            self, function: TakesOther, pops: Values = 0, pushes: Values = 0, *, ends_turn: bool = False
-        ) -> None: ...
-        def __init__(self, *args: Any, **kwargs: Any) -> None: ...
 
     def __post_init__(self) -> None:
         if not callable(self.function):
