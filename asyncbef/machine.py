@@ -6,12 +6,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from . import snapshot
+from . import old_pickles, snapshot
 from .core.arithmetic import MASK
 from .core.calls import HostCall, PendingCall, Signature, Values, to_signatures
 from .core.checks import Data, check_int, to_bytes, wrong_type
 from .core.hints import Hint, hints_of
-from .core.pickling import Slots, set_slots
 from .core.program import Program, to_program
 from .core.quota import Quota, to_quota
 from .core.state import State, View
@@ -76,10 +75,9 @@ class Machine(View):
             "call": state.call,
         }
 
-    def __setstate__(self, pickled: dict[str, Any] | Slots) -> None:
-        if isinstance(pickled, tuple):  # early releases pickled the slots
-            set_slots(self, pickled)
-            self._state.set_quota(to_quota(self._quota))
+    def __setstate__(self, pickled: dict[str, Any] | old_pickles.Slots) -> None:
+        if isinstance(pickled, tuple):
+            old_pickles.load_machine(self, pickled)
             return
         state = snapshot.load(pickled["snapshot"])
         self._adopt(state, pickled["quota"], pickled["engine"], None)

@@ -20,8 +20,7 @@ from .core.instructions import DIRECTION_NAMES
 from .core.lint import Doubt, known_warnings
 from .core.loader import Layout
 from .core.program import Program, from_layout, intern
-from .core.slips import CODES, MANY_END_READS
-from .core.state import State
+from .core.state import CODES, MANY_END_READS, State
 from .core.status import Status
 
 _BLOCK_CELLS = 256

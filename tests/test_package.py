@@ -18,7 +18,7 @@ LAYERS = {
     ".": [
         "core loop",
         "engines",
-        "snapshot",
+        "snapshot old_pickles",
         "machine",
         "blocking recording",
         "replay",

@@ -4,6 +4,8 @@ import copy
 import inspect
 import pickle
 import re
+import subprocess
+import sys
 from dataclasses import astuple, dataclass, fields, replace
 from pathlib import Path
 
@@ -159,6 +161,16 @@ def test_a_pickled_machine_keeps_its_ending_and_its_engine():
     loaded = pickle.loads(pickle.dumps(Machine("1+", engine="compiled")))
     loaded.run(2000)
     assert loaded.steps_by_engine["compiled"] > 0
+
+
+@pytest.mark.parametrize("release", RELEASED)
+@pytest.mark.parametrize("name", ["Machine.warm", "Machine.linked"])
+def test_a_machine_loads_in_a_process_that_has_imported_nothing(release, name):
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).steps)"
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=RELEASED[release][name], capture_output=True, timeout=60
+    )
+    assert (done.stderr, int(done.stdout)) == (b"", load(release, name).steps)
 
 
 def test_a_new_field_can_go_anywhere():

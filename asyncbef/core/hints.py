@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal, cast
 
-from . import slips
 from .arithmetic import CELL_RANGES, to_cell
 from .calls import Signatures
 from .characters import LOOK_ALIKES, is_visible
@@ -18,8 +17,7 @@ from .loader import MAX_CELLS
 from .pickling import pickled_by_name
 from .program import Program, layout_of
 from .reach import Path, endless_path, lacks_a_quote
-from .slips import Slip
-from .state import State
+from .state import CELL_CUT, CODES, INPUT_ENDED, MANY_END_READS, NOT_AN_INSTRUCTION, PUT_OUTSIDE, Slip, State
 from .status import NEEDS_CALL, NEEDS_INPUT
 
 HintCode = Literal["cell_cut", "put_outside", "not_an_instruction", "not_a_number", "input_ended", "no_halt"]
@@ -110,11 +108,11 @@ def _hints(
     hints = [
         _hint(
             program,
-            cast(HintCode, slips.CODES[slip.kind]),
+            cast(HintCode, CODES[slip.kind]),
             slip.cell % program.width,
             slip.cell // program.width,
             _explain_end(slip, eof, path is not None, lambda: search(True) is None)
-            if slip.kind == slips.INPUT_ENDED
+            if slip.kind == INPUT_ENDED
             else _explain(program, slip, calls),
         )
         for slip in sorted(noted)
@@ -158,13 +156,13 @@ def _span(noun: str, bounds: tuple[int, int], origin: int) -> str:
 
 def _explain(program: Program, slip: Slip, calls: Signatures) -> Advice:
     kind, _, value, _ = slip
-    if kind == slips.CELL_CUT:
+    if kind == CELL_CUT:
         low, high = CELL_RANGES[program.dialect.cell]
         kept = to_cell(value, program.dialect.cell)
         return f"p stored {value} as {kept}, since a cell holds only {low} to {high}; use ", USE_WIDE
-    if kind == slips.PUT_OUTSIDE:
+    if kind == PUT_OUTSIDE:
         return _explain_outside(program, slip.first, slip.second)
-    if kind == slips.NOT_AN_INSTRUCTION:
+    if kind == NOT_AN_INSTRUCTION:
         char = chr(value) if is_visible(value, True) else "\ufffd"
         cause = f"{char!r} is not a Befunge-93 instruction, so it did nothing; "
         if not lacks_a_quote(program, slip.cell):
@@ -180,7 +178,7 @@ def _explain(program: Program, slip: Slip, calls: Signatures) -> Advice:
 
 def _explain_end(slip: Slip, eof: str, is_endless: bool, can_escape: Callable[[], bool]) -> Advice:
     """An endless path `can_escape` if it would have a way out under `eof="reflect"`."""
-    is_first = slip.first < slips.MANY_END_READS
+    is_first = slip.first < MANY_END_READS
     cause = (
         "& wanted a number, but there was no input"
         if is_first

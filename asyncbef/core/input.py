@@ -2,10 +2,10 @@
 
 import codecs
 import re
+from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
 
 from .arithmetic import HIGHEST, LOWEST
-from .pickling import Slots, set_slots
 
 _SPACES = re.compile(rb"[ \t\n\r\v\f]*")
 _NON_DIGITS = re.compile(rb"[^0-9]*")
@@ -55,35 +55,19 @@ class Stage(IntEnum):
     DIGITS = 2
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class Input:
     """A buffer of one run's input, with the progress of an `&` that has read only part of its number."""
 
-    __slots__ = (
-        "buffer",
-        "cursor",
-        "dropped",
-        "ended",
-        "ends_in_newline",
-        "limit",
-        "magnitude",
-        "negative",
-        "stage",
-    )
-
-    def __init__(self) -> None:
-        self.buffer = bytearray()
-        self.cursor = 0
-        self.dropped = 0  # bytes that were read and have left the buffer
-        self.ended = False
-        self.ends_in_newline = False  # for a hint
-        self.limit = HIGHEST
-        self.stage = Stage.SPACES
-        self.negative = False
-        self.magnitude = 0
-
-    def __setstate__(self, pickled: Slots) -> None:
-        Input.__init__(self)
-        set_slots(self, pickled)
+    buffer: bytearray = field(default_factory=bytearray)
+    cursor: int = 0
+    dropped: int = 0  # bytes that were read and have left the buffer
+    ended: bool = False
+    ends_in_newline: bool = False  # for a hint
+    limit: int = HIGHEST
+    stage: Stage = Stage.SPACES
+    negative: bool = False
+    magnitude: int = 0
 
     @property
     def consumed(self) -> int:

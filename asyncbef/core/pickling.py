@@ -50,13 +50,3 @@ def _fill(instance: Any, values: dict[str, Any]) -> None:
         if value is MISSING:
             raise UnpicklingError(f"this {type(instance).__name__} lacks {name!r}, which has no default")
         object.__setattr__(instance, name, value)
-
-
-# What pickle keeps of an object with `__slots__`.
-Slots = tuple[None, dict[str, Any]]
-
-
-def set_slots(instance: Any, pickled: Slots) -> None:
-    """Set the pickled slots that the class still has."""
-    for name in pickled[1].keys() & instance.__slots__:
-        setattr(instance, name, pickled[1][name])

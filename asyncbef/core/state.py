@@ -3,23 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from .arithmetic import HIGHEST, LOWEST, MASK, RANDOM_INCREMENT, RANDOM_MULTIPLIER, to_cell
-from .calls import Signatures, to_signatures
+from .calls import Signatures
 from .checks import check_int
 from .counter import unpack
 from .input import Input
 from .instructions import EFFECTS, VECTORS
-from .pickling import Slots, set_slots
 from .program import Program, layout_of
 from .quota import DEFAULT_QUOTA, Quota
-from .slips import Slip
 from .status import CUT_SHORT, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Reason, Status
 
 PIPE_SIZE = 64 * 1024
 # What a call that gathers output in memory allows where the quota sets no limit.
 COLLECTED_OUTPUT = 64 * 1024 * 1024
 _NO_CALLS: Signatures = {}
+
+
+# Slips are likely mistakes that the engines record as a program runs, and `hints` puts into words. Each
+# kind is a bit in `State.noted`.
+CELL_CUT, PUT_OUTSIDE, NOT_AN_INSTRUCTION, NOT_A_NUMBER, INPUT_ENDED = KINDS = tuple(1 << n for n in range(5))
+CODES = dict(
+    zip(KINDS, ("cell_cut", "put_outside", "not_an_instruction", "not_a_number", "input_ended"), strict=True)
+)
+
+# So many reads at the end of the input suggest that the program has not noticed it.
+MANY_END_READS = 100
+
+
+class Slip(NamedTuple):
+    """The record of the first time that a run made one kind of likely mistake."""
+
+    kind: int
+    cell: int
+    first: int
+    """The value stored, the `x` written to, the character executed, the byte found, or the reads so far."""
+    second: int
+    """The `y` written to, or 1 if the input ended in a newline."""
 
 
 class State:
@@ -118,15 +139,6 @@ class State:
         other.stack, other.output = self.stack[:], self.output[:]
         other.cells = self.cells[:] if self.writable else self.cells
         return other
-
-    def __setstate__(self, pickled: Slots) -> None:
-        slots = pickled[1]
-        State.__init__(self, slots["program"], slots["seed"])
-        set_slots(self, pickled)
-        self.live = self.rewritten = None
-        if "call" not in slots:  # the first release kept each call as a pair
-            self.set_calls(to_signatures({chr(op): call for op, call in slots["calls"].items()}))
-            self.call = self.cells[self.pc >> 3]
 
     def set_quota(self, quota: Quota) -> None:
         self.quota = quota

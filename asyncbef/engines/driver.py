@@ -21,7 +21,6 @@ from time import perf_counter
 from weakref import WeakMethod
 
 from ..core.calls import PendingCall
-from ..core.pickling import Slots
 from ..core.program import Program
 from ..core.state import State
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, RUNNING, Status
@@ -86,11 +85,6 @@ class Driver:
         self._generated_steps = self._native_steps = 0
         self._tracer: Callable[[], object] | None = None
         self.reset(engine)
-
-    def __setstate__(self, pickled: Slots) -> None:
-        """Load a driver from a machine that an early release pickled, keeping only its state and engine."""
-        slots = pickled[1]
-        Driver.__init__(self, slots.get("state") or slots["_state"], slots["engine"])
 
     def reset(self, engine: str) -> None:
         """Switch to `engine`, with no code linked. Call this whenever the set of host calls changes."""

@@ -30,9 +30,6 @@ class Linker:
         self._state, self._code = state, code
         self._unlink_all()
 
-    def __setstate__(self, pickled: object) -> None:
-        """Machines pickled by early releases hold one of these, which `Driver` discards."""
-
     def _unlink_all(self) -> None:
         self._state.live = None
         self.functions: dict[int, Function] = {}

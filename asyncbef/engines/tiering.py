@@ -168,9 +168,6 @@ class Tiering:
             for cell in _USUAL_CELLS:
                 builds.request_interpreter(cell)
 
-    def __setstate__(self, pickled: object) -> None:
-        """Machines pickled by early releases hold one of these, which `Driver` discards."""
-
     def choose(self, budget: int) -> Tier:
         """Return the fastest tier that is ready and not suspended."""
         state, code, resume_at = self._state, self.code, self._resume_at

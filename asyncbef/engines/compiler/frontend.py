@@ -8,8 +8,7 @@ from ...core import instructions as ins
 from ...core.arithmetic import BINARY, encode_char
 from ...core.characters import is_visible
 from ...core.counter import pack, straight_line, unpack
-from ...core.slips import NOT_AN_INSTRUCTION, PUT_OUTSIDE
-from ...core.state import State
+from ...core.state import NOT_AN_INSTRUCTION, PUT_OUTSIDE, State
 from . import ir
 from .ir import Block, Exit, Label, Temp, Value
 from .volatility import Volatility

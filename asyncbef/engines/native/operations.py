@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ...core.arithmetic import RANDOM_INCREMENT, RANDOM_MULTIPLIER
 from ...core.instructions import ADD, DIVIDE, GREATER, MODULO, MULTIPLY, SPACE, SUBTRACT
-from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
+from ...core.state import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from . import routines
 from .memory import Access, CellAddress
 from .text import Text

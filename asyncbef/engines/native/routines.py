@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from ...core.characters import VISIBLE
 from ...core.input import SAFE_DIGITS
-from ...core.slips import NOT_A_NUMBER
+from ...core.state import NOT_A_NUMBER
 from .memory import Access
 from .rules import Rule
 from .text import Text

@@ -9,8 +9,7 @@ from array import array
 from collections.abc import Callable, Mapping
 
 from ...core.arithmetic import HIGHEST, LOWEST, MASK
-from ...core.slips import INPUT_ENDED, KINDS, MANY_END_READS
-from ...core.state import State
+from ...core.state import INPUT_ENDED, KINDS, MANY_END_READS, State
 from ...core.status import Status
 from .interpreter import LEAST_CEILING, MAX_DEPTH
 from .memory import INPUT_BYTES, OUTPUT_BYTES, Executable, Frame, Header

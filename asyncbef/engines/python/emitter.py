@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from ...core.arithmetic import CELL_RANGES
 from ...core.input import SAFE_DIGITS
-from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
+from ...core.state import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
 from ..compiler import ir
 from ..compiler.frontend import Frontend
 from .calls import push, write_call

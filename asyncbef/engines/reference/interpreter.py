@@ -30,8 +30,7 @@ from ...core.instructions import (
     ZERO,
     reverse,
 )
-from ...core.slips import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE
-from ...core.state import State
+from ...core.state import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE, State
 from ...core.status import NEEDS_CALL, Status
 from ..calls import TURN_OVER, CallHandler
 from .transfers import REFLECTED, transfer, will_reflect

@@ -6,8 +6,7 @@ from ...core.arithmetic import encode_char, to_cell
 from ...core.counter import QUOTING
 from ...core.input import Short, Stage
 from ...core.instructions import DIVIDE, MODULO, READ_CHAR, READ_NUMBER, WRITE_CHAR, WRITE_NUMBER
-from ...core.slips import INPUT_ENDED, MANY_END_READS, NOT_A_NUMBER
-from ...core.state import State
+from ...core.state import INPUT_ENDED, MANY_END_READS, NOT_A_NUMBER, State
 from ...core.status import NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
 
 STOPPED, DONE, REFLECTED = range(3)
