@@ -5,9 +5,8 @@ import time
 
 from .core.arithmetic import HIGHEST
 from .core.checks import Data, to_bytes
-from .core.pacing import Pacer
 from .core.program import Program
-from .core.quota import Quota, to_quota
+from .core.quota import Pacer, Quota, to_quota
 from .core.result import Result, result_of
 from .core.status import FINAL, Status
 from .engines.choice import Engine, check_engine

@@ -9,10 +9,9 @@ from typing import Literal, cast
 
 from .arithmetic import CELL_RANGES, to_cell
 from .calls import Signatures
-from .characters import LOOK_ALIKES, is_visible
 from .dialect import USE_WIDE, Advice, Setting, word
-from .instructions import READ_CHAR, READ_NUMBER
-from .lint import HALT_CUT_OFF, QUOTE_CUT_OFF, STARTS_BLANK
+from .instructions import READ_CHAR, READ_NUMBER, is_visible
+from .lint import HALT_CUT_OFF, LOOK_ALIKES, QUOTE_CUT_OFF, STARTS_BLANK
 from .loader import MAX_CELLS
 from .pickling import pickled_by_name
 from .program import Program, layout_of

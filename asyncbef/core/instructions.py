@@ -1,4 +1,4 @@
-"""The instruction set: each instruction's cell value and stack effect."""
+"""The instruction set: each instruction's cell value and stack effect, and which other values are visible."""
 
 SPACE, QUOTE, BRIDGE, HALT = b' "#@'
 ADD, SUBTRACT, MULTIPLY, DIVIDE, MODULO, GREATER, NOT = b"+-*/%`!"
@@ -34,6 +34,28 @@ EFFECTS = {
     for op in ops
 }
 
+# The ranges of code points that print as something visible. They are fixed here so that native code can
+# test the same ones, whatever Python's version of Unicode.
+VISIBLE = (
+    (0x21, 0x7E),
+    (0xA1, 0xAC),
+    (0xAE, 0x61B),
+    (0x61D, 0x1FFF),
+    (0x2010, 0x2027),
+    (0x2030, 0x205E),
+    (0x2070, 0x2FFF),
+    (0x3001, 0xD7FF),
+    (0xF900, 0xFDFF),
+    (0xFE10, 0xFEFE),
+    (0xFF00, 0x3FFFF),
+)
+
 
 def reverse(direction: int) -> int:
     return direction ^ 1
+
+
+def is_visible(value: int, unicode: bool) -> bool:
+    if value < 0x7F:
+        return value > 0x20
+    return unicode and any(first <= value <= last for first, last in VISIBLE)

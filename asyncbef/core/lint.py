@@ -6,9 +6,30 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from .characters import LOOK_ALIKES, ZERO_WIDTH
 from .dialect import USE_UNICODE, USE_WIDE, Advice, word
+from .instructions import EFFECTS
 from .lazy import Lazy
+
+# Characters that pasted source brings with it, each with the instructions that it looks like.
+LOOK_ALIKES = {
+    char: meant
+    for chars, meant in {
+        "\u2010\u2011\u2012\u2013\u2014\u2015\u2212": "-",
+        "\u00d7\u2217": "*",
+        "\u00f7\u2044\u2215": "/",
+        "\u00a6\u2223": "|",
+        "\u02c6\u2191": "^",
+        "\u2193": "v",
+        "\u2039\u2190": "<",
+        "\u203a\u2192": ">",
+        "\u02dc\u223c": "~",
+        "\u2026": "...",
+    }.items()
+    for char in chars
+} | {chr(0xFEE0 + op): chr(op) for op in EFFECTS}  # the full-width forms
+
+# The soft hyphen, zero-width characters and direction marks, as the inside of a regular expression's class.
+_ZERO_WIDTH = "\u00ad\u061c\u200b-\u200f\u202a-\u202e\u2060-\u2064\u2066-\u2069\ufeff"
 
 # Curly and low double quotes, and the curly ones as Windows-1252 bytes.
 _QUOTES = "\u201c\u201d\u201e\udc93\udc94"
@@ -17,11 +38,11 @@ _ALIKE = "".join(_MEANT)
 _TAB = re.compile("\t")
 # Few sources need these, so `re` compiles them on first use.
 _TYPOGRAPHIC_QUOTE = f"[{_QUOTES}]"
-_INVISIBLE = f"[{ZERO_WIDTH}]"
+_INVISIBLE = f"[{_ZERO_WIDTH}]"
 # Between quotes on one line, such a character is likely to be meant as text.
 _ALIKE_OUTSIDE_STRINGS = f'(?:[^"{_ALIKE}]++|"[^"\\n]*+"|")*+(?=[{_ALIKE}])'
-_SEVERAL_BYTES = f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}]"
-_SEVERAL_BYTES_UNALIKE = f"[^\0-\x7f\udc80-\udcff{_QUOTES}{ZERO_WIDTH}{_ALIKE}]"
+_SEVERAL_BYTES = f"[^\0-\x7f\udc80-\udcff{_QUOTES}{_ZERO_WIDTH}]"
+_SEVERAL_BYTES_UNALIKE = f"[^\0-\x7f\udc80-\udcff{_QUOTES}{_ZERO_WIDTH}{_ALIKE}]"
 _VISIBLE = re.compile("[^ \n]")
 _FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")

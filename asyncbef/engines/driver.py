@@ -26,8 +26,7 @@ from ..core.state import State
 from ..core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, RUNNING, Status
 from .cache import ProgramCode
 from .calls import TURN_OVER, CallHandler, pass_call
-from .generated import carry_on, run_generated
-from .linker import Linker
+from .linker import Linker, carry_on, run_generated
 from .native.runner import NativeRunner
 from .native.unit import NativeUnit
 from .reference.interpreter import interpret

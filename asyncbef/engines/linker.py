@@ -1,4 +1,4 @@
-"""Checks shared compiled code against one run's playfield, and drops it when the run rewrites itself.
+"""Checks shared compiled code against one run's playfield, enters it, and drops it when it is out of date.
 
 A unit is compiled on the assumption that certain cells, its `fixed` cells, keep the values that they were
 loaded with. Two things hold for the linked units whenever compiled code is entered:
@@ -16,7 +16,8 @@ from __future__ import annotations
 from ..core.arithmetic import HIGHEST
 from ..core.state import State
 from .cache import MAX_UNITS, ProgramCode
-from .compiler.ir import Unit
+from .calls import CallHandler
+from .compiler.ir import MAX_REACH, Unit
 from .native.unit import NativeUnit
 from .python.compiler import Function, PythonUnit
 
@@ -89,3 +90,33 @@ class Linker:
                 for unit in [unit for unit in units if kind not in unit.switches[cell]]:
                     self._code.discard(unit)
                     self._unlink_all()
+
+
+def run_generated(state: State, linker: Linker, budget: int, handler: CallHandler | None) -> bool:
+    """Run one function after another, for at most `budget` steps or the linker's stride.
+
+    Return False if the interpreter must take the next step. A function asks for that by returning `~pc`. One
+    that has stopped in or after a host call returns `None`, and has brought the state up to date itself.
+    """
+    fuel = budget if budget < linker.stride else linker.stride
+    goal = state.steps + fuel
+    # A function also falls back when it is short of fuel, which is no fault of its own if the stride ran out.
+    return carry_on(state, linker, handler, (state.pc, fuel), goal) or (
+        goal - state.steps < MAX_REACH and fuel < budget
+    )
+
+
+def carry_on(
+    state: State, linker: Linker, handler: CallHandler | None, onward: tuple[int, int], goal: int
+) -> bool:
+    """As `run_generated`, from the counter and the fuel that a function has returned."""
+    stack, cells, functions, (pc, fuel) = state.stack, state.cells, linker.functions, onward
+    while pc in functions:
+        if (returned := functions[pc](fuel, stack, cells, state, handler, goal)) is None:
+            return True
+        pc, fuel = returned
+    state.steps = goal - fuel
+    state.pc = pc if pc >= 0 else ~pc
+    if pc < 0:
+        linker.learn_cell(~pc >> 3)
+    return pc >= 0

@@ -8,10 +8,9 @@ from contextlib import suppress
 
 import anyio
 
-from ...core.characters import is_visible
 from ...core.counter import unpack
 from ...core.hints import advice_of, hints_of
-from ...core.instructions import DIRECTION_NAMES
+from ...core.instructions import DIRECTION_NAMES, is_visible
 from ...core.state import State
 from ...machine import Machine, unwrap
 from .console import report

@@ -6,8 +6,8 @@ from array import array
 
 from ...core import instructions as ins
 from ...core.arithmetic import BINARY, encode_char
-from ...core.characters import is_visible
 from ...core.counter import pack, straight_line, unpack
+from ...core.instructions import is_visible
 from ...core.state import NOT_AN_INSTRUCTION, PUT_OUTSIDE, State
 from . import ir
 from .ir import Block, Exit, Label, Temp, Value

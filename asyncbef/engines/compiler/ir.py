@@ -27,8 +27,6 @@ MAX_REACH = 2 * MAX_BLOCK_STEPS
 
 # About the memory that a unit takes for each cell that it names, and for each switch.
 _BYTES_PER_CELL, _BYTES_PER_SWITCH = 48, 150
-
-
 # The most bytes that `.` writes: a sign, 19 digits and a space.
 NUMBER_BYTES = 21
 # The most bytes that `,` writes under `unicode`.

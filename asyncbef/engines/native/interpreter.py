@@ -16,7 +16,7 @@ from ...core.arithmetic import BINARY
 from ..compiler.ir import CHAR_BYTES, NUMBER_BYTES
 from .memory import COLD_FIELDS, FUNCTION, PARAMETERS, STACK_SLOTS, STOP_SLOTS, Access, Shape
 from .operations import Operations
-from .rules import Rule
+from .routines import Rule
 from .text import Text
 
 # The slots just below the bottom of the stack hold zeros, which is what an empty stack pops.

@@ -3,20 +3,51 @@
 A writer takes the frame, the count of bytes written and a value, and returns the new count. A reader takes
 the frame and the count of bytes read. It returns a value and the new count, which is -1 if the case is
 one for the Python interpreter.
+
+They serve every dialect, so they test its `Rule`s at run time. The native interpreter does too.
 """
 
 from collections.abc import Callable
+from enum import IntFlag, auto
+from functools import cache
 
-from ...core.characters import VISIBLE
 from ...core.input import SAFE_DIGITS
+from ...core.instructions import VISIBLE
 from ...core.state import NOT_A_NUMBER
 from .memory import Access
-from .rules import Rule
 from .text import Text
 
 WRITER = "i64 @{}(ptr %frame, i64 {}, i64 {})"
 TEST = "i1 @is_visible(ptr %frame, i64 {})"
 READER = "{{i64, i64}} @{}(ptr %frame, i64 {})"
+
+
+class Rule(IntFlag):
+    """The flags that tell native code how a run's dialect behaves."""
+
+    UNICODE = auto()
+    ZERO_QUOTIENT = auto()
+    ZERO_REMAINDER = auto()
+    SKIP_TO_NUMBER = auto()
+    NUMBER_AT_END = auto()
+    """`&` may meet the end of the input without that being a slip."""
+    ZERO_AT_END = auto()
+    NUMBER_SPACE = auto()
+
+
+@cache
+def rules_of(
+    unicode: bool, div_zero: str, numbers: str, eof: str, number_space: bool, number_at_end: bool
+) -> int:
+    return int(
+        Rule.UNICODE * unicode
+        | Rule.ZERO_QUOTIENT * (div_zero == "zero")
+        | Rule.ZERO_REMAINDER * (div_zero != "fault")
+        | Rule.SKIP_TO_NUMBER * (numbers == "skip")
+        | Rule.ZERO_AT_END * (eof == "zero")
+        | Rule.NUMBER_SPACE * number_space
+        | Rule.NUMBER_AT_END * number_at_end
+    )
 
 
 def write_number(text: Text, access: Access) -> None:

@@ -14,7 +14,7 @@ from ...core.status import Status
 from .interpreter import LEAST_CEILING, MAX_DEPTH
 from .memory import INPUT_BYTES, OUTPUT_BYTES, Executable, Frame, Header
 from .operations import slip_slot
-from .rules import rules_of
+from .routines import rules_of
 from .unit import NativeUnit
 
 # The most steps in one call to native code: half a millisecond at the slowest, and usually a fifth of

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ...core.arithmetic import divide, encode_char, remainder, wrap
-from ...core.characters import is_visible
 from ...core.input import WHOLE_CHARACTER, WHOLE_NUMBER
+from ...core.instructions import is_visible
 from ...core.state import State
 from ..calls import CallHandler
 from ..compiler import ir

@@ -1,7 +1,7 @@
 """Python source for a tree of blocks. It holds integers and fixed templates, never a program's text.
 
 The function takes `(fuel, stack, cells, state, handler, goal)`, where `goal` is the run's step count when the
-fuel is gone. `generated.py` says what it returns. The budget and the stack quota are checked at the root,
+fuel is gone. `linker.py` says what it returns. The budget and the stack quota are checked at the root,
 against the worst path through the tree.
 """
 

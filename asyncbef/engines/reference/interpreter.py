@@ -7,7 +7,6 @@ from collections.abc import Container
 
 from ...core.arithmetic import BINARY
 from ...core.calls import count_of
-from ...core.characters import is_visible
 from ...core.counter import pack, straight_line, unpack
 from ...core.instructions import (
     ARROWS,
@@ -28,6 +27,7 @@ from ...core.instructions import (
     SPACE,
     SWAP,
     ZERO,
+    is_visible,
     reverse,
 )
 from ...core.state import CELL_CUT, NOT_AN_INSTRUCTION, PUT_OUTSIDE, State

@@ -10,8 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from ...core.pacing import Pacer
-from ...core.quota import Quota
+from ...core.quota import Pacer, Quota
 from ..scheduling.heap import Entry
 from ..scheduling.scheduler import Scheduler
 
