@@ -6,45 +6,28 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .blocking import run_sync
-    from .call_types import HostCall
-    from .core.dialect import Dialect
-    from .core.errors import BefungeError, HostFullError, SnapshotError, SourceError
-    from .core.hints import Hint
-    from .core.program import Program
-    from .core.quota import GroupQuota, Quota
-    from .core.result import ProgramError, Result
-    from .core.status import Status
-    from .host.host import Host, run
-    from .host.process import Process
-    from .host.stats import HostStats
-    from .machine import Machine
-    from .net.sockets.server import serve
+    from .blocking import run_sync as run_sync
+    from .call_types import HostCall as HostCall
+    from .core.dialect import Dialect as Dialect
+    from .core.errors import BefungeError as BefungeError
+    from .core.errors import HostFullError as HostFullError
+    from .core.errors import SnapshotError as SnapshotError
+    from .core.errors import SourceError as SourceError
+    from .core.hints import Hint as Hint
+    from .core.program import Program as Program
+    from .core.quota import GroupQuota as GroupQuota
+    from .core.quota import Quota as Quota
+    from .core.result import ProgramError as ProgramError
+    from .core.result import Result as Result
+    from .core.status import Status as Status
+    from .host.host import Host as Host
+    from .host.host import run as run
+    from .host.process import Process as Process
+    from .host.stats import HostStats as HostStats
+    from .machine import Machine as Machine
+    from .net.sockets.server import serve as serve
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "BefungeError",
-    "Dialect",
-    "GroupQuota",
-    "Hint",
-    "Host",
-    "HostCall",
-    "HostFullError",
-    "HostStats",
-    "Machine",
-    "Process",
-    "Program",
-    "ProgramError",
-    "Quota",
-    "Result",
-    "SnapshotError",
-    "SourceError",
-    "Status",
-    "run",
-    "run_sync",
-    "serve",
-]
 
 # Each name is imported when it is first used, so that a command or a script pays only for what it needs.
 _MODULES = {
@@ -82,7 +65,9 @@ def _load_all_if_async() -> None:
             _load(name)
 
 
-if not TYPE_CHECKING:  # a type checker would take this as leave to use any name
+# Type checkers go by the imports at the top. They would take `__getattr__` as leave to use any name.
+if not TYPE_CHECKING:
+    __all__ = list(_MODULES)
 
     def __getattr__(name: str) -> object:
         if name not in _MODULES:
@@ -93,7 +78,7 @@ if not TYPE_CHECKING:  # a type checker would take this as leave to use any name
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_MODULES})
 
 
 _load_all_if_async()

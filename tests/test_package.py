@@ -165,3 +165,9 @@ def test_names_that_are_not_yet_imported_are_listed():
         "import asyncbef; print(set(asyncbef.__all__) - set(dir(asyncbef))); from asyncbef import *"
     )
     assert (done.returncode, done.stdout.strip()) == (0, "set()")
+
+
+def test_type_checkers_are_shown_the_names_that_are_exported():
+    nodes = ast.walk(ast.parse((PACKAGE / "__init__.py").read_text()))
+    shown = [node.name for node in nodes if isinstance(node, ast.alias) and node.asname == node.name]
+    assert sorted(shown) == sorted(asyncbef.__all__)
