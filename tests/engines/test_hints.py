@@ -2,9 +2,12 @@
 
 import copy
 import gc
+import logging
+import operator
 import pickle
 import weakref
 from dataclasses import FrozenInstanceError, asdict, replace
+from unittest.mock import Mock
 
 import pytest
 
@@ -12,6 +15,7 @@ from asyncbef import Dialect, Host, HostCall, Machine, Program, Quota, Status, r
 from asyncbef.core.hints import hints_of
 from asyncbef.core.result import result_of, with_output
 from asyncbef.machine import state_of
+from asyncbef.net.policy import log_ending
 from tests.support import finish, until
 
 CASES = [
@@ -137,20 +141,26 @@ def test_results_compare_without_hints_and_pickle_with_them():
     assert pickle.loads(pickle.dumps(result)).hints == result.hints != ()
 
 
-def cancelled(machine, charge=None):
-    return result_of(state_of(machine), Status.CANCELLED, None, b"", 0.0, charge=charge)
+def cancelled(machine, do_work=operator.call):
+    return result_of(state_of(machine), Status.CANCELLED, None, b"", 0.0, do_work=do_work)
 
 
-def test_hints_are_computed_and_charged_once_when_first_read():
-    charges = []
-    result = cancelled(Machine("><"), charges.append)
+def test_hints_are_computed_once_when_first_read():
+    result = cancelled(Machine("><"), do_work := Mock(wraps=operator.call))
     other = with_output(result, b"more")
     assert (other.output, result == other, hash(result) == hash(other)) == (b"more", False, False)
-    assert (with_output(other, b""), charges) == (result, [])
+    assert (with_output(other, b""), do_work.call_count) == (result, 0)
     assert [hint.code for hint in other.hints] == ["no_halt"]
     assert result.hints is other.hints
-    [seconds] = charges
-    assert seconds > 0
+    assert do_work.call_count == 1
+
+
+def test_a_server_logs_a_remedy_as_an_option(caplog):
+    operating = pytest.importorskip("asyncbef.cli.servers.operating")
+    result = run_sync("&.@")
+    with caplog.at_level(logging.INFO, "asyncbef"):
+        log_ending(Mock(result=result, hints=result.hints))
+    assert operating._Formatter().format(caplog.records[0]).endswith("or use --eof zero or --eof reflect.")
 
 
 def test_unread_hints_behave_as_a_field():
