@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import socket
 import types
-from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Generator
 from contextlib import asynccontextmanager
 from typing import Any
 
 import anyio
 from anyio.abc import ByteStream
+from anyio.streams.buffered import BufferedByteStream
 
 from ...core.state import PIPE_SIZE
 from ...loop import Wakeup, is_asyncio
@@ -40,19 +41,21 @@ async def read_ahead(stream: ByteStream) -> AsyncIterator[ByteStream]:
         tasks.cancel_scope.cancel()
 
 
-class _ReadAhead(ByteStream):
+class _ReadAhead(BufferedByteStream):
     """A stream that first returns what `fill` has received early, and then reads on demand."""
 
     def __init__(self, stream: ByteStream) -> None:
-        self._stream, self._buffer = stream, bytearray()
+        super().__init__(stream)
+        self._unread = 0  # counted here, since `buffer` makes a copy
         self._filling, self._has_waited = True, False
         self._error: Exception | None = None
         self._changed = Wakeup()
 
     async def fill(self) -> None:
         try:
-            while not self._has_waited and len(self._buffer) < _MAX_BUFFERED_BYTES:
-                self._buffer += await self._skip_checkpoints(self._stream.receive())
+            while not self._has_waited and self._unread < _MAX_BUFFERED_BYTES:
+                self.feed_data(data := await self._skip_checkpoints(self.receive_stream.receive()))
+                self._unread += len(data)
                 self._changed.notify()
         except Exception as error:
             self._error = error
@@ -87,25 +90,10 @@ class _ReadAhead(ByteStream):
                 resume, value = steps.throw, error
 
     async def receive(self, max_bytes: int = PIPE_SIZE) -> bytes:
-        while self._filling and not self._buffer:
+        while self._filling and not self._unread:
             await self._changed.next().wait()
-        if not self._buffer:
-            if self._error is not None:
-                raise self._error
-            self._buffer += await self._stream.receive()
-        data = bytes(self._buffer[:max_bytes])
-        del self._buffer[:max_bytes]
+        if self._error is not None and not self._unread:
+            raise self._error
+        data = await super().receive(max_bytes)
+        self._unread = max(self._unread - len(data), 0)
         return data
-
-    async def send(self, item: bytes) -> None:
-        await self._stream.send(item)
-
-    async def send_eof(self) -> None:
-        await self._stream.send_eof()
-
-    async def aclose(self) -> None:
-        await self._stream.aclose()
-
-    @property
-    def extra_attributes(self) -> Mapping[Any, Callable[[], Any]]:
-        return self._stream.extra_attributes

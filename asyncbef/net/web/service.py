@@ -1,7 +1,8 @@
-"""Admitting a web client, and doing its work within its share of a host."""
+"""Admitting a web client, and doing its work within its share of a host's time and memory."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, contextmanager, nullcontext
 from typing import TypeVar
@@ -12,9 +13,9 @@ from starlette.types import Receive, Scope, Send
 
 from ...core.errors import HostFullError
 from ...core.result import Result
-from ...host.serving import Host, RefusalCause, ServedHost, ServedProgram, Stdin, Stdout
+from ...core.state import State
+from ...host.serving import Host, RefusalCause, Scheduler, ServedHost, ServedProgram, Stdin, Stdout
 from ..policy import WEB_MAX_STUCK, WEB_MAX_STUCK_EACH, Slots, client_group, log_ending, logger
-from .memory import MemoryBudget, memory_of
 from .request import Refusal, Rules, RunRequest
 from .sender import CANCELLABLE_SEND, Sender
 
@@ -31,6 +32,14 @@ _CAUSES: dict[int, RefusalCause] = {
     429: "client_limit",
     503: "busy",
 }
+# The most that a stack value takes: a large int, and its entry in a list that has grown.
+_VALUE_BYTES = 57
+# A cell as loaded, as written, and its flag for compiled code.
+_CELL_BYTES = 17
+# The budget is this share of what all the slots could hold, and enough for so many programs at their quotas.
+_SHARE, _LEAST_PROGRAMS = 1 / 6, 8
+# The time between checks. In it, programs can fill only about ten stacks to their quota.
+_CHECK_SECONDS = 0.02
 
 
 class Service:
@@ -43,7 +52,7 @@ class Service:
     def __init__(
         self, rules: Rules, *, host: Host | None, new_host: Callable[[], Host], max_programs: int
     ) -> None:
-        self.rules, self._budget = rules, MemoryBudget(rules, max_programs)
+        self.rules, self._budget = rules, _MemoryBudget(rules, max_programs)
         self._served, self._new_host = None if host is None else ServedHost(host), new_host
         self._slots = Slots(max_programs, self._served)
         self._stuck = Slots(WEB_MAX_STUCK)  # connections left in a send that cannot be cancelled
@@ -191,7 +200,7 @@ class Session:
     def memory(self) -> int:
         if self._program is None or self._eviction.cancel_called:
             return self.buffered_bytes()
-        return self.buffered_bytes() + memory_of(self._program.state)
+        return self.buffered_bytes() + _memory_of(self._program.state)
 
     def cancel(self) -> None:
         """Cancel the program.
@@ -213,3 +222,42 @@ def _address_of(connection: HTTPConnection) -> str:
 
 def _busy() -> Refusal:
     return Refusal(503, "the server is running as many programs as it can; try again shortly")
+
+
+def _memory_of(state: State) -> int:
+    cells = len(state.cells) * (1 + state.cells.itemsize * (1 + state.writable))
+    return len(state.stack) * _VALUE_BYTES + cells + len(state.output) + len(state.input.buffer)
+
+
+class _MemoryBudget:
+    """A limit on the sessions' total memory. A timer checks it, and evicts the largest until they fit.
+
+    If all reached their quotas at once, they would take six times the memory that a busy server needs.
+    """
+
+    def __init__(self, rules: Rules, max_programs: int) -> None:
+        quota = rules.quota
+        stack, output = (math.inf if most is None else most for most in (quota.stack, quota.output))
+        each = stack * _VALUE_BYTES + output + rules.max_cells * _CELL_BYTES + rules.max_backlog
+        self.limit = each * max(max_programs * _SHARE, _LEAST_PROGRAMS)
+        self._sessions: set[Session] = set()
+        self._timed_by: Scheduler | None = None
+
+    def add(self, session: Session, scheduler: Scheduler) -> None:
+        self._sessions.add(session)
+        if self._timed_by is not scheduler:
+            self._check(scheduler)
+
+    def remove(self, session: Session) -> None:
+        self._sessions.discard(session)
+
+    def _check(self, scheduler: Scheduler) -> None:
+        sizes = {session: session.memory() for session in self._sessions}
+        if (excess := sum(sizes.values()) - self.limit) > 0:
+            for session in sorted(sizes, key=sizes.__getitem__, reverse=True):
+                session.evict()
+                if (excess := excess - sizes[session]) <= 0:
+                    break
+        self._timed_by = scheduler if self._sessions else None
+        if self._sessions:
+            scheduler.call_at(scheduler.now() + _CHECK_SECONDS, lambda: self._check(scheduler))
