@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 from asyncbef.engines.native.thread import compiler_thread
 from tests.support import ENGINES
 
-pytest_plugins = ["tests.limits"]
+pytest_plugins = ["tests.limits", "tests.named_engines"]
 
 LONG_RANDOM = ("engines/test_differential.py", "host/jobs/test_orderings.py", "host/test_state_machine.py")
 # The folders, files and tests that get the `slow` marker.

@@ -15,6 +15,7 @@ import asyncbef
 from asyncbef import Dialect, Host, HostFullError, Machine, Program, Quota, Status, run, run_sync
 from asyncbef.core.pickling import pickled_by_name, restore
 from tests.fixtures.pickles.make import samples
+from tests.named_engines import may_decline
 
 RELEASED = {
     path.stem: pickle.loads(path.read_bytes())
@@ -146,6 +147,8 @@ def test_a_machine_that_has_tried_to_compile(release):
 def test_a_machine_pickles_in_any_status_and_names_no_other_class(source, engine):
     machine = Machine(source, engine=engine, calls={"X": (1, 1)})
     machine.run(100_000)
+    if source == "~":  # it waits at its first step
+        may_decline(engine)
     data = pickle.dumps(machine, 4)
     assert re.findall(rb"asyncbef\.[a-z.]+", data) == [b"asyncbef.machine"]
     loaded = pickle.loads(data)

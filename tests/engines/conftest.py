@@ -2,7 +2,6 @@ import pytest
 
 from asyncbef.engines import builds, tiering
 from asyncbef.engines.native.thread import CompilerThread
-from tests.named_engines import fresh_cache  # noqa: F401 (a fixture)
 
 
 @pytest.fixture

@@ -119,7 +119,7 @@ def fast_forward(source, steps):
 
 @pytest.mark.parametrize(
     ("source", "data"),
-    [('"a"$#a@', ""), ("\t1.@", ""), ("&.&.@", "3"), ("~~~@", ""), ("><@", "")],
+    [('"a"$#a@', ""), ("\t1.@", ""), ("&.&.@", "3"), ("1~~~@", ""), ("><@", "")],
     ids=["a string and a jump", "a tab", "the end after some input", "a few reads", "not cut short"],
 )
 def test_what_is_ordinary_gets_no_hint(engine, source, data):

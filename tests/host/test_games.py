@@ -4,7 +4,6 @@ import pytest
 from anyio.lowlevel import checkpoint
 
 from asyncbef import Host, HostCall, Machine, Program, Quota
-from tests.named_engines import fresh_cache  # noqa: F401 (a fixture)
 from tests.support import ECHO, FLOOD, SPIN, until
 
 pytestmark = pytest.mark.anyio

@@ -239,7 +239,7 @@ async def test_quota_idle_time(pair, clock):
         assert await reasons(both) == {"idle_time"}
 
 
-async def test_quota_rate(pair, clock):
+async def test_quota_rate(pair, clock, stopwatch):
     """A program starts with a hundredth of a second's steps."""
     async with pair("", rate=6400) as both:
         for earned in 64, 264, 464:

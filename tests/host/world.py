@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 import anyio
 from anyio.from_thread import start_blocking_portal
 
-from asyncbef import Dialect, Host, HostCall, Machine, Program
+from asyncbef import Dialect, Host, HostCall, Machine, Program, Quota
 from tests.support import SPIN, passes
 
 COPY = Program("~:1+!#@_,C", Dialect(width=10, height=1))
@@ -59,8 +59,10 @@ class World:
     async def _main(self, options, task_status):
         async with Host(**options) as host, anyio.create_task_group() as tasks:
             # Programs with host calls stay on the loop's thread, so these give the other thread something to
-            # do.
-            self.spinners = [host.spawn(SPIN) for _ in range(2 * ("threads" in options))]
+            # do. Their rate keeps them from taking most of the test's time.
+            self.spinners = [
+                host.spawn(SPIN, quota=Quota(rate=2e8)) for _ in range(2 * ("threads" in options))
+            ]
             task_status.started((host, tasks))
             await anyio.sleep_forever()
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 from ...core.counter import unpack
@@ -14,7 +13,6 @@ from .request import describe_hints
 
 SHOWN_VALUES, CELLS_PER_VIEW = 32, 500
 _BLOCK_CELLS = 256
-_POSITION = re.compile(r"line (\d+), column (\d+)")
 
 
 def describe_playfield(state: State) -> dict[str, Any]:
@@ -26,10 +24,8 @@ def describe_playfield(state: State) -> dict[str, Any]:
     while rows and not rows[-1]:
         rows.pop()
 
-    def locate(warning: str) -> tuple[int, int]:
-        match = _POSITION.match(warning)
-        assert match is not None
-        y, x = int(match[1]) - first_line, int(match[2]) - 1
+    def locate(line: int, column: int) -> tuple[int, int]:
+        y, x = line - first_line, column - 1
         # A warning's column counts characters, and one character may fill several cells.
         if not state.dialect.unicode and y < len(rows):
             before = rows[y].encode("latin-1").decode(errors="surrogateescape").ljust(x)[:x]
@@ -42,7 +38,10 @@ def describe_playfield(state: State) -> dict[str, Any]:
         "unicode": state.dialect.unicode,
         "cell": state.dialect.cell,
         "rows": rows,
-        "warnings": [{"position": locate(warning), "message": warning} for warning in state.layout.warnings],
+        "warnings": [
+            {"position": locate(doubt.line, doubt.column), "message": warning}
+            for doubt, warning in zip(state.layout.doubts, state.layout.warnings, strict=True)
+        ],
     }
 
 

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from asyncbef import Dialect, Machine, Program, Quota, run_sync
-from asyncbef.engines import builds, driver, tiering
+from asyncbef.engines import builds, tiering
 from asyncbef.engines.native import memory, runner
 from asyncbef.engines.native import thread as thread_module
 from tests.support import ECHO, HELLO, finish, needs_native, observe
@@ -232,13 +232,12 @@ def test_the_steps_between_host_calls_decide_the_engine(loaded, between, expecte
     assert machine.steps_by_engine[expected] > 0.7 * machine.steps
 
 
-def test_a_turn_ends_on_time_when_native_code_drops_to_the_interpreter(loaded, monkeypatch):
+def test_a_turn_ends_on_time_when_native_code_drops_to_the_interpreter(loaded):
     source = '"d":*9*>1-:v\n       ^   _>0/v\n            ^  <'
     machine = Machine(Program(source))
     machine.feed_eof()
     # A clock on which native steps are free, and an interpreted one takes a microsecond.
-    for module in driver, runner:
-        monkeypatch.setattr(module, "perf_counter", lambda: machine.steps_by_engine["interpreter"] / 1e6)
+    machine._driver.acquire(None, lambda: machine.steps_by_engine["interpreter"] / 1e6)
     machine._driver.advance(10**10, 0.0005)
     assert machine.steps_by_engine["native"] > 800_000
     assert 500 <= machine.steps_by_engine["interpreter"] <= 1100

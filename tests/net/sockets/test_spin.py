@@ -6,6 +6,7 @@ import pytest
 
 from asyncbef import Dialect, Host, Program, Quota
 from asyncbef.net.sockets import poller, spin
+from tests.named_engines import may_decline
 from tests.net.sockets.support import read_all, serving
 from tests.support import ENGINES, until
 
@@ -52,6 +53,8 @@ async def test_a_spin_is_ended_long_before_its_quota(engine, caplog):
 async def test_other_spins_are_ended(engine, program, options, monkeypatch):
     monkeypatch.setattr(spin, "SPIN_TIME", 0)
     monkeypatch.setattr(spin, "SPIN_READS", 200)
+    if options:  # such turns are shorter than any compiled path
+        may_decline(engine)
     result = await half_close(program, Quota(cpu_time=1, stack=None), engine=engine, **options)
     assert result.status == "cancelled"
 
