@@ -11,15 +11,17 @@ from .arithmetic import CELL_RANGES, to_cell
 from .calls import Signatures
 from .dialect import USE_WIDE, Advice, Setting, word
 from .instructions import READ_CHAR, READ_NUMBER, is_visible
-from .lint import HALT_CUT_OFF, LOOK_ALIKES, QUOTE_CUT_OFF, STARTS_BLANK
+from .lint import HALT_CUT_OFF, LOOK_ALIKES, QUOTE_CUT_OFF, STARTS_BLANK, TEXT_AS_CODE
 from .loader import MAX_CELLS
 from .pickling import pickled_by_name
 from .program import Program, layout_of
-from .reach import Path, endless_path, lacks_a_quote
-from .state import CELL_CUT, CODES, INPUT_ENDED, MANY_END_READS, NOT_AN_INSTRUCTION, PUT_OUTSIDE, Slip, State
+from .reach import Path, endless_path, is_in_a_word, lacks_a_quote
+from .state import CODES, INPUT_ENDED, MANY_END_READS, Slip, State
 from .status import NEEDS_CALL, NEEDS_INPUT
 
-HintCode = Literal["cell_cut", "put_outside", "not_an_instruction", "not_a_number", "input_ended", "no_halt"]
+HintCode = Literal[
+    "cell_cut", "put_outside", "not_an_instruction", "not_a_number", "input_ended", "div_zero", "no_halt"
+]
 
 # What Funge-98 does with the characters that Befunge-93 ignores, and a way to do without it.
 _FUNGE_98 = {
@@ -125,16 +127,18 @@ def _hints(
     return tuple(hints)
 
 
-def _source_had(program: Program, fact: str) -> bool:
-    return any(fact in doubt.facts for doubt in layout_of(program).doubts)
+def _warning_of(program: Program, fact: str) -> Advice:
+    """The first warning that holds a fact about the source, as the end of a hint. Empty if there is none."""
+    doubts = layout_of(program).doubts
+    return next((("see ", *doubt.advice) for doubt in doubts if fact in doubt.facts), ())
 
 
 def _way_to_halt(program: Program) -> Advice:
-    if _source_had(program, STARTS_BLANK):
+    if _warning_of(program, STARTS_BLANK):
         return ("that line is blank, so delete it",)
-    if _source_had(program, HALT_CUT_OFF):
+    if _warning_of(program, HALT_CUT_OFF):
         return "an @ in its source was cut off, so use ", USE_WIDE
-    return ("steer it to an @",)
+    return _warning_of(program, TEXT_AS_CODE) or ("steer it to an @",)
 
 
 def _hint(program: Program, code: HintCode, x: int, y: int, advice: Advice) -> Hint:
@@ -144,32 +148,26 @@ def _hint(program: Program, code: HintCode, x: int, y: int, advice: Advice) -> H
     return hint
 
 
-def _joined(separator: str, settings: list[Setting]) -> Advice:
-    return tuple(piece for setting in settings for piece in (separator, setting))[1:]
-
-
 def _span(noun: str, bounds: tuple[int, int], origin: int) -> str:
     first, last = bounds[0] + origin, bounds[1] + origin
     return f"{noun} {first}" if first == last else f"{noun}s {first} to {last}"
 
 
 def _explain(program: Program, slip: Slip, calls: Signatures) -> Advice:
-    kind, _, value, _ = slip
-    if kind == CELL_CUT:
+    code, value = CODES[slip.kind], slip.first
+    if code == "cell_cut":
         low, high = CELL_RANGES[program.dialect.cell]
         kept = to_cell(value, program.dialect.cell)
         return f"p stored {value} as {kept}, since a cell holds only {low} to {high}; use ", USE_WIDE
-    if kind == PUT_OUTSIDE:
+    if code == "put_outside":
         return _explain_outside(program, slip.first, slip.second)
-    if kind == NOT_AN_INSTRUCTION:
+    if code == "div_zero":
+        cause = f"/ divided {value} by zero, so it asked for the result, to be read from the input"
+        return cause, "; check the divisor, or use ", Setting(code, "zero"), " or ", Setting(code, "fault")
+    if code == "not_an_instruction":
         char = chr(value) if is_visible(value, True) else "\ufffd"
         cause = f"{char!r} is not a Befunge-93 instruction, so it did nothing; "
-        if not lacks_a_quote(program, slip.cell):
-            return cause, _explain_character(char, calls)
-        cause += "a string on its path was not closed, so text is being run as code; "
-        if _source_had(program, QUOTE_CUT_OFF):
-            return cause, "a quote was cut off, so use ", USE_WIDE
-        return cause, 'add the missing "'
+        return cause, *_explain_character(program, slip.cell, char, calls)
     found = repr(chr(value)) if is_visible(value, False) else f"the byte {value}"
     cause = f"& found {found} and no number, so it gave -1 and left that unread"
     return cause, "; separate numbers with spaces, or use ", Setting("numbers", "skip")
@@ -188,13 +186,17 @@ def _explain_end(slip: Slip, eof: str, is_endless: bool, can_escape: Callable[[]
         if eof != "reflect" and can_escape():
             return cause, "; use ", Setting("eof", "reflect"), ", which turns it back there"
         return cause, "; no input would end it"
-    rules = _joined(" or ", [Setting("eof", rule) for rule in ("zero", "reflect") if rule != eof])
     if is_first:
         # Whoever chose a rule for the end of the input does not need to hear of the others.
-        return cause, "; give the program some input", *((", or use ", *rules) if eof == "minus_one" else ())
-    cause += ", so it may be waiting for more, or for another sign of the end"
-    newline = "" if slip.second else "end the input with a newline, "
-    return cause, f"; give it more input, {newline}or use ", *rules
+        rules = (", or use ", Setting("eof", "zero"), " or ", Setting("eof", "reflect")) * (
+            eof == "minus_one"
+        )
+        return cause, "; give the program some input", *rules
+    # Which sign of the end the program looks for is not known, so each remedy comes with its condition.
+    zero = ("; if it stops at a 0, use ", Setting("eof", "zero")) * (eof != "zero")
+    newline = "; if it stops at a newline, end the input with one" * (not slip.second)
+    reflect = ("; if it expects to turn back there, use ", Setting("eof", "reflect")) * (eof != "reflect")
+    return cause, *zero, newline, *reflect, "; otherwise give it more input"
 
 
 def _explain_outside(program: Program, x: int, y: int) -> Advice:
@@ -203,17 +205,23 @@ def _explain_outside(program: Program, x: int, y: int) -> Advice:
     width, height = max(x + 1, program.width), max(y + 1, program.height)
     if x < 0 or y < 0 or width * height > MAX_CELLS:
         return cause, "; no playfield has that cell, so check that it pushes the value, then x, then y"
-    sizes = [Setting("width", width)] * (width > program.width)
-    sizes += [Setting("height", height)] * (height > program.height)
-    return cause, "; use ", *_joined(" and ", sizes)
+    sizes = (" and ", Setting("width", width)) * (width > program.width)
+    sizes += (" and ", Setting("height", height)) * (height > program.height)
+    return cause, "; use ", *sizes[1:]
 
 
-def _explain_character(char: str, calls: Signatures) -> str:
+def _explain_character(program: Program, cell: int, char: str, calls: Signatures) -> Advice:
+    warning = _warning_of(program, TEXT_AS_CODE)
+    if not warning and lacks_a_quote(program, cell):
+        cause = "a string on its path was not closed, so text is being run as code; "
+        if _warning_of(program, QUOTE_CUT_OFF):
+            return cause, "a quote was cut off, so use ", USE_WIDE
+        return cause, 'add the missing "'
     if char.isascii() and ord(char.swapcase()) in calls:
-        return f"it may mean the host call {char.swapcase()}, so check the letter's case"
+        return (f"it may mean the host call {char.swapcase()}, so check the letter's case",)
     if char in LOOK_ALIKES:
-        return f"it only looks like {LOOK_ALIKES[char]}, so replace it with that"
-    if char not in _FUNGE_98:
-        return "steer round it, or put it in a string"
+        return (f"it only looks like {LOOK_ALIKES[char]}, so replace it with that",)
+    if warning or char not in _FUNGE_98 or is_in_a_word(program, cell):
+        return warning or ("steer round this text, or put it in a string",)
     meaning, instead = _FUNGE_98[char]
-    return f"in Funge-98, which asyncbef does not run, it {meaning}" + (instead and f"; {instead} instead")
+    return f"in Funge-98, which asyncbef does not run, it {meaning}", instead and f"; {instead} instead"

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .dialect import USE_UNICODE, USE_WIDE, Advice, word
+from .framing import HOST, MACHINE, RECORDING
 from .instructions import EFFECTS
 from .lazy import Lazy
 
@@ -46,9 +47,13 @@ _SEVERAL_BYTES_UNALIKE = f"[^\0-\x7f\udc80-\udcff{_QUOTES}{_ZERO_WIDTH}{_ALIKE}]
 _VISIBLE = re.compile("[^ \n]")
 _FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")
+_ESCAPES = {"&lt;": "<", "&gt;": ">", "&amp;": "&", "&quot;": '"', "&#34;": '"'}
+_ESCAPE = re.compile("|".join(_ESCAPES))
+_FILE_NAME = re.compile(r'(?i)[^\n"@]{0,255}\w\.(?:bf|bf?9[38]|bef?|befunge|txt)\s{0,9}')
 
 # A program does not keep its source, so its doubts hold the facts about it that a hint may need.
 STARTS_BLANK, HALT_CUT_OFF, QUOTE_CUT_OFF = "starts_blank", "halt_cut_off", "quote_cut_off"
+TEXT_AS_CODE = "text_as_code"  # what was not meant as instructions is likely to be executed
 _MISSED = ("@", "an @", HALT_CUT_OFF), ('"', "a quote", QUOTE_CUT_OFF)
 
 
@@ -94,6 +99,7 @@ def read_old_warning(text: str) -> Doubt:
         STARTS_BLANK: "the first line is blank" in text,
         HALT_CUT_OFF: "an @" in missed,
         QUOTE_CUT_OFF: "a quote" in missed,
+        TEXT_AS_CODE: "this code fence is run" in text or "a typographic quote" in text,
     }
     presets = {"the 'wide' dialect": USE_WIDE, "the 'unicode' dialect": USE_UNICODE}
     advice = tuple(
@@ -116,7 +122,7 @@ def find_warnings(
         if cut_at is None and text.isascii() and "\t" not in text
         else "\n".join(_cut(row, width) for row in rows)
     )
-    found = [
+    found = [*_instead_of_source(text)] or [
         *_in_layout(text, loaded, cut_at, width, height),
         *(() if loaded.isascii() else _in_characters(loaded, unicode)),
     ]
@@ -132,6 +138,15 @@ def _cut(row: bytes | str, width: int) -> str:
     return codecs.utf_8_decode(row[:width], "surrogateescape", len(row) <= width)[0]
 
 
+def _instead_of_source(text: str) -> Iterator[_Finding]:
+    for kind in MACHINE, HOST, RECORDING:
+        if kind.marks(text[:16].encode(errors="replace")):
+            yield (0, 0), (f"this is a {kind.noun}, not source; open it with {kind.opener}",), TEXT_AS_CODE
+    if _FILE_NAME.fullmatch(text):
+        advice = "this is a file's name, not source; give the text in the file, or use Program.from_file"
+        yield (0, 0), (advice,), TEXT_AS_CODE
+
+
 def _in_layout(
     text: str, loaded: str, cut_at: Position | None, width: int, height: int
 ) -> Iterator[_Finding]:
@@ -143,11 +158,20 @@ def _in_layout(
     if match := _TAB.search(loaded):
         advice = "a tab is one cell, however wide it looks; replace tabs with spaces"
         yield _locate(loaded, match.start()), (advice,)
+    if match := _ESCAPE.search(loaded):
+        advice = (
+            f"{match[0]} is how HTML escapes {_ESCAPES[match[0]]}; replace each escape with its character"
+        )
+        yield _locate(loaded, match.start()), (advice,), TEXT_AS_CODE
     if not _VISIBLE.search(text):
         yield (0, 0), ("the program is empty, so it never ends; add an @ to halt",)
     elif match := _FENCE.match(text):
         advice = "this code fence is run, as the source does not end with one; end it there"
-        yield _locate(text, match.end() - 3), (advice,)
+        yield _locate(text, match.end() - 3), (advice,), TEXT_AS_CODE
+    # Three backticks that neither start a line nor have a partner may be three comparisons.
+    elif (at := loaded.find("```")) >= 0 and ("\n```" in loaded or text.count("```") > 1):
+        advice = "the text before this code fence is run, and so is the fence; keep only the program"
+        yield _locate(loaded, at), (advice,), TEXT_AS_CODE
     elif _BLANK_LINE.match(text):
         advice = "the first line is blank, and the program starts there and never leaves it; delete that line"
         yield (0, 0), (advice,), STARTS_BLANK
@@ -161,7 +185,7 @@ def _in_characters(text: str, unicode: bool) -> Iterator[_Finding]:
         yield _locate(text, match.start()), (f"{cause} and shifts the rest of its line; ", *remedy)
     if match := re.search(_TYPOGRAPHIC_QUOTE, text):
         cause = "a typographic quote does not start a string"
-        yield _locate(text, match.start()), (f'{cause}; replace it with a plain "',)
+        yield _locate(text, match.start()), (f'{cause}; replace it with a plain "',), TEXT_AS_CODE
     if match := re.search(_INVISIBLE, text):
         cause = f"the invisible character {_name(match[0])} shifts the rest of its line"
         yield _locate(text, match.start()), (f"{cause}; delete it",)

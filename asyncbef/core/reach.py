@@ -1,4 +1,4 @@
-"""What hints learn from a playfield alone: where a program can still go, and whether a string is open."""
+"""What hints learn from a playfield alone: where a program can still go, and what was meant as text."""
 
 import re
 import sys
@@ -107,6 +107,15 @@ def _rule(heading: int, reflects: bool, others: frozenset[int]) -> _Rule:
 def _moves(*directions: int, distance: int = 1, quoting: int = 0) -> Moves:
     vectors = {direction: ins.VECTORS[direction] for direction in directions}
     return tuple((distance * dx, distance * dy, way << 1 | quoting) for way, (dx, dy) in vectors.items())
+
+
+def is_in_a_word(program: Program, cell: int) -> bool:
+    """Whether a cell is one of several letters in a row, other than a pair such as Funge-98's `ff`."""
+    cells, x = layout_of(program).cells, cell % program.width
+    values = (cells[cell + dx] if 0 <= x + dx < program.width else 0 for dx in range(-2, 3))
+    near = bytes(value if 0 < value < 128 else 0 for value in values)
+    pair = re.search(b"[A-Za-z]{2}", near[1:4])
+    return bool(re.search(b"[A-Za-z]{3}", near) or (pair and pair[0].strip(b"abcdefgpv")))
 
 
 def lacks_a_quote(program: Program, cell: int) -> bool:

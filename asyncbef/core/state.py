@@ -23,10 +23,9 @@ _NO_CALLS: Signatures = {}
 
 # Slips are likely mistakes that the engines record as a program runs, and `hints` puts into words. Each
 # kind is a bit in `State.noted`.
-CELL_CUT, PUT_OUTSIDE, NOT_AN_INSTRUCTION, NOT_A_NUMBER, INPUT_ENDED = KINDS = tuple(1 << n for n in range(5))
-CODES = dict(
-    zip(KINDS, ("cell_cut", "put_outside", "not_an_instruction", "not_a_number", "input_ended"), strict=True)
-)
+_NAMES = "cell_cut", "put_outside", "not_an_instruction", "not_a_number", "input_ended", "div_zero"
+CODES = {1 << bit: name for bit, name in enumerate(_NAMES)}
+CELL_CUT, PUT_OUTSIDE, NOT_AN_INSTRUCTION, NOT_A_NUMBER, INPUT_ENDED, DIV_ZERO = KINDS = tuple(CODES)
 
 # So many reads at the end of the input suggest that the program has not noticed it.
 MANY_END_READS = 100
@@ -38,7 +37,7 @@ class Slip(NamedTuple):
     kind: int
     cell: int
     first: int
-    """The value stored, the `x` written to, the character executed, the byte found, or the reads so far."""
+    """The value stored or divided, the `x` written to, the character run or found, or the reads so far."""
     second: int
     """The `y` written to, or 1 if the input ended in a newline."""
 

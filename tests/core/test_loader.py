@@ -76,6 +76,17 @@ def test_broken_utf16_names_the_byte():
         ("  \n\n", "line 1, column 1", "never ends"),
         ("\n1.@", "line 1, column 1", "first line is blank"),
         ("```\n52-.@\n``` thanks", "line 1, column 1", "code fence"),
+        ('"ih"&gt;:#,_@ &lt;', "line 1, column 5", "HTML escapes >"),
+        ("v\n@.&lt;", "line 2, column 3", "HTML escapes <"),
+        ("&amp;.@", "line 1, column 1", "HTML escapes &"),
+        ("&quot;a&quot;,@", "line 1, column 1", 'HTML escapes "'),
+        ("&#34;a&#34;,@", "line 1, column 1", 'HTML escapes "'),
+        ("try this\n```\n1.@\n```", "line 2, column 1", "text before this code fence"),
+        ("try this\n```\n1.@", "line 2, column 1", "text before this code fence"),
+        ("try ```1.@```", "line 1, column 5", "text before this code fence"),
+        ("life.bf", "line 1, column 1", "Program.from_file"),
+        ("C:\\My programs\\caf\u00e9.B93\r\n", "line 1, column 1", "Program.from_file"),
+        ("../" * 40 + "life.txt", "line 1, column 1", "Program.from_file"),
         ("1\u200b.@", "line 1, column 2", "invisible character U+200B"),
         ("52\u2013.@", "line 1, column 3", "plain -"),
         ("52\u00d7.@", "line 1, column 3", "plain *"),
@@ -87,6 +98,27 @@ def test_one_warning_for_each_cause(source, place, words):
     [warning] = Program(source).warnings
     assert warning.startswith(place + ":")
     assert words in warning
+
+
+@pytest.mark.parametrize("dialect", ["reference", "unicode"])
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("snapshot-v3.bin", "a snapshot, not source; open it with Machine.restore"),
+        ("host-v1.bin", "a saved host, not source; open it with Host.restore"),
+        ("recording-v1.bin", "a recording, not source; open it with 'asyncbef debug'"),
+    ],
+)
+def test_saved_data_is_named_for_what_it_is(name, words, dialect):
+    program = Program.from_file(Path(__file__).parents[1] / "fixtures" / name, dialect)
+    assert program.warnings == (f"line 1, column 1: this is {words}",)
+
+
+@pytest.mark.parametrize(
+    "source", ["&&g.@", "&gt.@", "123```.@", "1.@ life.bf", '"life.bf', "v life.bf\n>1.", "1.v", "asyncbef@"]
+)
+def test_what_only_resembles_a_mistake_has_no_warning(source):
+    assert Program(source).warnings == ()
 
 
 def test_columns_count_characters():
@@ -166,7 +198,9 @@ def test_only_a_short_source_is_kept_until_its_warnings_are_read(padding, search
     assert ("a tab" in result.warnings[0], program.warnings, find.call_count) == (True, result.warnings, 1)
 
 
-@pytest.mark.parametrize("text", ["\tnotes", "caf\u00e9", "\u201cquoted\u201d", "a \u2013 b", "\u200b."])
+@pytest.mark.parametrize(
+    "text", ["\tnotes", "caf\u00e9", "\u201cquoted\u201d", "a \u2013 b", "\u200b.", "&gt;", "```a```"]
+)
 @pytest.mark.parametrize("before", ["@" + "\n" * 25, "@".ljust(80)], ids=["below", "beside"])
 def test_text_that_is_cut_off_causes_no_other_warning(before, text):
     [warning] = Program(before + text).warnings

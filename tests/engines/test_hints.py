@@ -18,15 +18,28 @@ from asyncbef.machine import state_of
 from asyncbef.net.policy import log_ending
 from tests.support import finish, until
 
+ASKED = "What do you want 6/0 to be? "
 CASES = [
     ("&00p00g.@", "reference", "200", "-56 ", "cell_cut", (3, 0), "'wide'"),
     ("7099*p099*g.@", "reference", "", "0 ", "put_outside", (5, 0), "height=82"),
+    ("799*:p@", "reference", "", "", "put_outside", (5, 0), "; use width=82 and height=82"),
     ("701-0p@", "reference", "", "", "put_outside", (5, 0), "no playfield has that cell"),
     ("a.f.@", "reference", "", "0 0 ", "not_an_instruction", (0, 0), "pushes 10"),
     ("52\u2013.@", "unicode", "", "2 ", "not_an_instruction", (2, 0), "looks like -"),
     ("&.&.@", "reference", "3,4", "3 -1 ", "not_a_number", (2, 0), 'numbers="skip"'),
     ("&&+.@", "reference", "", "-2 ", "input_ended", (0, 0), "no input"),
     (">~:52*-!#@_$", "reference", "abc", "", "input_ended", (1, 0), "newline"),
+    (
+        "&&/.&.@",
+        "reference",
+        "6 0 9",
+        ASKED + "9 -1 ",
+        "div_zero",
+        (2, 0),
+        'div_zero="zero" or div_zero="fault"',
+    ),
+    ("60/$70/$@", "reference", "", ASKED + ASKED.replace("6", "7"), "div_zero", (2, 0), "divided 6 by zero"),
+    ("v\n/\n@", "reference", "", ASKED.replace("6", "0"), "div_zero", (0, 1), "divided 0 by zero"),
     ('"ih"$$\n@', "reference", "", "", "no_halt", (0, 0), "wrapping"),
     ('"olleH>:#$_@', "reference", "", "", "not_an_instruction", (1, 0), "was not closed"),
     ('v\n"\nk\n@', "reference", "", "", "not_an_instruction", (0, 2), "was not closed"),
@@ -253,18 +266,83 @@ def test_a_call_in_the_other_letter_case_is_suggested():
     assert "it may mean the host call M" in machine.hints[0].message
 
 
+AT_ZERO = 'if it stops at a 0, use eof="zero"'
+AT_NEWLINE = "if it stops at a newline, end the input with one"
+TURNING = 'if it expects to turn back there, use eof="reflect"'
+
+
 @pytest.mark.parametrize(
     ("data", "eof", "remedies"),
     [
-        ("abc", "minus_one", 'end the input with a newline, or use eof="zero" or eof="reflect"'),
-        ("abc\n", "minus_one", 'more input, or use eof="zero" or eof="reflect"'),
-        ("abc\n", "zero", 'more input, or use eof="reflect"'),
+        ("abc", "minus_one", [AT_ZERO, AT_NEWLINE, TURNING]),
+        ("abc\n", "minus_one", [AT_ZERO, TURNING]),
+        ("abc\n", "zero", [TURNING]),
     ],
 )
-def test_only_remedies_that_could_help_are_named(engine, data, eof, remedies):
+def test_each_remedy_not_yet_tried_is_named_with_its_condition(engine, data, eof, remedies):
     program = Program("~:*2-!#@_", Dialect(eof=eof))  # it has a way to its @, which no character takes
     result = run_sync(program, input=data, quota=Quota(steps=20_000), engine=engine)
-    assert result.hints[0].message.endswith(remedies)
+    assert result.hints[0].message.split("; ")[1:] == [*remedies, "otherwise give it more input"]
+
+
+@pytest.mark.parametrize(
+    ("source", "remedy", "eof", "data"),
+    [
+        ("~:!#@_$", AT_ZERO, "zero", "abc"),
+        ("~52*-!#@_", AT_NEWLINE, "minus_one", "abc\n"),
+        ("#@~$", TURNING, "reflect", "abc"),
+    ],
+)
+def test_a_remedy_for_the_end_of_input_works_where_its_condition_holds(source, remedy, eof, data):
+    quota = Quota(steps=20_000)
+    assert remedy.partition(", ")[2] in run_sync(source, input="abc", quota=quota).hints[0].message
+    assert run_sync(Program(source, Dialect(eof=eof)), input=data, quota=quota).ok
+
+
+def test_a_division_by_zero_in_a_hot_loop_has_its_hint_while_it_waits(engine):
+    machine = Machine('"d":*>1-:6\\/$v\n     ^       <', engine=engine)
+    while machine.run(50_000) == "running":
+        assert machine.hints == ()
+    [hint] = machine.hints
+    assert (machine.status, machine.take_output()) == ("needs_input", ASKED.encode())
+    assert (hint.code, hint.position) == ("div_zero", (11, 0))
+    assert Machine.restore(machine.snapshot()).hints == (hint,)
+
+
+@pytest.mark.parametrize(
+    ("source", "rule", "output"),
+    [("60%@", "ask", None), ("60/@", "zero", None), ("60/@", "fault", None), ("60/@", "ask", 5)],
+)
+def test_a_division_that_asks_nothing_has_no_hint(engine, source, rule, output):
+    result = run_sync(Program(source, Dialect(div_zero=rule)), quota=Quota(output=output), engine=engine)
+    assert (result.output, result.hints) == (b"", ())
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        ('"ih"&gt;:#,_@', "see line 1, column 5: &gt; is how HTML escapes >"),
+        ("try this\n```\n1.@\n```", "see line 2, column 1: the text before this code fence"),
+        ("```bf 1.@``` thanks", "this code fence is run"),
+        ("hello.bf", "Program.from_file"),
+        pytest.param(Machine("@", seed=1).snapshot(), "open it with Machine.restore", id="snapshot"),
+        ("\u201ca\u201d,@", "a typographic quote"),
+        ("add two numbers@", "steer round this text"),
+        ("hi@", "steer round this text"),
+        ("go@", "steer round this text"),
+        ("ff*.@", "Funge-98"),
+        ("0ag.@", "Funge-98"),
+        ("<" + " " * 77 + "@q\nuit", "Funge-98"),
+    ],
+)
+def test_funge_98_is_blamed_only_where_nothing_is_likelier(source, words):
+    message = run_sync(source, quota=Quota(steps=500)).hints[0].message
+    assert (words in message, "Funge-98" in message) == (True, words == "Funge-98")
+
+
+def test_a_warning_gives_the_way_to_halt():
+    hint = run_sync("hello.bf", quota=Quota(steps=500)).hints[-1]
+    assert (hint.code, hint.message.endswith("Program.from_file")) == ("no_halt", True)
 
 
 @pytest.mark.anyio

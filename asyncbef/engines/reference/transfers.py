@@ -6,7 +6,7 @@ from ...core.arithmetic import encode_char, to_cell
 from ...core.counter import QUOTING
 from ...core.input import Short, Stage
 from ...core.instructions import DIVIDE, MODULO, READ_CHAR, READ_NUMBER, WRITE_CHAR, WRITE_NUMBER
-from ...core.state import INPUT_ENDED, MANY_END_READS, NOT_A_NUMBER, State
+from ...core.state import DIV_ZERO, INPUT_ENDED, MANY_END_READS, NOT_A_NUMBER, State
 from ...core.status import NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Status
 
 STOPPED, DONE, REFLECTED = range(3)
@@ -26,7 +26,7 @@ def transfer(state: State, op: int, cell: int) -> int:
     elif op in (READ_CHAR, READ_NUMBER):
         return _read(state, op, cell)
     elif op in (DIVIDE, MODULO):
-        if (value := _divide_by_zero(state, op)) is None:
+        if (value := _divide_by_zero(state, op, cell)) is None:
             return STOPPED
         stack[-2:] = (value,)
     else:
@@ -115,15 +115,16 @@ def _received(state: State, read: int | Short, default: int) -> int | None:
     return None
 
 
-def prompt(state: State) -> bool:
-    """Have the `/` under the counter ask what its result is to be, unless it has. Return whether it has."""
-    state.prompted = state.prompted or _write(
-        state, b"What do you want %d/0 to be? " % [0, 0, *state.stack[-2:]][-2]
-    )
+def prompt(state: State, cell: int | None = None) -> bool:
+    """Have the `/` at `cell`, or under the counter, ask for its result unless it has. Say whether it has."""
+    dividend = [0, 0, *state.stack[-2:]][-2]
+    if state.prompted or _write(state, b"What do you want %d/0 to be? " % dividend):
+        state.prompted = True
+        state.note(DIV_ZERO, state.pc >> 3 if cell is None else cell, dividend)
     return state.prompted
 
 
-def _divide_by_zero(state: State, op: int) -> int | None:
+def _divide_by_zero(state: State, op: int, cell: int) -> int | None:
     rule = state.dialect.div_zero
     if rule == "fault":
         state.stop(Status.FAULTED, "div_zero")
@@ -131,7 +132,7 @@ def _divide_by_zero(state: State, op: int) -> int | None:
     if rule == "zero" or op == MODULO:
         return 0
     dividend = state.stack[-2]
-    if not prompt(state):
+    if not prompt(state, cell):
         return None
     answer = _received(state, state.input.read_number(state.dialect.numbers), dividend)
     state.prompted = answer is None
