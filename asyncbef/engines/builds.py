@@ -8,6 +8,7 @@ once, whereas LLVM releases it.
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Hashable
 from functools import partial
 from types import ModuleType
@@ -74,3 +75,13 @@ def _compile_region(code: ProgramCode, unit: NativeUnit, source: str, shape: Sha
 def _run_now(task: Task) -> None:
     with compiler_thread.in_llvm:
         task(load_llvm())
+
+
+def _forget_requests() -> None:
+    """A forked child has no compiler thread, and its queue is empty. So it must ask again."""
+    for cell in [cell for cell, compiled in interpreters.items() if compiled is None]:
+        del interpreters[cell]
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_requests)

@@ -50,13 +50,13 @@ class CompilerThread:
         self.usable = True
         self._llvm: ModuleType | None = None
         self._lent = 0.0
-        self._when_idle: deque[Task] = deque()
         self._reset()
 
     def _reset(self) -> None:
         self.in_llvm = threading.RLock()
         self._lock = threading.Lock()
         self._queues: OrderedDict[Hashable, deque[Task]] = OrderedDict()
+        self._when_idle: deque[Task] = deque()
         self._queued = 0
         self._thread: threading.Thread | None = None
 
@@ -128,18 +128,26 @@ class CompilerThread:
     def _work(self) -> None:
         try:
             with self.in_llvm:
-                llvm = self._llvm = self._llvm or load_llvm()
+                self._llvm = self._llvm or load_llvm()
         except Exception as error:
             self._give_up(error)
-        while (task := self._next()) is not None:
+        while self._run_next():
+            pass
+
+    def _run_next(self) -> bool:
+        # A fork waits for this lock, so the child finds every task either finished or still in the queue.
+        with self.in_llvm:
+            if (task := self._next()) is None:
+                return False
+            assert self._llvm is not None
             try:
-                with self.in_llvm:
-                    if self.usable:
-                        task(llvm)
+                task(self._llvm)
             except Exception:
                 logger.warning(
                     "a compile failed, so its programs carry on as before, or in Python", exc_info=True
                 )
+            del task
+        return True
 
     def _give_up(self, error: Exception) -> None:
         self.usable = False

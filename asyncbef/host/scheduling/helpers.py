@@ -9,43 +9,51 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
+from queue import SimpleQueue
 
 Work = Callable[[], object]
 
 
+class _Task:
+    """One piece of work, and how it went."""
+
+    __slots__ = ("done", "error", "seconds", "work")
+
+    def __init__(self, work: Work) -> None:
+        self.work, self.seconds = work, 0.0
+        self.error: BaseException | None = None
+        self.done = (
+            threading.Lock()
+        )  # a plain lock, released by another thread, is the quickest way to wake one
+        self.done.acquire()
+
+
 class _Helper:
-    """One thread, which sleeps until it is given work."""
+    """One thread, which sleeps until it is given a task.
+
+    All the state of a hand-off is in its task, so Ctrl-C between any two lines leaves the helper usable.
+    """
 
     def __init__(self, stopwatch: Callable[[], float]) -> None:
         self._stopwatch = stopwatch
-        self._work: Work | None = None
-        self.seconds = 0.0
-        self.error: BaseException | None = None
-        # Plain locks, each released by the other side, are the quickest way to wake a thread.
-        self._begun, self._done = threading.Lock(), threading.Lock()
-        self._begun.acquire()
+        self.tasks: SimpleQueue[_Task | None] = SimpleQueue()  # `None` ends the thread
         self.thread = threading.Thread(target=self._main, name="asyncbef turns", daemon=True)
         self.thread.start()
 
-    def begin(self, work: Work | None) -> None:
-        """`None` ends the thread."""
-        self._done.acquire()
-        self._work = work
-        self._begun.release()
-
-    def wait(self) -> None:
-        with self._done:
-            pass
+    def begin(self, work: Work) -> _Task:
+        self.tasks.put(task := _Task(work))
+        return task
 
     def _main(self) -> None:
-        while self._begun.acquire() and self._work is not None:
+        while (task := self.tasks.get()) is not None:
             started = self._stopwatch()
             try:
-                self._work()
+                task.work()
             except BaseException as error:
-                self.error = error
-            self._work, self.seconds = None, self._stopwatch() - started
-            self._done.release()
+                task.error = error
+            task.seconds = self._stopwatch() - started
+            task.done.release()
+            del task  # it would keep its program's memory until the next one came
 
 
 class Helpers:
@@ -68,32 +76,32 @@ class Helpers:
 
     def run(self, own: Work, others: Sequence[Work]) -> list[float]:
         """Do `own` here, and meanwhile each of the others on a helper. Return the seconds of each."""
-        helpers = self._helpers[: len(others)]
         try:
-            for helper, work in zip(helpers, others, strict=True):
-                helper.begin(work)
+            tasks = [helper.begin(work) for helper, work in zip(self._helpers, others, strict=False)]
             started = self._stopwatch()
             own()
             seconds = self._stopwatch() - started
-        finally:
-            _wait_for(helpers)
-        for helper in helpers:
-            if (error := helper.error) is not None:
-                helper.error = None
-                raise error
-        return [seconds, *(helper.seconds for helper in helpers)]
+            for task in tasks:
+                task.done.acquire()
+        except BaseException:
+            self._wait_until_idle()
+            raise
+        for task in tasks:
+            if task.error is not None:
+                raise task.error
+        return [seconds, *(task.seconds for task in tasks)]
+
+    def _wait_until_idle(self) -> None:
+        try:
+            for helper in self._helpers:
+                helper.begin(list).done.acquire()
+        except BaseException:  # even after Ctrl-C, no program may be left running behind the host's back
+            self._wait_until_idle()
+            raise
 
     def close(self) -> None:
         helpers, self._helpers = self._helpers, []
         for helper in helpers:
-            helper.begin(None)
-            helper.thread.join()
-
-
-def _wait_for(helpers: Sequence[_Helper]) -> None:
-    try:
+            helper.tasks.put(None)
         for helper in helpers:
-            helper.wait()
-    except BaseException:  # even after Ctrl-C, no program may be left running behind the host's back
-        _wait_for(helpers)
-        raise
+            helper.thread.join()

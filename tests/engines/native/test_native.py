@@ -368,3 +368,35 @@ def test_llvm_is_started_only_once_the_process_has_run_for_a_while(
     monkeypatch.setattr(compiler_thread, "start", lambda: starts.append(True))
     Machine(Program(COUNTER)).run(steps)
     assert bool(starts) == loads
+
+
+FORK = """
+import os, threading
+from asyncbef import Machine
+from asyncbef.engines import builds
+from asyncbef.engines.native import thread
+
+# Hold the compiler thread between two of its steps, as a fork may find it.
+held, released, original = threading.Event(), threading.Event(), thread.CompilerThread.%s
+def hold(self):
+    if os.getpid() == parent:
+        held.set()
+        released.wait()
+    return original(self)
+parent, thread.CompilerThread.%s = os.getpid(), hold
+builds.request_interpreter("int8")
+held.wait()
+if not (child := os.fork()):
+    machine = Machine("><", engine="auto")
+    machine.run(10**7)
+    thread.compiler_thread.join()
+    os._exit(builds.interpreters.get("int8") is None)
+released.set()
+print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+"""
+
+
+@pytest.mark.parametrize("step", ["_work", "_run_next"])
+def test_a_fork_while_llvm_loads_leaves_the_child_able_to_ask_again(step):
+    done = subprocess.run([sys.executable, "-c", FORK % (step, step)], capture_output=True, timeout=60)
+    assert done.stdout == b"0\n"

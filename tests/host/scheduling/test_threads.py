@@ -1,5 +1,6 @@
 """`Host(threads=...)`."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -164,3 +165,32 @@ def test_a_fork_gets_new_threads_and_ctrl_c_leaves_none(backend):
             assert child.communicate(timeout=30)[0] == b"1\n"
         finally:
             child.kill()
+
+
+def test_ctrl_c_at_any_line_of_a_hand_off_leaves_the_helpers_idle_and_usable():
+    def interrupt(frame, event, argument):
+        if frame.f_code.co_filename == helpers.__file__:
+            if event == "line" and next(lines) == line:
+                raise KeyboardInterrupt
+            return interrupt
+        return None
+
+    def work():
+        running.append(None)
+        time.sleep(0)
+        running.pop()
+
+    pool, running, tracer = helpers.Helpers(2, time.perf_counter), [], sys.gettrace()
+    assert pool.has_room(1) and pool.has_room(2)
+    for line in itertools.count():  # noqa: B007 (`interrupt` reads it)
+        lines = itertools.count()
+        sys.settrace(interrupt)
+        try:
+            pool.run(list, [work, work])
+            break
+        except KeyboardInterrupt:
+            assert (running, len(pool.run(list, [list, list]))) == ([], 3)
+        finally:
+            sys.settrace(tracer)
+    pool.close()
+    assert line > 15
