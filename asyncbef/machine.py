@@ -29,7 +29,7 @@ class Machine(View):
     function itself: it stops with `needs_call`, and waits for `answer`.
     """
 
-    __slots__ = ("_calls", "_driver", "_quota", "_state")
+    __slots__ = ("_calls", "_driver", "_is_new", "_quota", "_state")
 
     def __init__(
         self,
@@ -41,6 +41,7 @@ class Machine(View):
         calls: Calls | None = None,
     ) -> None:
         self._adopt(new_state(program, seed), quota, engine, calls)
+        self._is_new = True  # it has been neither restored nor hosted
 
     @classmethod
     def restore(
@@ -73,6 +74,7 @@ class Machine(View):
             "status": state.status.value,
             "reason": state.reason,
             "call": state.call,
+            "is_new": self._is_new,
         }
 
     def __setstate__(self, pickled: dict[str, Any] | old_pickles.Slots) -> None:
@@ -82,11 +84,12 @@ class Machine(View):
         state = snapshot.load(pickled["snapshot"])
         self._adopt(state, pickled["quota"], pickled["engine"], None)
         self._calls, state.call = pickled["calls"], pickled["call"]
+        self._is_new = pickled.get("is_new", True)
         state.stop(Status(pickled["status"]), pickled["reason"])
 
     def _adopt(self, state: State, quota: Quota | None, engine: str, calls: Calls | None) -> None:
         self._driver = new_driver(state, to_quota(quota), check_engine(engine), calls)
-        self._state = state
+        self._state, self._is_new = state, False
         self._quota = quota
         self._calls = None if calls is None else dict(calls)
 
@@ -189,16 +192,16 @@ def new_driver(state: State, quota: Quota, engine: str, calls: Calls | None) -> 
     return Driver(state, engine)
 
 
-def unwrap(machine: Machine) -> tuple[Driver, Quota | None, Calls | None]:
-    """The driver of a machine that is in no host, and the quota and calls that the machine was given."""
+def unwrap(machine: Machine) -> tuple[Driver, Quota | None, Calls | None, bool]:
+    """The driver of a machine that is in no host, the quota and calls that it was given, and `_is_new`."""
     machine._driver.check_free()
-    machine._driver.has_machine = True
-    return machine._driver, machine._quota, machine._calls
+    return machine._driver, machine._quota, machine._calls, machine._is_new
 
 
-def reconfigure(driver: Driver, quota: Quota, engine: str, calls: Calls | None) -> None:
+def lend(machine: Machine, quota: Quota, engine: str, calls: Calls | None) -> Driver:
     """Prepare a machine to carry on in a host. A run that a quota ended resumes under the new quota."""
-    state = driver.state
+    driver, state = machine._driver, machine._state
+    driver.has_machine, machine._is_new = True, False
     if calls is not None:
         state.set_calls(to_signatures(calls))
     state.set_quota(quota)
@@ -206,6 +209,7 @@ def reconfigure(driver: Driver, quota: Quota, engine: str, calls: Calls | None) 
         state.stop(RUNNING)
     # A machine that named its engine keeps it.
     driver.reset(engine if driver.engine == "auto" else driver.engine)
+    return driver
 
 
 def state_of(machine: Machine) -> State:

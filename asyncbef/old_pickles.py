@@ -24,6 +24,7 @@ Slots = tuple[None, dict[str, Any]]
 
 
 def load_machine(machine: Any, pickled: Slots) -> None:
+    machine._is_new = True
     _set_slots(machine, pickled)
     machine._state.set_quota(to_quota(machine._quota))
 

@@ -85,24 +85,26 @@ class Recorder:
         self._size = 0  # of all but the last of them
         self.begin_segment()
 
+    @property
+    def size(self) -> int:
+        return self._size + sum(map(len, self._segments[-1]))
+
     def restart(self) -> None:
         self._segments.clear()
-        self._size = 0
         self.begin_segment()
 
     def begin_segment(self) -> None:
         """Also call this after a change that no event can describe."""
         segments = self._segments
-        self._size += sum(map(len, segments[-1])) if segments else 0
+        self._size = self.size if segments else 0
         segments.append((snapshot.dump(self._state), bytearray()))
         while len(segments) > 2 and self._size + len(segments[-1][0]) + SEGMENT_BYTES > MAX_BYTES:
             self._size -= sum(map(len, segments.popleft()))
 
     def make_room(self) -> None:
-        """Begin a segment if the last is full, unless a snapshot would lose a call that has begun."""
-        state, (start, events) = self._state, self._segments[-1]
-        is_call_overwritten = state.status is NEEDS_CALL and state.cells[state.pc >> 3] != state.call
-        if len(events) >= max(SEGMENT_BYTES, len(start)) and not is_call_overwritten:
+        """Begin a segment if the last is full."""
+        start, events = self._segments[-1]
+        if len(events) >= max(SEGMENT_BYTES, len(start)):
             self.begin_segment()
 
     def fed(self, data: bytes | memoryview | None) -> None:

@@ -21,17 +21,19 @@ from .core.lint import Doubt, known_warnings
 from .core.loader import Layout
 from .core.program import Program, from_layout, intern
 from .core.state import CODES, MANY_END_READS, State
-from .core.status import Status
+from .core.status import NEEDS_CALL, Status
 
 _BLOCK_CELLS = 256
 _BLOCK_START = struct.Struct("<Q")
 _NO_BLOCKS = memoryview(b"")
 # By version, the values to assume for the fields that it did not keep.
-_NEW_IN_3 = {"input_newline": False}
+_NEW_IN_4 = {"call": None}
+_NEW_IN_3 = {"input_newline": False, **_NEW_IN_4}
 _ASSUMED: dict[int, dict[str, Any]] = {
     1: {"first_line": 1, "slips": {}, "end_reads": 0, "cut_short": False, **_NEW_IN_3},
     2: _NEW_IN_3,
-    3: {},
+    3: _NEW_IN_4,
+    4: {},
 }
 
 
@@ -53,6 +55,7 @@ def dump(state: State, *, bare: bool = False, more_input: bytes = b"", input_end
         "seed": state.seed,
         "random": state.random,
         "calls": {call.name: _dump_call(call) for _, call in sorted(state.calls.items())},
+        "call": chr(state.call) if state.status is NEEDS_CALL or state.call_step == state.steps else None,
         "prompted": state.prompted,
         "input_read": source.consumed,
         "input_ended": source.ended or input_ends,
@@ -80,7 +83,7 @@ def _describe_program(state: State) -> dict[str, object]:
         "width": state.width,
         "height": state.height,
         "warnings": state.layout.warnings,
-        **({"doubts": doubts} if (doubts := state.layout.doubts) else {}),
+        "doubts": state.layout.doubts,
         "first_line": state.layout.first_line,
     }
 
@@ -188,6 +191,8 @@ def _fill(
     state.set_calls(
         to_signatures({name: _load_call(name, *call) for name, call in dict(header["calls"]).items()})
     )
+    if header["call"] is not None:
+        state.call, state.call_step = ord(check_choice("call", header["call"], header["calls"])), state.steps
     state.prompted = flag("prompted")
     state.output += untaken
     state.output_taken = check_count("output_taken", header["output_taken"], HIGHEST - len(untaken))

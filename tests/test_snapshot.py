@@ -106,7 +106,7 @@ def test_every_truncation_and_alteration_is_caught(data):
     [
         (b"\x80\x04pickle", "not an asyncbef snapshot"),
         (VERSION_1 + b"\n", "extra data"),
-        (VERSION_1[:8] + b"\x04" + VERSION_1[9:], "version 4, newer.*upgrade"),
+        (VERSION_1[:8] + b"\x05" + VERSION_1[9:], "version 5, newer.*upgrade"),
         (VERSION_1[:-1] + b"?", "checksum"),
         (VERSION_1[:12] + struct.pack("<5Q", *[2**62] * 5) + VERSION_1[52:], "truncated"),
     ],

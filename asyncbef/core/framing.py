@@ -83,7 +83,7 @@ class Format(NamedTuple):
             raise self.damaged(str(error)) from None
 
 
-MACHINE = Format(b"asyncbef", "snapshot", "Machine.restore", {1: 5, 2: 6, 3: 6})
+MACHINE = Format(b"asyncbef", "snapshot", "Machine.restore", {1: 5, 2: 6, 3: 6, 4: 6})
 HOST = Format(b"asynchst", "saved host", "Host.restore", {1: 2})
 RECORDING = Format(b"asyncrec", "recording", "'asyncbef debug'", {1: 2})
 

@@ -13,11 +13,13 @@ from .input import Input
 from .instructions import EFFECTS, VECTORS
 from .program import Program, layout_of
 from .quota import DEFAULT_QUOTA, Quota
-from .status import CUT_SHORT, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Reason, Status
+from .status import CUT_SHORT, NEEDS_CALL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Reason, Status
 
 PIPE_SIZE = 64 * 1024
 # What a call that gathers output in memory allows where the quota sets no limit.
 COLLECTED_OUTPUT = 64 * 1024 * 1024
+# The most that a stack value takes: a large int, and its entry in a list that has grown.
+VALUE_BYTES = 57
 _NO_CALLS: Signatures = {}
 
 
@@ -49,6 +51,7 @@ class State:
         "all_end_reads",
         "call",
         "call_bits",
+        "call_step",
         "calls",
         "cells",
         "cut_short_at",
@@ -114,6 +117,8 @@ class State:
         self.reason: Reason | None = None
         self.error: BaseException | None = None  # what made a host call fail
         self.prompted = False  # the `/` under the counter has asked its question
+        # While this equals `steps`, the next step is to finish `call`, whatever its cell holds by now.
+        self.call_step = -1
         self.input.forget_number()
 
         self.slips: tuple[Slip, ...] = ()
@@ -139,6 +144,11 @@ class State:
         other.cells = self.cells[:] if self.writable else self.cells
         return other
 
+    def memory(self) -> int:
+        """The most bytes that its stack, playfield and buffers take, as if it shared no program."""
+        cells = len(self.cells) * (1 + self.cells.itemsize * (1 + self.writable))
+        return len(self.stack) * VALUE_BYTES + cells + len(self.output) + len(self.input.buffer)
+
     def set_quota(self, quota: Quota) -> None:
         self.quota = quota
         self.step_limit = _limit(quota.steps)
@@ -148,6 +158,8 @@ class State:
 
     def set_calls(self, calls: Signatures) -> None:
         self.calls = calls
+        if self.call not in calls:
+            self.call_step = -1
         self.call_bits = sum(1 << op for op in calls)
         self.effects = EFFECTS | {op: call.effect for op, call in calls.items()} if calls else EFFECTS
 
@@ -189,7 +201,9 @@ class State:
             if (x, y) == self.position:
                 self.prompted = False
                 self.input.forget_number()
-                if self.status is NEEDS_INPUT or self.status is NEEDS_OUTPUT:
+                if self.status is NEEDS_CALL:
+                    self.call_step = self.steps
+                elif self.status is NEEDS_INPUT or self.status is NEEDS_OUTPUT:
                     self.stop(RUNNING)
 
     def note(self, kind: int, cell: int, first: int, second: int = 0) -> None:

@@ -181,6 +181,11 @@ class Driver:
         wanted = first + steps
         goal = wanted if wanted < state.step_limit else state.step_limit
         budget = goal - first
+        if state.call_step == first and budget > 0 and state.cells[state.pc >> 3] != state.call:
+            state.status = NEEDS_CALL  # no engine would find this call, whose cell has been overwritten
+            if handler is not None and handler.call(state.call):
+                pass_call(state)
+            return
         if handler is not None:
             handler.deadline, linker = deadline, self._linker
             # A bot's whole turn is a few steps, which choosing a tier would outweigh. So start in its

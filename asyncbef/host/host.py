@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
 from types import TracebackType
 from typing import Self
@@ -24,6 +24,7 @@ from .scheduling.scheduler import Scheduler, shared_scheduler
 from .spawn import Defaults, check_calls, check_yield_every, prepare
 from .stats import HostStats
 from .ticks.queue import TickedCore
+from .updates import Updates
 
 
 @uninterruptible
@@ -32,7 +33,7 @@ class Host:
 
     Leaving the block waits for the programs; an exception or a cancellation cancels them first.
     A turn is `yield_every` steps, or about half a millisecond. `quota` and `calls` are the defaults for
-    programs, `ceiling` the most that any may have, and `group_quota` the default for groups.
+    new programs, `ceiling` the most that any may have, and `group_quota` the default for groups.
     With `ticked`, they run only inside `tick`, so leaving the block cancels those that remain.
     `threads` is how many programs may be running in native code at once.
     """
@@ -167,11 +168,14 @@ class Host:
             raise RuntimeError("tick() needs a host made with Host(ticked=True)")
         await self._core.tick(steps, order)
 
-    def updates(self) -> AsyncIterator[Process]:
+    def updates(self) -> Updates:
         """Yield a program when its stdout pipe has new output, and once when it has ended.
 
         It begins with those that have unread output, and stops when the host has closed. Updates of one
         program merge. Output that `ask`, `communicate` or `run` is gathering brings none.
+
+        Ended programs wait for a slow loop, so one that falls far behind makes a host with limits refuse new
+        programs. `aclose()` an iterator that is kept but no longer used.
         """
         self._core.check_may_change()
         return self._core.updates()

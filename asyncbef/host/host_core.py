@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Literal, NoReturn
-from weakref import WeakKeyDictionary, ref
+from weakref import ref
 
 import anyio
 from anyio.abc import TaskGroup
@@ -25,9 +25,13 @@ from .scheduling.runqueue import FairRunQueue, RunQueue
 from .scheduling.scheduler import Scheduler
 from .spawn import Defaults
 from .stats import Histogram, Totals
-from .updates import Updates
+from .updates import BACKLOG_BYTES, Unread, Updates
 
 RefusalCause = Literal["busy", "client_limit", "origin", "bad_request", "too_large", "timeout"]
+_BEHIND = (
+    "{} full, with {}, of ended programs that a loop over updates() has yet to take; "
+    "take updates faster, or aclose() an iterator that is no longer used"
+)
 
 
 @uninterruptible
@@ -49,9 +53,9 @@ class HostCore:
         self._closing: dict[Job, Process] = {}
         self._by_group: dict[Hashable, set[Job]] = {}  # both of those
         self._changed = Wakeup()
-        self.followers: list[ref[Updates]] = []
-        # The ended programs that had output in their pipes, for as long as the application holds them.
-        self._unread: WeakKeyDictionary[Process, None] | None = None
+        self.followers: dict[ref[Updates], None] = {}
+        self._unread: Unread | None = None  # None while nobody can call `updates`
+        self.failed_calls: set[Hashable] = set()
         self.spawned = 0  # for default names
         self._ended = Totals()
         self.refusals: Counter[RefusalCause] = Counter()
@@ -80,14 +84,15 @@ class HostCore:
             raise RuntimeError("this Host is already open; share it, or make another")
         self.tasks = await anyio.create_task_group().__aenter__()
         self.scheduler, self.is_open, self.is_stopped = scheduler, True, False
-        self._unread = WeakKeyDictionary()
+        self._unread = Unread()
         self.groups.attach(scheduler)
         self.tasks.start_soon(self._drive, name="asyncbef scheduler")
 
     async def close(self) -> None:
         """Cancel the programs that remain, and wait until their tasks have gone."""
-        assert self.tasks is not None
-        self.is_open = False
+        assert self.tasks is not None and self._unread is not None
+        self._unread.trim(0)
+        self.is_open, self._unread = False, None
         self._stop()
         # Telling the task group of the block's error would wrap it in an exception group. The shield keeps a
         # cancellation from replacing the error, and is safe as every program has been cancelled.
@@ -136,7 +141,7 @@ class HostCore:
         self._notify_if_empty()
 
     def cancel(self) -> None:
-        for job in list(self.live):
+        for job in [*self.live, *self._closing]:  # one that cancelled itself may be waiting for its stream
             job.cancel()
 
     def _is_empty(self) -> bool:
@@ -163,12 +168,26 @@ class HostCore:
                     f"group {key!r} is full, with programs={quota.programs}; "
                     "wait for one of its programs to end, or raise its GroupQuota",
                 )
+            if self.followers and self._is_behind(quota.programs, key):
+                self._refuse(
+                    "client_limit", _BEHIND.format(f"group {key!r} is", f"programs={quota.programs}")
+                )
+        if self.followers and self._is_behind(self._max_programs, None):
+            self._refuse("busy", _BEHIND.format("the host is", f"max_programs={self._max_programs}"))
         if not self.has_room(count):
             self._refuse(
                 "busy",
                 f"the host is full, with max_programs={self._max_programs}; "
                 "wait for a program to end, or raise the limit",
             )
+
+    def _is_behind(self, limit: int | None, key: Hashable) -> bool:
+        """Whether a follower keeps much memory, and over `limit` programs of a group, or in all."""
+        return limit is not None and any(
+            backlog.size > BACKLOG_BYTES
+            and (len(backlog.sizes) if key is None else backlog.by_group[key]) > limit
+            for backlog in (follower.backlog for follower in self._followers())
+        )
 
     def _refuse(self, cause: RefusalCause, message: str) -> NoReturn:
         self.refusals[cause] += 1
@@ -205,7 +224,7 @@ class HostCore:
         for follower in self._followers():
             follower.add(self.live.get(job) or self._closing[job])
 
-    def job_closing(self, job: Job) -> None:
+    def job_decided(self, job: Job) -> None:
         self._closing[job] = self.live.pop(job)
         if job.account is not None:
             job.account.live -= 1
@@ -216,7 +235,7 @@ class HostCore:
         process = self._closing.pop(job)
         job.add_to(self._ended)
         if job.state.output and self._unread is not None:
-            self._unread[process] = None
+            self._unread.add(process)
         if (account := job.account) is not None:
             self._by_group[account.key].remove(job)
             if not self._by_group[account.key]:
@@ -228,13 +247,13 @@ class HostCore:
     # What the application asks
 
     def updates(self) -> Updates:
-        updates = Updates(self.scheduler, [*(self._unread or ()), *self.live.values()])
-        self.followers.append(ref(updates, self.followers.remove))
+        assert self._unread is not None
+        updates = Updates(self.scheduler, self.followers, [*self._unread.processes, *self.live.values()])
         self._notify_if_empty()
         return updates
 
     def _followers(self) -> list[Updates]:
-        return [follower for reference in self.followers[:] if (follower := reference()) is not None]
+        return [follower for reference in list(self.followers) if (follower := reference()) is not None]
 
     def totals(self, group: Hashable = None) -> Totals:
         """Those of the host or of one group, with the live programs.

@@ -17,7 +17,7 @@ from .jobs.job import Job
 from .jobs.timers import Elapsed
 from .process import Process, job_of
 from .saved import SavedGroup, SavedHost, SavedProgram
-from .spawn import check_calls
+from .spawn import check_calls, select_calls
 
 CallsByName = HostCalls | Callable[[str], HostCalls | None] | None
 
@@ -45,21 +45,13 @@ def _save(job: Job) -> SavedProgram:
     )
 
 
-def _bind(saved: SavedHost, calls: CallsByName) -> list[HostCalls | None]:
-    """For each program, the calls that it was saved with. Any others would change what it does."""
+def _bind(saved: SavedHost, calls: CallsByName) -> list[HostCalls]:
     if not (calls is None or isinstance(calls, Mapping) or callable(calls)):
         raise wrong_type("calls", "a mapping, or a function from a program's name to one", calls)
-    bound: list[HostCalls | None] = []
+    bound: list[HostCalls] = []
     for program in saved.programs:
-        own = None
-        if names := [call.name for call in program.state.calls.values()]:
-            given = check_calls((calls(program.name) if callable(calls) else calls) or None) or {}
-            if missing := [name for name in names if name not in given]:
-                raise ValueError(
-                    f"calls must bind {', '.join(map(repr, missing))}, which {program.name!r} was saved with"
-                )
-            own = {name: given[name] for name in names}
-        bound.append(own)
+        given = (calls(program.name) if callable(calls) else calls) if program.state.calls else None
+        bound.append(select_calls(check_calls(given or None) or {}, program.state, repr(program.name)))
     return bound
 
 

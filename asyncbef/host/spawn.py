@@ -8,8 +8,9 @@ from ..core.calls import HostCall, to_signatures
 from ..core.checks import Data, check_int, check_type, to_bytes
 from ..core.program import Program
 from ..core.quota import Quota, stricter, to_quota
+from ..core.state import State
 from ..engines.driver import Driver
-from ..machine import Calls, Machine, new_driver, new_state, reconfigure, unwrap
+from ..machine import Calls, Machine, lend, new_driver, new_state, unwrap
 from .jobs.calls import HostCalls
 
 
@@ -62,25 +63,31 @@ def _carry_on(
     has_input: bool,
 ) -> tuple[Driver, HostCalls | None]:
     """Make a `Machine` ready to run on in a host."""
-    driver, own_quota, own_calls = unwrap(machine)
+    driver, own_quota, own_calls, is_new = unwrap(machine)
+    state = driver.state
     if seed is not None:
         raise ValueError("seed cannot be given with a Machine, which has its own")
-    if has_input and driver.state.input.ended:
+    if has_input and state.input.ended:
         raise ValueError("stdin cannot be given: this machine's input has already ended")
     quota = defaults.limit(own_quota if quota is None else quota)
-    if calls is None:
-        has_functions = own_calls is not None and all(
-            isinstance(call, HostCall) for call in own_calls.values()
-        )
-        calls = own_calls if has_functions or defaults.calls is None else defaults.calls
-    bound = check_calls(calls)
-    if calls is None and driver.state.calls:
-        names = ", ".join(repr(chr(op)) for op in driver.state.calls)
+    has_functions = own_calls is not None and all(isinstance(call, HostCall) for call in own_calls.values())
+    if calls is None and not has_functions and defaults.calls is not None:
+        same = select_calls(defaults.calls, state, "the machine")
+        calls = defaults.calls if is_new else same
+    calls = own_calls if calls is None else calls
+    if calls is None and state.calls:
+        names = ", ".join(repr(chr(op)) for op in state.calls)
         raise ValueError(f"calls is needed: the machine was saved with host calls bound to {names}")
-    if calls is defaults.calls and (missing := driver.state.calls.keys() - map(ord, bound or ())):
-        raise ValueError(f"calls must bind {chr(min(missing))!r}, which the machine was saved with")
-    reconfigure(driver, quota, defaults.engine, calls)
-    return driver, bound
+    bound = check_calls(calls)
+    return lend(machine, quota, defaults.engine, bound), bound
+
+
+def select_calls(calls: HostCalls, state: State, subject: str) -> HostCalls:
+    """Those of `calls` that a program was saved with. Any others would change what it does."""
+    names = [call.name for call in state.calls.values()]
+    if missing := [name for name in names if name not in calls]:
+        raise ValueError(f"calls must bind {', '.join(map(repr, missing))}, which {subject} was saved with")
+    return {name: calls[name] for name in names}
 
 
 def check_calls(calls: Calls | None) -> HostCalls | None:

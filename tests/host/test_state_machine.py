@@ -113,6 +113,16 @@ class Hosting(RuleBasedStateMachine):
         if (number := self.choose(pick, can_read)) is not None:
             self.do("read", number)
 
+    @rule(pick=picks)
+    def follow(self, pick):
+        if (number := self.choose(pick, can_read)) is not None:
+            self.use(number, "stdout", "follower")
+            self.do("follow", number)
+
+    @rule(pick=picks)
+    def record(self, pick):
+        self.do("record", self.choose(pick))
+
     @can_send
     @rule(
         caller=picks,

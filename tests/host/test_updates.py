@@ -4,8 +4,9 @@ import weakref
 import anyio
 import pytest
 
-from asyncbef import Host, HostCall, Process
+from asyncbef import Dialect, GroupQuota, Host, HostCall, HostFullError, Process, Program
 from asyncbef.host.host import core_of
+from asyncbef.host.ticks import queue as ticks
 from tests.support import ECHO, HELLO, SPIN, passes, until
 
 pytestmark = pytest.mark.anyio
@@ -88,8 +89,9 @@ async def test_two_loops_both_hear_and_one_that_is_left_holds_nothing():
             break
         del other, update
         gc.collect()
-        assert core_of(host).followers == []
+        assert core_of(host).followers == {}
         gone = weakref.ref(process)
+        process.read_nowait()
         del process
         assert gone() is None
     with pytest.raises(RuntimeError, match="not open"):
@@ -145,3 +147,109 @@ async def test_announced_output_comes_again_after_a_cancelled_gathering(gather, 
         await passes(10)
         host.cancel()
     assert log == [("busy", b"1 ", False), ("busy", b"", True)]
+
+
+async def test_a_call_that_waits_for_the_follower_does_not_hang_a_tick(monkeypatch):
+    async def answer(updates):
+        async for process in updates:
+            if process.read_nowait() == b"?":
+                asked.set()
+
+    async def wait(process):
+        await asked.wait()
+        return 7
+
+    monkeypatch.setattr(ticks, "_SLOW_CALL", 0.01)
+    asked = anyio.Event()
+    async with anyio.create_task_group() as tasks, Host(ticked=True) as host:
+        tasks.start_soon(answer, host.updates())
+        bot = host.spawn('"?",A@', calls={"A": HostCall(wait, pushes=1)})
+        with anyio.fail_after(20):
+            await host.tick(100)
+    assert (bot.status, bot.stack) == ("halted", (7,))
+
+
+# It prints, and takes about a megabyte once it has written a cell.
+LARGE = Program("000p1.@", Dialect(width=250, height=250, cell="int64"))
+LIMITS = {"host": {"max_programs": 20}, "group": {"group_quota": GroupQuota(programs=20)}}
+
+
+@pytest.mark.parametrize("limits", LIMITS.values(), ids=LIMITS)
+async def test_a_loop_that_falls_behind_holds_up_new_programs_and_loses_nothing(limits):
+    async with Host(**limits) as host:
+        updates, count = host.updates(), 0
+        with pytest.raises(HostFullError, match=r"programs=20.*updates\(\).*aclose"):
+            for count in range(100):  # noqa: B007
+                await host.spawn(LARGE, group="ann").wait()
+        assert count == 21
+        if "group_quota" in limits:
+            await host.spawn(LARGE, group="bob").wait()
+        taken = [await anext(updates)]
+        await host.spawn(LARGE, group="ann").wait()
+    taken += [process async for process in updates]
+    assert [process.read_nowait() for process in taken] == [b"1 "] * (22 + ("group_quota" in limits))
+
+
+@pytest.mark.parametrize("program", ["1.@", LARGE], ids=["small and never taken", "large and taken"])
+async def test_a_short_backlog_changes_nothing(program):
+    log = []
+    async with anyio.create_task_group() as tasks, Host(max_programs=1) as host:
+        updates = host.updates()
+        if program is LARGE:
+            tasks.start_soon(follow, updates, log)
+        for _ in range(100):
+            assert (await host.run(program)).ok
+
+
+async def test_aclose_ends_the_loop_and_lets_go():
+    log = []
+    async with anyio.create_task_group() as tasks, Host(max_programs=1) as host:
+        abandoned, waiting = host.updates(), host.updates()
+        tasks.start_soon(follow, waiting, log)
+        with pytest.raises(HostFullError):
+            for _ in range(100):
+                await host.run(LARGE)
+        for updates in abandoned, waiting, waiting:
+            await updates.aclose()
+        await until(lambda: not tasks_named(follow))
+        for _ in range(30):
+            await host.run(LARGE)
+        assert [process async for process in abandoned] == []
+
+
+def tasks_named(function):
+    return [task for task in anyio.get_running_tasks() if task.name.endswith(function.__name__)]
+
+
+async def test_output_is_kept_for_a_later_loop_though_nobody_holds_the_process():
+    async with Host() as old:
+        old.spawn("67*.@", stdout=lambda data: anyio.sleep_forever())
+        await until(lambda: old.stats().statuses["needs_output"])
+        data = old.snapshot()
+        old.cancel()
+    async with Host() as host:
+        host.spawn('"a",@')
+        await until(lambda: not host.processes)
+        host.restore(data)
+        await until(lambda: not host.processes)
+        await passes(5)
+        gc.collect()
+        updates = host.updates()
+    assert [process.read_nowait() async for process in updates] == [b"a", b"42 "]
+
+
+async def test_only_the_latest_unread_programs_are_kept_and_only_until_they_are_read():
+    async with Host() as host:
+        held = host.spawn("2.@", name="held")
+        for number in range(40):
+            await host.spawn(LARGE, name=str(number)).wait()
+        read = host.spawn(LARGE)
+        await read.wait()
+        read.read_nowait()
+        gone = weakref.ref(read)
+        del read
+        await host.spawn(Program("1.@", Dialect(width=2000, height=2000, cell="int64"))).wait()
+        gc.collect()
+        updates = host.updates()
+    assert gone() is None
+    assert [process.name async for process in updates] == [held.name, *map(str, range(26, 40))]

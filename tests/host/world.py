@@ -4,7 +4,7 @@ Every program copies its input to its output, and makes a host call after each b
 it and where it comes in that sender's sequence, so a byte that is lost, doubled or overtaken shows.
 """
 
-from collections import deque
+from collections import Counter, deque
 from contextlib import ExitStack, suppress
 
 import anyio
@@ -12,6 +12,7 @@ from anyio.from_thread import start_blocking_portal
 
 from asyncbef import Dialect, Host, HostCall, Machine, Program, Quota
 from tests.support import SPIN, passes
+from tests.test_recording import play
 
 COPY = Program("~:1+!#@_,C", Dialect(width=10, height=1))
 STEPS_PER_BYTE = 9
@@ -45,6 +46,7 @@ class Bot:
         self.delivered = bytearray()
         self.errands = deque()
         self.pokes = 0
+        self.is_recorded = False
 
 
 class World:
@@ -63,8 +65,16 @@ class World:
             self.spinners = [
                 host.spawn(SPIN, quota=Quota(rate=2e8)) for _ in range(2 * ("threads" in options))
             ]
+            self.followed, self.endings = {}, Counter()
+            tasks.start_soon(self._follow, host.updates())
             task_status.started((host, tasks))
             await anyio.sleep_forever()
+
+    async def _follow(self, updates):
+        async for process in updates:
+            self.endings[process] += process.result is not None
+            if (bot := self.followed.get(process)) is not None:
+                bot.delivered += process.read_nowait()
 
     def close(self):
         for bot in self.bots:
@@ -143,6 +153,24 @@ class World:
     async def read(self, number):
         self.bots[number].delivered += self.bots[number].process.read_nowait()
 
+    async def follow(self, number):
+        """From now on, its output is read whenever `updates` yields it."""
+        self.followed[self.bots[number].process] = self.bots[number]
+        await self.read(number)
+
+    async def record(self, number):
+        self.bots[number].process.record()
+        self.bots[number].is_recorded = True
+
+    def _check_recordings(self):
+        for process in (bot.process for bot in self.bots if bot.is_recorded):
+            machine = play(process.recording(), engine="interpreter")[0].machine
+            assert (machine.steps, machine.stack, machine.position) == (
+                process.steps,
+                process.stack,
+                process.position,
+            )
+
     def _start(self, work, with_tick):
         async def run():
             with scope, suppress(*GONE):
@@ -208,6 +236,7 @@ class World:
                 tasks.cancel_scope.cancel()
 
     async def save(self):
+        self._check_recordings()
         data, expected = self.host.snapshot(), [process.snapshot() for process in self.host.processes]
         async with Host(ticked=True) as other:
             restored = other.restore(data, calls={"C": HostCall(print)})
@@ -223,12 +252,15 @@ class World:
         while self._is_any_on_its_way():
             for number, bot in enumerate(self.bots):
                 bot.process.resume()
-                if bot.next is None:
+                if bot.next is None and bot.process not in self.followed:
                     await self.read(number)
             await self.tick(100 * STEPS_PER_BYTE)
         self.host.cancel()
         for bot in self.bots:
             await bot.process.wait()
+        await passes(30)
+        assert [self.endings[bot.process] for bot in self.bots] == [1] * len(self.bots)
+        self._check_recordings()
         left = {bot: self._left_in(bot) for bot in self.bots}
         for sender in self.senders:
             path = path_from(sender.bot)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Hashable, Mapping
 from contextvars import Context, ContextVar
 from functools import partial
 from inspect import CORO_CREATED, getcoroutinestate, isawaitable, iscoroutine
@@ -35,7 +35,9 @@ class Caller:
         "_pending",
         "_recorder",
         "_state",
+        "calls",
         "deadline",
+        "failed",
         "functions",
         "process",
         "stopwatch",
@@ -51,6 +53,8 @@ class Caller:
         stopwatch: Callable[[], float],
     ) -> None:
         self._driver, self._state, self._context = driver, driver.state, context
+        self.calls = calls
+        self.failed: Hashable = None  # which call has failed, in terms that are the same for every program
         self.functions = {ord(name): call.function for name, call in calls.items()}
         self.process, self.stopwatch = process, stopwatch
         self.deadline, self.yielded = 0.0, False
@@ -137,7 +141,7 @@ class Caller:
         self._pending = None
 
     def detach(self) -> None:
-        self.process, self.functions = None, {}  # they may refer back to this
+        self.process, self.functions, self.calls = None, {}, {}  # they may refer back to this
 
     def has_started_this_task(self) -> bool:
         return _call_mark.get(None) is self._mark
@@ -150,4 +154,6 @@ class Caller:
     def fail(self, error: BaseException) -> None:
         if not is_failure(error):
             raise error
+        if (call := self.calls.get(name := chr(self._state.call))) is not None:
+            self.failed = name, getattr(call.function, "__qualname__", None)
         self._state.fail_call(error)

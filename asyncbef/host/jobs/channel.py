@@ -6,7 +6,7 @@ once its receiver has taken it, so no ending can lose a byte.
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Sized
+from collections.abc import Awaitable, Callable, Sized
 from typing import Protocol
 
 from anyio.lowlevel import checkpoint
@@ -51,6 +51,7 @@ class Channel:
         "changed",
         "followers",
         "is_broken",
+        "on_drained",
         "reader_gone",
         "recorder",
         "state",
@@ -68,6 +69,7 @@ class Channel:
         self._collectors = 0
         self.followers: Sized = ()  # the host's loops over `updates`
         self._announced = 0  # they know of the output up to this count of bytes
+        self.on_drained: Callable[[], None] | None = None  # for when an ended program's output has been read
         self.recorder: Recorder | None = None
         self.state = state
         self.changed = Wakeup()  # there is output in the pipe, room, or an end
@@ -145,6 +147,8 @@ class Channel:
             self._notify_room()
         if self._listener is not None:
             self._listener.output_left()
+        elif self.on_drained is not None and not self.state.output:
+            self.on_drained()
 
     def _fail(self, error: BaseException) -> None:
         if self._listener is not None:
@@ -177,7 +181,7 @@ class Channel:
             self._notify_room()  # a sender that waits must fail
 
     def read_pipe(self, most: int) -> bytes:
-        if data := bytes(self.state.output[: min(most, self.readable())]):
+        if data := bytes(memoryview(self.state.output)[: min(most, self.readable())]):
             self.output_taken(self.state.output_taken + len(data))
         return data
 

@@ -35,6 +35,7 @@ from .phases import (
     INPUT,
     MOVES,
     OUTPUT,
+    OVER,
     READY,
     STATUSES,
     THROTTLED,
@@ -63,11 +64,12 @@ class Owner(Protocol):
     scheduler: Scheduler
     tasks: TaskGroup | None
     groups: Groups
-    followers: list[Any]
+    followers: dict[Any, None]
+    failed_calls: set[Hashable]
 
     def announce(self, job: Job) -> None: ...
 
-    def job_closing(self, job: Job) -> None: ...
+    def job_decided(self, job: Job) -> None: ...
 
     def job_ended(self, job: Job) -> None: ...
 
@@ -193,7 +195,7 @@ class Job(Schedulable):
         return self._result
 
     def take_result(self) -> Result:
-        return self.make_result(self.channel.state.take_output())
+        return self.make_result(self.channel.read_pipe(HIGHEST))
 
     def charger(self) -> Callable[[Callable[[], T]], T]:
         """A function that does work at the cost of this job's group, even once the job has gone."""
@@ -270,7 +272,7 @@ class Job(Schedulable):
             if self._after_call and state.status is not NEEDS_CALL and self.ending is None:
                 self._run_after_call()
                 is_routine = False
-        if not is_routine and self.ending is None:
+        if not is_routine and self.phase not in OVER:
             self._end_turn(state.steps - first)
         return is_routine
 
@@ -437,44 +439,65 @@ class Job(Schedulable):
         self._tasks = tuple(other for other in self._tasks if other is not task)
         if not was_stopped:  # somebody has cancelled that task
             self.end(Status.CANCELLED)
-        if self.ending is not None:
+        if self.phase in OVER:
             self.close()
 
     # Ending
 
     def cancel(self) -> None:
-        if self.scheduler.current is self and self.ending is None and self.state.status is NEEDS_CALL:
-            # It comes from the program's own host call, so what the program has written is still sent.
+        if self.scheduler.current is not self or (
+            self.ending is None and self.state.status is not NEEDS_CALL
+        ):
+            self.end(Status.CANCELLED)
+        elif self.ending is None:
+            # It comes from the program's own host call. The outcome is fixed at once, but the job closes as
+            # after an `@`, so what the program has written is still sent.
             self.state.stop(Status.CANCELLED)
+            self._decide(Ending(Status.CANCELLED, None, None))
+            self.channel.program_ended()
             if self.phase is not READY:
                 self.update_phase(False)
-        else:
-            self.end(Status.CANCELLED)
+
+    def _decide(self, ending: Ending) -> None:
+        self.ending = ending
+        self._owner.job_decided(self)
 
     def end(self, status: Status, reason: Reason | None = None, error: BaseException | None = None) -> None:
-        """Decide the outcome, unless there is one. Thousands may end at once, so most work is put off."""
-        if self.ending is not None:
+        """Close, with this outcome unless there is one. Thousands may end at once, so work is put off."""
+        if self.phase in OVER:
             return
-        self.ending = Ending(status, reason, error)
+        if self.ending is None:
+            self._decide(Ending(status, reason, error))
         self._move(CLOSING)
-        self._owner.job_closing(self)
         if self.timers is not None:
             self.timers.cancel()
         self.driver.release(self._give_back)
         self.channel.program_ended()
-        self.scheduler.call_paced(self._wind_up)
+        self.scheduler.call_paced(partial(self._wind_up, self._log_level()))
 
     def _give_back(self) -> None:
         """The application is about to use its `Machine` again. This job goes on showing it as it ended."""
         self.close()
         self.state = self.state.frozen()
 
-    def _wind_up(self) -> None:
+    def _log_level(self) -> int:
+        """A call that fails is a bug in the application, which a crowd may meet. All else is routine."""
+        if self.ending is None or self.ending.reason != "call":
+            return logging.DEBUG
+        if (
+            self.caller is None
+            or self.caller.failed is None
+            or self.caller.failed in self._owner.failed_calls
+        ):
+            return logging.INFO
+        self._owner.failed_calls.add(self.caller.failed)
+        return logging.WARNING
+
+    def _wind_up(self, level: int) -> None:
         """Log the ending, and give a stream a few passes to take the last output."""
         assert self.ending is not None
         reason, error = self.ending.reason, self.ending.error
-        # A host call that fails is a bug in the application. Every other ending is routine.
-        if logger.isEnabledFor(level := logging.INFO if reason == "call" else logging.DEBUG):
+        if logger.isEnabledFor(level):
             self.context.copy().run(logger.log, level, "%s: %s", self.name, self.result, exc_info=error)
         if self.channel.has_unsent and reason != "io":
             self.channel.flush()

@@ -139,6 +139,7 @@ class TickChannel(StreamChannel):
             self.state.written,
         )
         self.changed.notify()
+        super()._announce()
 
     def thaw(self) -> None:
         """Let the program see what other tasks have done, and wake those who wait."""

@@ -20,7 +20,7 @@ from ...core.checks import check_int, check_type, wrong_type
 from ...loop import Wakeup, uninterruptible
 from ..host_core import HostCore
 from ..jobs.job import Job, OpenChannel
-from ..jobs.phases import CALL, READY
+from ..jobs.phases import CALL, OVER, READY
 from ..jobs.streams import Sink, Source
 from ..process import Process, job_of
 from ..scheduling.runqueue import RunQueue, Schedulable
@@ -61,7 +61,8 @@ class TickedCore(HostCore):
     async def tick(self, steps: int | Callable[[Process], int], order: Iterable[Process] | None) -> None:
         def budget(job: Job) -> int:
             assert callable(steps)
-            return check_int(f"the steps for {job.name}", steps(self.live[job]))
+            process = self.live.get(job)  # `steps` may have cancelled it when asked about another
+            return 0 if process is None else check_int(f"the steps for {job.name}", steps(process))
 
         budgets = budget if callable(steps) else check_int("steps", steps)
         self.check_may_change()
@@ -161,7 +162,7 @@ class TickRunQueue(RunQueue):
             await self._finished.next().wait()
         with anyio.move_on_after(LAST_OUTPUT_TIME):
             for job in list(self._jobs):
-                while job.ending is None and job.channel.has_unsent:
+                while job.phase not in OVER and job.channel.has_unsent:
                     job.channel.flush()
                     await job.channel.wait_for_room()
 

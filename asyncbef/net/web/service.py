@@ -13,7 +13,7 @@ from starlette.types import Receive, Scope, Send
 
 from ...core.errors import HostFullError
 from ...core.result import Result
-from ...core.state import State
+from ...core.state import VALUE_BYTES
 from ...host.serving import Host, RefusalCause, Scheduler, ServedHost, ServedProgram, Stdin, Stdout
 from ..policy import WEB_MAX_STUCK, WEB_MAX_STUCK_EACH, Slots, client_group, log_ending, logger
 from .request import Refusal, Rules, RunRequest
@@ -32,8 +32,6 @@ _CAUSES: dict[int, RefusalCause] = {
     429: "client_limit",
     503: "busy",
 }
-# The most that a stack value takes: a large int, and its entry in a list that has grown.
-_VALUE_BYTES = 57
 # A cell as loaded, as written, and its flag for compiled code.
 _CELL_BYTES = 17
 # The budget is this share of what all the slots could hold, and enough for so many programs at their quotas.
@@ -200,7 +198,7 @@ class Session:
     def memory(self) -> int:
         if self._program is None or self._eviction.cancel_called:
             return self.buffered_bytes()
-        return self.buffered_bytes() + _memory_of(self._program.state)
+        return self.buffered_bytes() + self._program.state.memory()
 
     def cancel(self) -> None:
         """Cancel the program.
@@ -224,11 +222,6 @@ def _busy() -> Refusal:
     return Refusal(503, "the server is running as many programs as it can; try again shortly")
 
 
-def _memory_of(state: State) -> int:
-    cells = len(state.cells) * (1 + state.cells.itemsize * (1 + state.writable))
-    return len(state.stack) * _VALUE_BYTES + cells + len(state.output) + len(state.input.buffer)
-
-
 class _MemoryBudget:
     """A limit on the sessions' total memory. A timer checks it, and evicts the largest until they fit.
 
@@ -238,7 +231,7 @@ class _MemoryBudget:
     def __init__(self, rules: Rules, max_programs: int) -> None:
         quota = rules.quota
         stack, output = (math.inf if most is None else most for most in (quota.stack, quota.output))
-        each = stack * _VALUE_BYTES + output + rules.max_cells * _CELL_BYTES + rules.max_backlog
+        each = stack * VALUE_BYTES + output + rules.max_cells * _CELL_BYTES + rules.max_backlog
         self.limit = each * max(max_programs * _SHARE, _LEAST_PROGRAMS)
         self._sessions: set[Session] = set()
         self._timed_by: Scheduler | None = None
