@@ -26,7 +26,7 @@ from .jobs.streams import Connection, Stdin, Stdout
 from .process import Process, job_of
 from .scheduling.runqueue import TURN, Schedulable
 from .scheduling.scheduler import Scheduler
-from .spawn import check_yield_every
+from .spawn import check_calls, check_yield_every
 from .ticks.queue import TickedCore
 
 __all__ = [
@@ -43,6 +43,7 @@ __all__ = [
     "ServedProgram",
     "Stdin",
     "Stdout",
+    "check_calls",
     "check_yield_every",
 ]
 
@@ -55,7 +56,6 @@ class ServedHost:
 
     def __init__(self, host: Host) -> None:
         self.host, self._core = check_type("host", host, Host), core_of(host)
-        self.has_calls = bool(self._core.defaults.calls)
         # Such a host has no turns for chores, and its programs must use streams.
         self.is_ticked = isinstance(self._core, TickedCore)
         self.check_open, self.has_room = self._core.check_open, self._core.has_room

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 
 from starlette.applications import Starlette
@@ -14,12 +14,13 @@ from starlette.responses import JSONResponse
 from starlette.routing import Route, WebSocketRoute
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from ...core.calls import HostCall
 from ...core.checks import Data, check_int, check_type, to_bytes
 from ...core.dialect import Dialect, DialectName, to_dialect
 from ...core.program import Program, to_program
 from ...core.quota import Quota, to_quota
 from ...engines.choice import Engine, check_engine
-from ...host.serving import BriefHost, Host, ServedHost, check_yield_every
+from ...host.serving import BriefHost, Host, ServedHost, check_calls, check_yield_every
 from ..policy import WEB_CLIENT_TIME, WEB_MAX_BODY, WEB_MAX_CELLS, WEB_MAX_PROGRAMS, WEB_QUOTA
 from .http import answer_run
 from .page import page_routes
@@ -42,6 +43,7 @@ def create_app(
     engine: Engine = "auto",
     yield_every: int | None = None,
     page: bool = False,
+    calls: Mapping[str, HostCall] | None = None,
 ) -> Starlette:
     """An application with `POST /run`, `/ws` and `GET /healthz`, to serve as it is or to mount in another.
 
@@ -51,8 +53,9 @@ def create_app(
     `allowed_origins` lists the other web origins whose pages may use it; `"*"` is all.
     With `page`, it serves the playground at `/`.
 
-    With `program`, every request runs that, and clients are not shown its source. Only it gets the calls of
-    `host`: a program that a client sends gets none.
+    A program that a client sends may make `calls`, with any arguments, and never those of `host`.
+    With `program`, every request runs that, and clients are not shown its source. It gets `calls`, or
+    without them those of `host`.
     """
     dialect, max_cells = to_dialect(dialect), check_int("max_cells", max_cells, least=1)
     if program is not None:
@@ -62,6 +65,8 @@ def create_app(
             program = Program(to_bytes("program", program), dialect)
         program = to_program(program)
         max_cells = program.width * program.height  # the memory budget allows for this many
+    elif calls is None:
+        calls = {}  # not the host's, which a client's program could make with any arguments
     default = WEB_QUOTA if host is None else ServedHost(host).lower(WEB_QUOTA)
     rules = Rules(
         quota=to_quota(quota, default),
@@ -72,6 +77,7 @@ def create_app(
         client_time=WEB_CLIENT_TIME,
         origins=to_origins(allowed_origins),
         program=program,
+        calls=check_calls(calls),
     )
     check_int("max_programs", max_programs)
     new_host = partial(BriefHost, engine=check_engine(engine), yield_every=check_yield_every(yield_every))

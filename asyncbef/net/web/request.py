@@ -5,12 +5,13 @@ from __future__ import annotations
 import base64
 import json
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from starlette.requests import HTTPConnection
 
+from ...core.calls import HostCall
 from ...core.checks import check_choice, check_int, check_type, to_bytes, wrong_type
 from ...core.dialect import DIALECT_FIELDS, PRESETS, Dialect, adjust
 from ...core.errors import SourceError
@@ -46,6 +47,7 @@ class Rules:
     client_time: float
     origins: frozenset[str]
     program: Program | None = None  # the owner's, which every request then runs
+    calls: Mapping[str, HostCall] | None = None  # `None` stands for the host's
 
     @property
     def max_backlog(self) -> int:

@@ -161,8 +161,6 @@ class Session:
         """Spawn the program, and cancel it on leaving. An eviction leaves the block with a `Refusal`."""
         if not self._served.is_open:
             raise Refusal(503, "the server's Host is not open; it is starting or stopping")
-        # The host's calls are for the owner's program. A client's own could make them with any arguments.
-        withholds_calls = self.rules.program is None and self._served.has_calls
         try:
             process = self._served.host.spawn(
                 run_request.program,
@@ -172,7 +170,7 @@ class Session:
                 seed=run_request.seed,
                 name=self._name,
                 group=self._group,
-                calls={} if withholds_calls else None,
+                calls=self.rules.calls,
             )
         except HostFullError as error:
             raise _busy() from error
