@@ -2,6 +2,7 @@
 
 If each busy program had a task that awaited a checkpoint, the event loop would run all of them between
 two looks at its timers and sockets. Here a pass holds about one turn's worth of work, whatever the crowd.
+`arbiter` keeps that true of a crowd of schedulers.
 
 Every synchronous method only changes state and wakes the loop, so none needs a current task.
 """
@@ -10,14 +11,15 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from threading import get_ident
 
 import anyio
-from anyio.lowlevel import RunVar, checkpoint
+from anyio.lowlevel import RunVar
 
 from ...loop import Clock, Wakeup, loop_probe, uninterruptible
 from ..stats import Histogram
+from .arbiter import Arbiter, Contender
 from .heap import Entry, Heap
 from .helpers import Helpers
 from .runqueue import TURN, FairRunQueue, RunQueue, Schedulable
@@ -34,21 +36,27 @@ _PARALLEL_TURN = 0.001
 
 
 @uninterruptible
-class Scheduler:
+class Scheduler(Contender):
     """Takes the turns that a run queue picks, and makes the calls that are due, once in each pass."""
 
     def __init__(self, queue: RunQueue, clock: Clock, lateness: Histogram, threads: int = 1) -> None:
+        super().__init__()
         self.queue = queue
+        self._arbiter = _per_loop()[0]
         self._helpers = Helpers(threads - 1, clock.stopwatch) if threads > 1 else None
         self._lateness = lateness  # how long the event loop has kept it from work that was due
         self.now, self.stopwatch = clock
         self.current: object = None  # the job whose turn or call is running, or the channel whose stream is
+        self.current_since = 0.0  # by the stopwatch, if that is a job with host calls
+        self.warned: set[Hashable] = set()  # the host calls whose failure has been logged as a warning
         self._thread, self._is_loop_here = get_ident(), loop_probe()
         self._deadlines: Heap[Callback] = Heap()
         self._deferred: deque[Callback] = deque()
         self._settling: deque[tuple[int, Callback]] = deque()
         self._calls_left = _CALLBACKS_PER_PASS
-        self._passes = self._spare_passes = 0
+        self._passes = 0
+        self._due: float | None = None  # since when it has had work, unless that has only just come
+        self._done: Callable[[], bool] = bool  # that of the caller who runs the loop
         self._last_pass_due = 0.0
         self._work = Wakeup()
         # The tasks that are in `drive`. The first runs the loop, and the next takes over when it leaves.
@@ -132,21 +140,23 @@ class Scheduler:
             while next(iter(drivers)) is not changed and not done():
                 await changed.next().wait()
             while not done():
-                await self._yield()
-                self._run_pass()
+                if is_idle := not self._has_work():
+                    await self._sleep()
+                self._due, self._done = None if is_idle else self.stopwatch(), done
+                await self._arbiter.serve(self, is_idle)
         finally:
             del drivers[changed]
+            if self._done is done:
+                self._done = bool  # it would keep its host alive
             if drivers:
                 next(iter(drivers)).notify()
 
-    async def _yield(self) -> None:
+    def _has_work(self) -> bool:
+        return self.queue.has_work() or bool(self._deferred or self._settling)
+
+    async def _sleep(self) -> None:
         deadline = self._deadlines.first_key() if self._deadlines.size else math.inf
-        if self.queue.has_work() or self._deferred or self._settling:
-            due = self.stopwatch()
-            for _ in range(1 + self._spare_passes):
-                await checkpoint()
-            self._lateness.add(self.stopwatch() - due)
-        elif deadline == math.inf:
+        if deadline == math.inf:
             await self._work.next().wait()
         else:
             with anyio.CancelScope(deadline=deadline):
@@ -154,8 +164,10 @@ class Scheduler:
             if (late := self.now() - deadline) >= 0:
                 self._lateness.add(late)
 
-    def _run_pass(self) -> None:
+    def run_pass(self, burst: float) -> float:
         started = self.stopwatch()
+        if self._due is not None:
+            self._lateness.add(started - self._due)
         self._passes += 1
         self._calls_left = _CALLBACKS_PER_PASS
         deadlines, settling, deferred = self._deadlines, self._settling, self._deferred
@@ -165,19 +177,17 @@ class Scheduler:
                 deadlines.pop()()
         while settling and settling[0][0] <= self._passes:
             deferred.append(settling.popleft()[1])
-        self._take_turns()
+        self._take_turns(burst)
         for _ in range(min(len(deferred), _CALLBACKS_PER_PASS)):
             deferred.popleft()()
-        # An application's timer needs two or three passes to wake its task. After a long pass, yield for
-        # some empty ones, so that the timer does not wait for a turn in each.
-        spent = self.stopwatch() - started
-        self._spare_passes = 0 if spent < TURN / 2 or not self.queue.burst else 1 if spent < 2 * TURN else 2
+        self._due, self.is_served = self.stopwatch(), not self._has_work() or self._done()
+        return self._due - started
 
-    def _take_turns(self) -> None:
+    def _take_turns(self, burst: float) -> None:
         queue = self.queue
         pick, end_turn, helpers = queue.pick, queue.end_turn, self._helpers
         started = self.stopwatch()
-        end = started + queue.burst
+        end = started + (burst if burst < queue.burst else queue.burst)
         try:
             while (item := pick()) is not None:
                 if helpers is not None and item.is_parallel():
@@ -221,16 +231,20 @@ class Scheduler:
             finish(seconds)
 
 
-_shared: RunVar[dict[bool, Scheduler]] = RunVar("asyncbef_schedulers")
+_shared: RunVar[tuple[Arbiter, dict[bool, Scheduler]]] = RunVar("asyncbef_schedulers")
+
+
+def _per_loop() -> tuple[Arbiter, dict[bool, Scheduler]]:
+    if (shared := _shared.get(None)) is None:
+        _shared.set(shared := (Arbiter(), {}))
+    return shared
 
 
 def shared_scheduler(clock: Clock, timed: bool) -> Scheduler:
-    """The scheduler for this event loop's programs that have no host, so a thousand are as polite as one.
+    """The scheduler for this event loop's programs that have no host, which together count as one host.
 
     Turns counted in steps cannot be weighed against timed ones, so each kind has its own.
     """
-    if (schedulers := _shared.get(None)) is None:
-        _shared.set(
-            schedulers := {kind: Scheduler(FairRunQueue(kind), clock, Histogram()) for kind in (True, False)}
-        )
+    if timed not in (schedulers := _per_loop()[1]):
+        schedulers[timed] = Scheduler(FairRunQueue(timed), clock, Histogram())
     return schedulers[timed]

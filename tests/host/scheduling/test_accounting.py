@@ -9,7 +9,7 @@ import pytest
 from anyio.lowlevel import checkpoint
 
 from asyncbef import GroupQuota, Host, HostCall, Quota
-from asyncbef.host.scheduling import scheduler as scheduler_module
+from asyncbef.host.scheduling import arbiter
 from asyncbef.host.scheduling.runqueue import TURN, FairRunQueue, Schedulable
 from asyncbef.host.scheduling.scheduler import Scheduler
 from asyncbef.host.serving import ServedHost
@@ -42,7 +42,7 @@ def checkpoints(monkeypatch):
         made.append(None)
         await checkpoint()
 
-    monkeypatch.setattr(scheduler_module, "checkpoint", counted)
+    monkeypatch.setattr(arbiter, "checkpoint", counted)
     return made
 
 
