@@ -26,6 +26,7 @@ class _Named(TypedDict, total=False):
     """The keyword-only fields of `HostCall`."""
 
     ends_turn: bool
+    cost: int
 
 
 class _FirstOptional(Protocol):

@@ -32,7 +32,7 @@ LAYERS = {
         "__main__",
     ],
     "engines": ["calls", "reference compiler", "python native", "*"],
-    "host": ["stats", "scheduling", "groups", "jobs", "*", "ticks", "host", "serving"],
+    "host": ["stats spawn", "scheduling", "groups", "jobs", "*", "ticks", "host", "serving"],
     "net": ["*", "sockets web"],
     "cli": ["shared", "servers", "commands", "*"],
 }

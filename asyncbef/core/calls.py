@@ -27,18 +27,23 @@ class HostCall:
 
     `pops` and `pushes` are each a count of ints; or `int`, `str` or a tuple of those, in the order pushed.
     The function returns `None`, one value, or a tuple. With `ends_turn`, the call ends the program's part
-    in the tick, or outside ticks its turn.
+    in the tick, or outside ticks its turn. In a tick, the call uses `cost` of the program's steps.
     """
 
     function: Callable[..., Any]
     pops: Values = 0
     pushes: Values = 0
     ends_turn: bool = field(default=False, kw_only=True)
+    cost: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise wrong_type("function", "callable", self.function)
         to_signature("", self.pops, self.pushes, self.ends_turn)
+        check_int("cost", self.cost, least=1)
+
+
+HostCalls = Mapping[str, HostCall]
 
 
 class PendingCall(NamedTuple):

@@ -84,7 +84,7 @@ class Format(NamedTuple):
 
 
 MACHINE = Format(b"asyncbef", "snapshot", "Machine.restore", {1: 5, 2: 6, 3: 6, 4: 6})
-HOST = Format(b"asynchst", "saved host", "Host.restore", {1: 2})
+HOST = Format(b"asynchst", "saved host", "Host.restore", {1: 2, 2: 2})
 RECORDING = Format(b"asyncrec", "recording", "'asyncbef debug'", {1: 2})
 
 

@@ -73,6 +73,7 @@ class State:
         "program",
         "prompted",
         "quota",
+        "quota_since",
         "random",
         "reason",
         "rewritten",
@@ -96,7 +97,7 @@ class State:
         self.output_taken = 0
         self.output_capacity = PIPE_SIZE  # a write waits while this many bytes are untaken
         self.output_end = PIPE_SIZE  # the length that `output` can reach with no wait, within the quota
-        self.quota = DEFAULT_QUOTA
+        self.quota, self.quota_since = DEFAULT_QUOTA, (0, 0, 0)
         self.step_limit = self.stack_limit = self.output_limit = HIGHEST
 
         self.calls = _NO_CALLS
@@ -149,11 +150,12 @@ class State:
         cells = len(self.cells) * (1 + self.cells.itemsize * (1 + self.writable))
         return len(self.stack) * VALUE_BYTES + cells + len(self.output) + len(self.input.buffer)
 
-    def set_quota(self, quota: Quota) -> None:
-        self.quota = quota
-        self.step_limit = _limit(quota.steps)
+    def set_quota(self, quota: Quota, since: tuple[int, int, int] = (0, 0, 0)) -> None:
+        """The quota counts from these numbers of steps, bytes read and bytes written."""
+        self.quota, self.quota_since = quota, since
+        self.step_limit = _limit(quota.steps, since[0])
         self.stack_limit = _limit(quota.stack)
-        self.input.limit = _limit(quota.input)
+        self.input.limit = _limit(quota.input, since[1])
         self.pipe_output()
 
     def set_calls(self, calls: Signatures) -> None:
@@ -231,7 +233,7 @@ class State:
 
     def pipe_output(self) -> None:
         """Make the program wait to write while `PIPE_SIZE` bytes of its output are untaken."""
-        self.output_limit, self.output_capacity = _limit(self.quota.output), PIPE_SIZE
+        self.output_limit, self.output_capacity = _limit(self.quota.output, self.quota_since[2]), PIPE_SIZE
         self._fit_output()
 
     def collect_output(self) -> None:
@@ -310,5 +312,5 @@ class View:
         return self._state.cell(x, y)
 
 
-def _limit(count: int | None) -> int:
-    return HIGHEST if count is None or count > HIGHEST else count
+def _limit(count: int | None, since: int = 0) -> int:
+    return HIGHEST if count is None or since + count > HIGHEST else since + count

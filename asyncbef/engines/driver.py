@@ -173,7 +173,7 @@ class Driver:
             if state.status in FINAL:
                 return
             state.stop(RUNNING)  # the instruction that had to wait tries again
-        # Only a machine restored under a smaller quota can already be past one.
+        # Only a machine that has been given a smaller quota can already be past one.
         if len(state.stack) > state.stack_limit:
             state.stop(Status.QUOTA_EXCEEDED, "stack")
             return

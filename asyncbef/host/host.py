@@ -158,15 +158,15 @@ class Host:
 
     async def tick(
         self, steps: int | Callable[[Process], int], *, order: Iterable[Process] | None = None
-    ) -> None:
-        """Give each program up to `steps`, in spawn order. Needs `ticked=True`.
+    ) -> tuple[Process, ...]:
+        """Give each program up to `steps`, in spawn order, and return those that ran out. Needs `ticked`.
 
         A function is asked for every program's steps before the first of them runs.
         With `order`, only those programs run, and in that order. Any that has ended is passed over.
         """
         if not isinstance(self._core, TickedCore):
             raise RuntimeError("tick() needs a host made with Host(ticked=True)")
-        await self._core.tick(steps, order)
+        return await self._core.tick(steps, order)
 
     def updates(self) -> Updates:
         """Yield a program when its stdout pipe has new output, and once when it has ended.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Literal, NoReturn
 from weakref import ref
@@ -11,12 +11,12 @@ from weakref import ref
 import anyio
 from anyio.abc import TaskGroup
 
+from ..core.calls import HostCall, HostCalls
 from ..core.errors import HostFullError
 from ..core.quota import GroupQuota
 from ..engines.driver import Driver
 from ..loop import Wakeup, uninterruptible
 from .groups import NO_LIMITS, Groups
-from .jobs.calls import HostCalls
 from .jobs.channel import Channel
 from .jobs.job import Job, OpenChannel
 from .jobs.streams import Sink, Source, StreamChannel
@@ -38,6 +38,7 @@ _BEHIND = (
 class HostCore:
     """The inside of one host. It admits programs, keeps their jobs, and drives the scheduler for them."""
 
+    is_ticked = False
     scheduler: Scheduler
     """Each opening has its own."""
 
@@ -55,7 +56,6 @@ class HostCore:
         self._changed = Wakeup()
         self.followers: dict[ref[Updates], None] = {}
         self._unread: Unread | None = None  # None while nobody can call `updates`
-        self.failed_calls: set[Hashable] = set()
         self.spawned = 0  # for default names
         self._ended = Totals()
         self.refusals: Counter[RefusalCause] = Counter()
@@ -68,6 +68,9 @@ class HostCore:
 
     def channel_for(self, source: Source | None, sink: Sink | None) -> OpenChannel:
         return Channel if source is None and sink is None else partial(StreamChannel, source, sink)
+
+    def function_of(self, call: HostCall) -> Callable[..., object]:
+        return call.function
 
     def check_can_save(self) -> None:
         self.check_open()

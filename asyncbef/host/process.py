@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
 
 from anyio.lowlevel import checkpoint
 
 from ..core.arithmetic import HIGHEST
+from ..core.calls import HostCall, HostCalls, to_signatures
 from ..core.checks import Data, to_bytes
 from ..core.hints import Hint, hints_of
 from ..core.program import Program, to_program
@@ -22,6 +23,7 @@ from ..recording import Recorder
 from .jobs.job import Job
 from .jobs.phases import ENDED, INPUT, THROTTLED
 from .jobs.pipes import PipeLock, StdinPipe, StdoutPipe, finish_input
+from .spawn import check_calls
 
 
 @uninterruptible
@@ -95,31 +97,46 @@ class Process(View):
             if job.state.status is not waiting:
                 job.update_phase(True)
 
-    def replace(self, program: Program | Data) -> None:
+    def replace(self, program: Program | Data, *, calls: Mapping[str, HostCall] | None = None) -> None:
         """Start another program in this process, from the top and with an empty stack.
 
-        All else stays: the pipes and what is in them, the calls, the place in the order, and what has been
-        used of the quota. An async host call under way is cancelled, unless it is the caller: then the new
-        program starts when that call has finished. Raises `RuntimeError` if the program has ended.
+        All else stays: the pipes and what is in them, the place in the order, what has been used of the
+        quota, and the calls unless `calls` is given. An async host call under way is cancelled, unless it is
+        the caller: then the new program starts when that call has finished. Raises `RuntimeError` if the
+        program has ended.
         """
         job, state = self._job, self._job.state
         job.check_thread()
-        loaded: Program = job.charger()(partial(to_program, program))
+        start_over = partial(
+            self._start_over, job.charger()(partial(to_program, program)), check_calls(calls)
+        )
         if job.ending is not None or state.status in FINAL:  # it may still be sending its last output
             raise RuntimeError(f"{job.name} has ended, so its program cannot be replaced; spawn the new one")
         if state.status is NEEDS_CALL and (job.scheduler.current is job or job.is_in_call_task()):
             # The engine that is making this call has to finish its step first.
-            job.after_call(lambda: None if state.status in FINAL else self._start_over(loaded))
+            job.after_call(lambda: None if state.status in FINAL else start_over())
             return
         job.cancel_call()
-        self._start_over(loaded)
+        start_over()
         if job.phase is not THROTTLED:
             job.update_phase(False)
 
-    def _start_over(self, program: Program) -> None:
-        self._job.driver.replace(program)
-        if self._job.channel.recorder is not None:
-            self._job.channel.recorder.begin_segment()
+    def _start_over(self, program: Program, calls: HostCalls | None) -> None:
+        job = self._job
+        if calls is not None:
+            job.state.set_calls(to_signatures(calls))
+            job.bind(self, calls)
+        job.driver.replace(program)
+        if job.channel.recorder is not None:
+            job.channel.recorder.begin_segment()
+
+    def renew(self, quota: Quota | None = None) -> None:
+        """Start the quota again from now: the one that it has, or this one under the host's ceiling.
+
+        `steps`, `cpu_time` and the result stay totals. It does nothing to a program that has ended.
+        """
+        self._job.check_thread()
+        self._job.renew(quota)
 
     def record(self) -> None:
         """Start a recording from here, in place of any earlier one."""

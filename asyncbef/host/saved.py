@@ -18,6 +18,8 @@ from ..core.state import State
 from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, Status
 from .jobs.timers import Elapsed
 
+# By version, the values to assume for the fields of a program that it did not keep.
+_ASSUMED = {1: {"renewed": [0, 0, 0, 0.0]}, 2: {}}
 _WAITS = {None: None, "needs_input": NEEDS_INPUT, "needs_output": NEEDS_OUTPUT}
 
 
@@ -29,6 +31,9 @@ class SavedProgram(NamedTuple):
     group: Hashable
     weight: float
     quota: Quota
+    quota_since: tuple[int, int, int]
+    cpu_since: float
+    """These two are its counts and its CPU time when its quota began."""
     cpu_time: float
     elapsed: Elapsed
     paused: bool
@@ -66,23 +71,24 @@ def dump(host: SavedHost) -> bytes:
     sources: dict[Program, int] = {}
     known: dict[int, int] = {}  # the same by identity, since comparing two programs reads both
     records = []
-    for state, name, key, weight, quota, cpu_time, elapsed, paused, waiting, reader_gone in host.programs:
+    for saved in host.programs:
         # Programs that have not written to their playfield share one saved copy of it.
-        source = None
+        state, source = saved.state, None
         if not state.writable and (source := known.get(id(state.program))) is None:
             source = known[id(state.program)] = sources.setdefault(state.program, len(sources))
         parts.append(snapshot.dump(state, bare=source is not None))
         records.append(
             {
-                "name": name,
-                "group": key,
-                "weight": weight,
-                "quota": quotas.setdefault(quota, len(quotas)),
+                "name": saved.name,
+                "group": saved.group,
+                "weight": saved.weight,
+                "quota": quotas.setdefault(saved.quota, len(quotas)),
                 "source": source,
-                "paused": paused,
-                "waiting": waiting,
-                "stdout_closed": reader_gone,
-                "seconds": [cpu_time, *elapsed],
+                "paused": saved.paused,
+                "waiting": saved.waiting,
+                "stdout_closed": saved.reader_gone,
+                "seconds": [saved.cpu_time, *saved.elapsed],
+                "renewed": [*saved.quota_since, saved.cpu_since],
             }
         )
     parts += [snapshot.dump(State(program, 0)) for program in sources]
@@ -98,7 +104,7 @@ def dump(host: SavedHost) -> bytes:
 
 
 def load(data: bytes) -> SavedHost:
-    _, (text, machines) = HOST.unpack(memoryview(data))
+    version, (text, machines) = HOST.unpack(memoryview(data))
     with HOST.checking():
         header = check_type("its header", json.loads(bytes(text)), dict)
         records = check_type("programs", header["programs"], list)
@@ -107,7 +113,7 @@ def load(data: bytes) -> SavedHost:
         quotas = [Quota(**fields) for fields in header["quotas"]]
         return SavedHost(
             [
-                _load_program(record, part, sources, quotas)
+                _load_program(record | _ASSUMED[version], part, sources, quotas)
                 for record, part in zip(records, parts[: len(records)], strict=True)
             ],
             [
@@ -121,6 +127,7 @@ def load(data: bytes) -> SavedHost:
 
 def _load_program(record: Any, part: memoryview, sources: list[Program], quotas: list[Quota]) -> SavedProgram:
     cpu_time, wall, idle, rest = map(_seconds, record["seconds"])
+    steps, read, written = (snapshot.check_count("renewed", count) for count in record["renewed"][:-1])
     source = None if record["source"] is None else sources[check_int("source", record["source"])]
     return SavedProgram(
         state=snapshot.load(part, source),
@@ -128,6 +135,8 @@ def _load_program(record: Any, part: memoryview, sources: list[Program], quotas:
         group=None if record["group"] is None else _key(record["group"]),
         weight=check_weight(record["weight"]),
         quota=quotas[check_int("quota", record["quota"])],
+        quota_since=(steps, read, written),
+        cpu_since=_seconds(record["renewed"][-1]),
         cpu_time=cpu_time,
         elapsed=Elapsed(wall, idle, rest),
         paused=check_type("paused", record["paused"], bool),

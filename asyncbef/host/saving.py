@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping
 
+from ..core.calls import HostCalls
 from ..core.checks import wrong_type
 from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT
 from ..engines.reference.transfers import must_wait
@@ -12,7 +13,6 @@ from ..loop import uninterruptible
 from ..machine import new_driver
 from .groups import NO_LIMITS
 from .host_core import HostCore
-from .jobs.calls import HostCalls
 from .jobs.job import Job
 from .jobs.timers import Elapsed
 from .process import Process, job_of
@@ -37,6 +37,8 @@ def _save(job: Job) -> SavedProgram:
         group=job.group_key,
         weight=job.weight,
         quota=job.state.quota,
+        quota_since=job.state.quota_since,
+        cpu_since=job.cpu_since,
         cpu_time=job.cpu_time,
         elapsed=Elapsed() if job.timers is None else job.timers.elapsed(),
         paused=job.paused,
@@ -80,6 +82,7 @@ def restore(core: HostCore, saved: SavedHost, calls: CallsByName) -> tuple[Proce
     processes, pipes = [], core.channel_for(None, None)
     for program, own in zip(saved.programs, bound, strict=True):
         driver = new_driver(program.state, defaults.limit(program.quota), defaults.engine, own)
+        program.state.set_quota(program.state.quota, program.quota_since)
         process = core.add(driver, own, pipes, name=program.name, group=program.group, weight=program.weight)
         _resume(job_of(process), program)
         processes.append(process)
@@ -91,6 +94,7 @@ def _resume(job: Job, saved: SavedProgram) -> None:
     """Put a job that has just been started where it was when it was saved."""
     if job.ending is None:
         job.cpu_time = job.first_cpu_time = saved.cpu_time
+        job.start_clocks(saved.cpu_since)
         job.paused = saved.paused
         if saved.reader_gone:
             job.channel.close_pipe()

@@ -27,7 +27,6 @@ from .process import Process, job_of
 from .scheduling.runqueue import TURN, Schedulable
 from .scheduling.scheduler import Scheduler
 from .spawn import check_calls, check_yield_every
-from .ticks.queue import TickedCore
 
 __all__ = [
     "TURN",
@@ -57,7 +56,7 @@ class ServedHost:
     def __init__(self, host: Host) -> None:
         self.host, self._core = check_type("host", host, Host), core_of(host)
         # Such a host has no turns for chores, and its programs must use streams.
-        self.is_ticked = isinstance(self._core, TickedCore)
+        self.is_ticked = self._core.is_ticked
         self.check_open, self.has_room = self._core.check_open, self._core.has_room
 
     @property

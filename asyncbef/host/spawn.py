@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..core.calls import HostCall, to_signatures
+from ..core.calls import HostCall, HostCalls, to_signatures
 from ..core.checks import Data, check_int, check_type, to_bytes
 from ..core.program import Program
 from ..core.quota import Quota, stricter, to_quota
 from ..core.state import State
 from ..engines.driver import Driver
 from ..machine import Calls, Machine, lend, new_driver, new_state, unwrap
-from .jobs.calls import HostCalls
 
 
 class Defaults(NamedTuple):

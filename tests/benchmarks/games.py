@@ -101,6 +101,38 @@ async def bots_beside_lua(world=World, count=1000, rounds=300):
     return figures
 
 
+async def many_hosts(count=200, seconds=4):
+    async def keep_busy(kind):
+        async with Host(ticked=kind != "not ticked") as host:
+            hosts.append(host)
+            for _ in range(4):
+                host.spawn(
+                    BOT if kind == "short ticks" else BUSY,
+                    calls=World().calls if kind == "short ticks" else None,
+                )
+            while kind != "not ticked":
+                await host.tick(100 if kind == "short ticks" else 2_000_000)
+
+    figures = {}
+    for kind in "not ticked", "long ticks", "short ticks":
+        hosts, lateness = [], []
+        async with anyio.create_task_group() as tasks:
+            for _ in range(count):
+                tasks.start_soon(keep_busy, kind)
+            await anyio.sleep(1.5)
+            before, end = [host.stats().cpu_time for host in hosts], time.perf_counter() + seconds
+            while (start := time.perf_counter()) < end:
+                await anyio.sleep(0.001)
+                lateness.append(time.perf_counter() - start - 0.001)
+            used = [host.stats().cpu_time - first for host, first in zip(hosts, before, strict=True)]
+            tasks.cancel_scope.cancel()
+        figures[f"a 1 ms timer's lateness beside {count} busy hosts, {kind} (p99)"] = milliseconds(
+            sorted(lateness)[len(lateness) * 99 // 100]
+        )
+        figures[f"the least time that one got, over the median, {kind}"] = f"{min(used) / median(used):.2f}"
+    return figures
+
+
 async def allowance(cpu_time=0.2, period=1, periods=3):
     async with Host() as host:
         host.set_group_quota("tenant", GroupQuota(cpu_time=cpu_time, period=period))
@@ -155,5 +187,13 @@ async def saving():
 def measure():
     on_each_backend(
         "Games and tenants",
-        [bots_beside_lua, idle_bots_beside_lua, bots_that_all_differ, allowance, saving, passing_groups],
+        [
+            bots_beside_lua,
+            idle_bots_beside_lua,
+            bots_that_all_differ,
+            many_hosts,
+            allowance,
+            saving,
+            passing_groups,
+        ],
     )

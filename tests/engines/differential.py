@@ -277,7 +277,8 @@ def run_calling(machine, steps, calls, odd_share):
 
     driver, state, log, goal = machine._driver, machine._state, [], machine.steps + steps
     bound = {name: HostCall(partial(call, name)) for name in calls}
-    caller = Caller(driver, bound, None, Context(), time.perf_counter)
+    caller = Caller(driver, None, Context(), time.perf_counter)
+    caller.bind(bound, lambda call: call.function)
     while True:
         caller.yielded = False
         driver.advance(goal - machine.steps, math.inf, caller)

@@ -215,7 +215,7 @@ async def test_a_program_sees_the_context_of_its_spawner():
 async def test_the_host_keeps_nothing_of_an_ended_program():
     async with Host() as host:
         process = host.spawn(HELLO, group="user")
-        await process.wait()
+        await process.communicate()
         reference = weakref.ref(process)
         del process
         await passes(3)

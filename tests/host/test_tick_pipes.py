@@ -239,7 +239,7 @@ async def test_a_call_that_waits_through_a_task_of_its_own_fails_too(monkeypatch
 
 async def test_a_task_from_an_earlier_call_may_wait_beside_a_slow_one(monkeypatch):
     async def slow(process):
-        await until(lambda: host._core.table.scheduler.queue.pipes.is_stalled)
+        await until(lambda: host._core.scheduler.queue.pipes.is_stalled)
         await passes(5)
 
     monkeypatch.setattr(ticks, "_SLOW_CALL", 0.01)

@@ -57,6 +57,10 @@ def write_call(call: ir.Call, code: Calculator, held: list[Operand], steps: int)
     doubts += [f"type({name}) is not int or not ({_FITS.format(name)})" for name in names]
     if not call.ends_turn:
         doubts += "state.rewritten is not None", "stopwatch() >= handler.deadline"
+    else:
+        doubts.append(
+            "handler.deadline == TURN_OVER"
+        )  # as after `renew`, which may have lowered the stack's limit
     code.line(f"if {' or '.join(doubts)}: {_UNUSUAL}")
 
     if call.pops:

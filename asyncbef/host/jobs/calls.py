@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Hashable, Mapping
+from collections.abc import Awaitable, Callable, Hashable
 from contextvars import Context, ContextVar
 from functools import partial
 from inspect import CORO_CREATED, getcoroutinestate, isawaitable, iscoroutine
 from typing import Any
 
-from ...core.calls import HostCall
+from ...core.calls import HostCall, HostCalls
 from ...core.status import NEEDS_CALL, RUNNING, Status
 from ...engines.calls import TURN_OVER
 from ...engines.driver import Driver
@@ -16,7 +16,6 @@ from ...loop import is_failure, uninterruptible
 from ...recording import Recorder
 from .tasks import JobTask
 
-HostCalls = Mapping[str, HostCall]
 _PLAIN_ANSWERS = frozenset({type(None), int, tuple})
 # Tasks inherit this from the host call that starts them. Each async call has a value of its own.
 _call_mark: ContextVar[object] = ContextVar("asyncbef_call")
@@ -47,20 +46,23 @@ class Caller:
     def __init__(
         self,
         driver: Driver,
-        calls: HostCalls,
         process: object,
         context: Context,
         stopwatch: Callable[[], float],
     ) -> None:
         self._driver, self._state, self._context = driver, driver.state, context
-        self.calls = calls
+        self.calls: HostCalls = {}
+        self.functions: dict[int, Callable[..., Any]] = {}
         self.failed: Hashable = None  # which call has failed, in terms that are the same for every program
-        self.functions = {ord(name): call.function for name, call in calls.items()}
         self.process, self.stopwatch = process, stopwatch
         self.deadline, self.yielded = 0.0, False
         self._pending: Awaitable[object] | None = None  # what an async call gave, until it has answered
         self._recorder: Recorder | None = None
         self.renew_mark()
+
+    def bind(self, calls: HostCalls, function_of: Callable[[HostCall], Callable[..., object]]) -> None:
+        self.calls, self.functions = calls, {ord(name): function_of(call) for name, call in calls.items()}
+        self._recorder = None
 
     def end_turn(self) -> None:
         """Let the program take no step after the call that it is making, if it is in a turn."""

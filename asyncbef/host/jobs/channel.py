@@ -192,7 +192,7 @@ class Channel:
 
     def stop_collecting(self) -> None:
         self._collectors -= 1
-        self._fit_output()
+        self.fit_output()
         if self.followers:  # output stays in the pipe if the gathering was cancelled
             self._announced = 0
             self._announce()
@@ -229,10 +229,10 @@ class Channel:
 
     def _resize(self) -> None:
         if self._listener is not None:
-            self._fit_output()
+            self.fit_output()
             self._listener.output_left()
 
-    def _fit_output(self) -> None:
+    def fit_output(self) -> None:
         if self._listener is None:  # the machine may be another job's by now
             return
         if self.is_broken:

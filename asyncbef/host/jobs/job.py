@@ -15,6 +15,8 @@ from anyio.abc import TaskGroup
 from anyio.lowlevel import checkpoint
 
 from ...core.arithmetic import HIGHEST
+from ...core.calls import HostCall, HostCalls
+from ...core.quota import Quota
 from ...core.result import Result, result_of, with_output
 from ...core.state import State
 from ...core.status import FINAL, NEEDS_CALL, NEEDS_INPUT, NEEDS_OUTPUT, RUNNING, Reason, Status
@@ -23,8 +25,9 @@ from ...loop import interruptible, uninterruptible
 from ..groups import Account, Groups
 from ..scheduling.runqueue import Schedulable
 from ..scheduling.scheduler import Scheduler
+from ..spawn import Defaults
 from ..stats import Totals
-from .calls import Caller, HostCalls
+from .calls import Caller
 from .channel import Channel
 from .phases import (
     CALL,
@@ -65,7 +68,9 @@ class Owner(Protocol):
     tasks: TaskGroup | None
     groups: Groups
     followers: dict[Any, None]
-    failed_calls: set[Hashable]
+    defaults: Defaults
+
+    def function_of(self, call: HostCall) -> Callable[..., object]: ...
 
     def announce(self, job: Job) -> None: ...
 
@@ -97,6 +102,7 @@ class Job(Schedulable):
         "caller",
         "channel",
         "context",
+        "cpu_since",
         "cpu_time",
         "driver",
         "ending",
@@ -138,10 +144,11 @@ class Job(Schedulable):
         self.first_step = state.steps
         self._turn_steps = turn_steps or HIGHEST
         self._goal: int | None = None  # the step at which it is to pause
-        self._cpu_limit = math.inf if state.quota.cpu_time is None else state.quota.cpu_time
+        self.cpu_since = 0.0  # its `cpu_time` when its quota began
+        self._cpu_limit = math.inf
         # Whether a turn must look at `_turn_steps`, `_cpu_limit`, `_goal`, `_after_call` and `timers`. Most
         # bots have none of those, and skipping them saves a quarter of such a bot's turn.
-        self._is_limited = turn_steps is not None or state.quota.cpu_time is not None
+        self._is_limited = turn_steps is not None
         self.context = copy_context()
         self.caller: Caller | None = None
         self._after_call: tuple[Callable[[], object], ...] = ()
@@ -153,15 +160,44 @@ class Job(Schedulable):
 
     def start(self, process: object, calls: HostCalls | None) -> None:
         """`process` is what its host calls are given."""
-        group, quota, stopwatch = self.group_key, self.state.quota, self.scheduler.stopwatch
-        self.driver.acquire(group, stopwatch)
+        self.driver.acquire(self.group_key, self.scheduler.stopwatch)
         if calls:
-            self.caller = Caller(self.driver, calls, process, self.context, stopwatch)
-        if quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
-            self.timers = Timers(quota, self.scheduler, self._timer_due)
-            self._is_limited = True
-        self.scheduler.queue.enrol(self, group)
+            self.bind(process, calls)
+        self.start_clocks(0.0)
+        self.scheduler.queue.enrol(self, self.group_key)
         self._reschedule(False)
+
+    def bind(self, process: object, calls: HostCalls) -> None:
+        """Give it the functions of the calls that its machine has."""
+        self.caller = self.caller or Caller(self.driver, process, self.context, self.scheduler.stopwatch)
+        self.caller.bind(calls, self._owner.function_of)
+        if self.channel.recorder is not None:
+            self.caller.record(self.channel.recorder)
+
+    def start_clocks(self, cpu_since: float) -> None:
+        """Count its quota's times from now, and its CPU time from `cpu_since`."""
+        quota, self.cpu_since = self.state.quota, cpu_since
+        self._cpu_limit = math.inf if quota.cpu_time is None else cpu_since + quota.cpu_time
+        if self.timers is not None:
+            self.timers.restart(quota)
+        elif quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
+            self.timers = Timers(quota, self.scheduler, self._timer_due)
+        self._is_limited |= self.timers is not None or quota.cpu_time is not None
+
+    def renew(self, quota: Quota | None) -> None:
+        state, scheduler = self.state, self.scheduler
+        quota = state.quota if quota is None else self._owner.defaults.limit(quota)
+        if self.ending is not None or state.status in FINAL:
+            return
+        state.set_quota(quota, (state.steps, state.input.consumed, state.written))
+        self.channel.fit_output()
+        uncounted = 0.0
+        if scheduler.current is self and self.caller is not None:
+            self.caller.end_turn()  # the engine that is making this call has read the old limits
+            uncounted = scheduler.stopwatch() - scheduler.current_since
+        self.start_clocks(self.cpu_time + uncounted)
+        if self.timers is not None:
+            self.timers.set_idle(self.phase in IDLE and not self.paused)
 
     def check_thread(self) -> None:
         """Once it has ended, any thread may use it."""
@@ -228,12 +264,13 @@ class Job(Schedulable):
         if self.caller is None:
             self.driver.advance(steps, started + seconds)
         else:
+            self.scheduler.current_since = started
             self.context.run(self.driver.advance, steps, started + seconds, self.caller)
         ended = self.scheduler.stopwatch()
         return ended if self._finish_turn(first, ended - started) else self.scheduler.stopwatch()
 
     def is_parallel(self) -> bool:
-        return self.caller is None and self.driver.is_in_native_code
+        return not self.state.calls and self.driver.is_in_native_code
 
     def split_turn(self, seconds: float) -> tuple[Callable[[], object], Callable[[float], object]]:
         steps, seconds = self._limit_turn(HIGHEST, seconds)
@@ -484,13 +521,9 @@ class Job(Schedulable):
         """A call that fails is a bug in the application, which a crowd may meet. All else is routine."""
         if self.ending is None or self.ending.reason != "call":
             return logging.DEBUG
-        if (
-            self.caller is None
-            or self.caller.failed is None
-            or self.caller.failed in self._owner.failed_calls
-        ):
+        if self.caller is None or self.caller.failed is None or self.caller.failed in self.scheduler.warned:
             return logging.INFO
-        self._owner.failed_calls.add(self.caller.failed)
+        self.scheduler.warned.add(self.caller.failed)
         return logging.WARNING
 
     def _wind_up(self, level: int) -> None:

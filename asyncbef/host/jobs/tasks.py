@@ -102,7 +102,8 @@ class JobTask:
         resume: Any = steps.send
         value: Any = None
         while True:
-            started, previous = scheduler.stopwatch(), scheduler.switch(self._actor)
+            scheduler.current_since = started = scheduler.stopwatch()
+            previous = scheduler.switch(self._actor)
             try:
                 request = context.run(resume, value)
             except StopIteration as end:

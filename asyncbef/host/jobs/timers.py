@@ -35,6 +35,7 @@ class Timers:
         "_idle_time",
         "_on_due",
         "_pacer",
+        "_rate",
         "_rest_end",
         "_scheduler",
         "_started",
@@ -43,14 +44,22 @@ class Timers:
 
     def __init__(self, quota: Quota, scheduler: Scheduler, on_due: Callable[[Timer], None]) -> None:
         """`on_due` is given the name of the quota."""
-        self._started = now = scheduler.now()
         self._scheduler, self._on_due = scheduler, on_due
-        self._idle_time = math.inf if quota.idle_time is None else quota.idle_time
-        self._pacer = None if quota.rate is None else Pacer(quota.rate, now)
-        self._wall_end = math.inf if quota.wall_time is None else now + quota.wall_time
+        self._rate: float | None = None
+        self._pacer: Pacer | None = None
         self._idle_end = self._rest_end = math.inf
         self._entry: Entry | None = None
-        self._arm(self._wall_end)
+        self.restart(quota)
+
+    def restart(self, quota: Quota) -> None:
+        """An unchanged `rate` keeps its pace, or each restart would hand out steps."""
+        self._started = now = self._scheduler.now()
+        self._idle_time = math.inf if quota.idle_time is None else quota.idle_time
+        self._wall_end = math.inf if quota.wall_time is None else now + quota.wall_time
+        if quota.rate != self._rate:
+            self._rate, self._pacer = quota.rate, None if quota.rate is None else Pacer(quota.rate, now)
+            self._rest_end = math.inf if self._rest_end == math.inf else now
+        self._arm(min(self._wall_end, self._rest_end))
 
     def limit_turn(self, steps: int, seconds: float) -> tuple[int, float]:
         now = self._scheduler.now()

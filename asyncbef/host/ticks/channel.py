@@ -259,8 +259,8 @@ class TickChannel(StreamChannel):
         else:
             action()
 
-    def _fit_output(self) -> None:
-        super()._fit_output()
+    def fit_output(self) -> None:
+        super().fit_output()
         if self._late_room:
             self.state.set_output_capacity(self.state.output_capacity - self._late_room)
 

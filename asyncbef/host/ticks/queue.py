@@ -16,7 +16,9 @@ from typing import cast
 import anyio
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
+from ...core.calls import HostCall
 from ...core.checks import check_int, check_type, wrong_type
+from ...core.status import RUNNING
 from ...loop import Wakeup, uninterruptible
 from ..host_core import HostCore
 from ..jobs.job import Job, OpenChannel
@@ -41,6 +43,7 @@ LAST_OUTPUT_TIME = 1.0
 class TickedCore(HostCore):
     """The inside of a ticked host."""
 
+    is_ticked = True
     _queue: TickRunQueue
 
     def new_queue(self) -> RunQueue:
@@ -50,6 +53,9 @@ class TickedCore(HostCore):
     def channel_for(self, source: Source | None, sink: Sink | None) -> OpenChannel:
         return partial(TickChannel, self._queue.pipes, self.scheduler, source, sink)
 
+    def function_of(self, call: HostCall) -> Callable[..., object]:
+        return call.function if call.cost == 1 else partial(self._queue.make_dear_call, call)
+
     def check_can_save(self) -> None:
         self.check_open()
         if self._queue.is_ticking:
@@ -58,7 +64,9 @@ class TickedCore(HostCore):
     async def wind_down(self) -> None:
         await self._queue.wind_down()
 
-    async def tick(self, steps: int | Callable[[Process], int], order: Iterable[Process] | None) -> None:
+    async def tick(
+        self, steps: int | Callable[[Process], int], order: Iterable[Process] | None
+    ) -> tuple[Process, ...]:
         def budget(job: Job) -> int:
             assert callable(steps)
             process = self.live.get(job)  # `steps` may have cancelled it when asked about another
@@ -66,7 +74,10 @@ class TickedCore(HostCore):
 
         budgets = budget if callable(steps) else check_int("steps", steps)
         self.check_may_change()
-        await self._queue.tick(budgets, self.scheduler, None if order is None else self._jobs_in(order))
+        jobs = await self._queue.tick(
+            budgets, self.scheduler, None if order is None else self._jobs_in(order)
+        )
+        return tuple(self.live[job] for job in jobs if job.ending is None)
 
     def _jobs_in(self, order: Iterable[Process]) -> list[Job]:
         if not isinstance(order, Iterable):
@@ -82,13 +93,6 @@ class TickedCore(HostCore):
         return list(jobs)
 
 
-def _steps_left(job: Job, goal: int) -> int:
-    """What is left of a job's part: nothing after a call with `ends_turn`, or once its group has run dry."""
-    if (job.caller is not None and job.caller.yielded) or (job.account is not None and job.account.dry):
-        return 0
-    return goal - job.state.steps
-
-
 @uninterruptible
 class TickRunQueue(RunQueue):
     """The run queue that gives every program a budget of steps in each tick."""
@@ -98,19 +102,22 @@ class TickRunQueue(RunQueue):
         self._jobs: dict[Job, None] = {}
         self._turns: Iterator[Job | None] | None = None  # those of the tick under way
         self._job: Job | None = None  # whose part it is
+        self._goal = 0  # the step at which that ends
         self._in_call = False  # it awaits a host call, so the scheduler may sleep
         self._finished = Wakeup()
 
     async def tick(
         self, steps: int | Callable[[Job], int], scheduler: Scheduler, order: list[Job] | None
-    ) -> None:
+    ) -> list[Job]:
+        """Return the jobs that ran out of steps."""
         if self._turns is not None:
             raise RuntimeError("a tick is already under way; await it before starting the next")
         await checkpoint_if_cancelled()
         jobs = [job for job in (self._jobs if order is None else order) if job.ending is None]
         budgets = repeat(steps) if isinstance(steps, int) else [steps(job) for job in jobs]
+        ran_out: list[Job] = []
         if self._jobs:
-            self._turns = turns = self._play(zip(jobs, budgets, strict=False))
+            self._turns = turns = self._play(zip(jobs, budgets, strict=False), ran_out)
             self.pipes.begin()
             scheduler.wake()
             try:
@@ -119,6 +126,7 @@ class TickRunQueue(RunQueue):
                 if self._turns is turns:
                     self._finish()
         await self._let_pipes_settle()
+        return ran_out
 
     async def _supervise(self, turns: Iterator[Job | None]) -> None:
         """Wait for the end of a tick. Break any deadlock if one host call holds it up for long."""
@@ -166,7 +174,7 @@ class TickRunQueue(RunQueue):
                     job.channel.flush()
                     await job.channel.wait_for_room()
 
-    def _play(self, parts: Iterable[tuple[Job, int]]) -> Iterator[Job | None]:
+    def _play(self, parts: Iterable[tuple[Job, int]], ran_out: list[Job]) -> Iterator[Job | None]:
         """Yield each job that is to take a turn, or `None` to give the event loop a pass.
 
         A part loops over three things until the job cannot go on: take a turn, await an async host call, or
@@ -184,13 +192,13 @@ class TickRunQueue(RunQueue):
                 channel.freeze()
             if job.caller is not None:
                 job.caller.yielded = False
-            goal, fruitless_waits, steps_at_wait = state.steps + steps, 0, -1
+            self._goal, fruitless_waits, steps_at_wait = state.steps + steps, 0, -1
             left = 0 if job.account is not None and job.account.dry else steps
             while True:
                 if left and job.runnable:
                     self.steps, pipes.actor = left, job  # the scheduler reads `steps`
                     yield job
-                    quiet_passes, left = 0, _steps_left(job, goal)
+                    quiet_passes, left = 0, self._steps_left(job)
                     if not left and job.runnable and not state.output and not channel.tasks:
                         break  # it has nothing to transfer
                     continue
@@ -199,7 +207,7 @@ class TickRunQueue(RunQueue):
                     pipes.admit(job)
                     self._in_call = True
                     yield None
-                    left = _steps_left(job, goal)
+                    left = self._steps_left(job)
                     continue
                 if job.ending is not None:
                     break
@@ -213,8 +221,27 @@ class TickRunQueue(RunQueue):
                     yield None
                 if not left or not job.runnable or fruitless_waits >= _MOST_CHUNKS:
                     break
+            if (
+                state.steps >= self._goal
+                and job.status is RUNNING
+                and not (job.caller and job.caller.yielded)
+            ):
+                ran_out.append(job)
         yield from self._wait_for_closing()
         self._finish()
+
+    def _steps_left(self, job: Job) -> int:
+        """What is left of a job's part: nothing after a call with `ends_turn`, or once its group is dry."""
+        if (job.caller is not None and job.caller.yielded) or (job.account is not None and job.account.dry):
+            return 0
+        return max(self._goal - job.state.steps, 0)
+
+    def make_dear_call(self, call: HostCall, *arguments: object) -> object:
+        """Shorten the part by what a call costs beyond its one step. The next turn then has fewer steps."""
+        assert self._job is not None and self._job.caller is not None
+        self._goal -= call.cost - 1
+        self._job.caller.end_turn()
+        return call.function(*arguments)
 
     def _wait_for_closing(self) -> Iterator[None]:
         """Wait while cancelled programs send their last output, so that its timing cannot vary."""
