@@ -1,79 +1,130 @@
 """A chat bot that runs what its users post, and keeps each script going between messages and over a restart.
 
-!bf SOURCE   start a script, in place of your last one. It may be in a code fence
+!bf SOURCE   start a script, in place of your last one. If there is a code fence, only that is run
 anything     else is a line of input for your script
 
 This file plays a short conversation. irc_bot.py puts the same bot in an IRC channel.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import anyio
 
-from asyncbef import BefungeError, GroupQuota, Host, Program, Quota, Status
+from asyncbef import BefungeError, GroupQuota, Host, Process, Program, Quota, Result, Status
 
 LONGEST_OUTPUT, LONGEST_POST = 60, 350  # in characters, and in bytes
 QUOTA = Quota(cpu_time=0.2, idle_time=3600, stack=10_000, output=100_000)
 # Each user is a group, so posting more buys no more than a second of CPU time a minute.
 ALLOWANCE = GroupQuota(cpu_time=1, period=60)
+COMMAND = re.compile(r"!bf(\s*\n|\s|(?=```)|$)")
+FENCED = re.compile(r"(?:^ *)?(`{3,}+).+?\1(?!`)", re.DOTALL | re.MULTILINE)
+
+
+@dataclass
+class Reply:
+    """What a user has yet to be told. Output stays in the script's pipe until then, and is saved with it."""
+
+    note: str = ""
+    script: Process | None = None
+    ending: Result | None = None
+
+    def take_text(self) -> str:
+        if self.script is None:
+            return self.note
+        text = printable(self.script.read_nowait().decode(errors="replace")).rstrip().lstrip("\n")
+        if len(text) > LONGEST_OUTPUT:
+            text = text[: LONGEST_OUTPUT - 1] + "…"
+        ending = [self.ending] if self.ending and not (self.ending.ok and text) else []
+        notes = [f"[{note}]" for note in (*ending, *self.script.hints)]
+        return " ".join(filter(None, [text, self.note, *notes]))
+
+
+def printable(text: str) -> str:
+    return "".join(char if char.isprintable() or char == "\n" else " " for char in text)
 
 
 class Bot:
     def __init__(self, post: Callable[[str], Awaitable[object]], pause: float) -> None:
         self.host = Host(quota=QUOTA, group_quota=ALLOWANCE, max_programs=1000)
-        self.post, self.pause, self.posting = post, pause, anyio.Lock()
+        self.post, self.pause = post, pause
+        # The queue has one place for each user, so a noisy user or script cannot crowd out the others.
+        self.replies = defaultdict[str, Reply](Reply)
+        self.has_replies = anyio.Event()
 
     @asynccontextmanager
     async def running(self, saved: Path) -> AsyncIterator[None]:
-        async with self.host, anyio.create_task_group() as tasks:
-            if saved.exists():
-                self.host.restore(saved.read_bytes())
-            tasks.start_soon(self.post_output)
+        opened, stopping = anyio.Event(), anyio.Event()
+
+        async def keep_host_open() -> None:
+            # Without the shield, cancelling the bot would end its scripts before they are saved.
+            with anyio.CancelScope(shield=True):
+                async with self.host:
+                    if saved.exists():
+                        self.host.restore(saved.read_bytes())
+                    tasks.start_soon(self.follow_scripts, self.host.updates())
+                    opened.set()
+                    await stopping.wait()
+                    (draft := Path(f"{saved}.new")).write_bytes(self.host.snapshot())
+                    draft.replace(saved)  # a crash while writing leaves the last save whole
+                    self.host.cancel()
+
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(keep_host_open)
+            tasks.start_soon(self.post_replies)
             try:
+                await opened.wait()
                 yield
             finally:
-                (draft := Path(f"{saved}.new")).write_bytes(self.host.snapshot())
-                draft.replace(saved)  # a crash while writing leaves the last save whole
-                self.host.cancel()
+                stopping.set()
                 tasks.cancel_scope.cancel()
 
     async def hear(self, user: str, message: str) -> None:
         script = next((script for script in self.host.processes if script.name == user), None)
         try:
-            if command := re.match(r"!bf\s", message):
-                program = Program(message[command.end() :], "unicode", max_cells=10_000)
+            if command := COMMAND.match(message):
+                fenced = FENCED.search(message)  # `Program` drops the fence itself
+                source = fenced[0] if fenced else message[command.end() :]
+                program = Program(source, "unicode", max_cells=10_000)
                 if script:
                     script.cancel()  # `replace` would give the new script only what is left of the quota
                 self.host.spawn(program, name=user, group=user)
-                await self.say(user, " ".join(f"[{warning}]" for warning in program.warnings))
+                self.replies[user] = Reply(" ".join(f"[{warning}]" for warning in program.warnings))
             elif script:
                 script.stdin.send_nowait(message + "\n")
         except BefungeError as error:
-            await self.say(user, f"Sorry, {error}.")
+            self.replies[user].note = f"Sorry, {error}."
         except anyio.WouldBlock:
-            await self.say(user, "Sorry, your script has too much input that it has not read.")
+            self.replies[user].note = "Sorry, your script has too much input that it has not read."
+        self.has_replies.set()
 
-    async def post_output(self) -> None:
-        # A script's updates merge while the bot pauses, so a noisy script waits behind the others.
-        async for script in self.host.updates():
+    async def follow_scripts(self, updates: AsyncIterator[Process]) -> None:
+        async for script in updates:
             if script.status is not Status.CANCELLED:
-                text = script.read_nowait().decode(errors="replace").strip()
-                if len(text) > LONGEST_OUTPUT:
-                    text = text[: LONGEST_OUTPUT - 1] + "…"
-                ending = [script.result] if script.result and not script.result.ok else []
-                await self.say(script.name, " ".join([text, *(f"[{n}]" for n in (*ending, *script.hints))]))
+                reply = self.replies[script.name]
+                reply.script, reply.ending = script, script.result
+                self.has_replies.set()
+
+    async def post_replies(self) -> None:
+        while True:
+            await self.has_replies.wait()
+            self.has_replies = anyio.Event()
+            while self.replies:
+                user = next(iter(self.replies))
+                await self.say(user, self.replies.pop(user).take_text())
 
     async def say(self, user: str, text: str) -> None:
-        # A script can print anything. With no control character, and the user's name first, a post
-        # cannot be taken for a command.
-        if text := "".join(char if char.isprintable() else " " for char in text).strip():
-            async with self.posting:
-                await self.post(f"@{user} {text}".encode()[:LONGEST_POST].decode(errors="ignore"))
-                await anyio.sleep(self.pause)
+        # A script can print anything. With no control character but the newline, and the user's name
+        # first, a post cannot be taken for a command.
+        if text := printable(text):
+            text = f"@{user}\n{text}" if "\n" in text else f"@{user} {text.lstrip()}"
+            await self.post(text.encode()[:LONGEST_POST].decode(errors="ignore"))
+            await anyio.sleep(self.pause)
 
 
 async def main(saved: Path) -> None:

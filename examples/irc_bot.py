@@ -5,7 +5,6 @@ It saves its scripts when it is stopped or loses the server, and carries them on
 
 import signal
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 import anyio
@@ -14,11 +13,24 @@ import pydle  # type: ignore[import-untyped]
 from chat_bot import Bot
 
 
+class Client(pydle.MinimalClient):  # type: ignore[misc]
+    async def handle_forever(self) -> None:
+        # After an error such as a TCP reset, pydle stops reading but does not disconnect.
+        try:
+            await super().handle_forever()
+        except Exception as error:
+            await self.on_data_error(error)
+
+
 async def serve(
     server: str, port: int, tls: bool, channel: str, nick: str, saved: Path, pause: float
 ) -> None:
-    client = pydle.MinimalClient(nick)
-    bot = Bot(partial(client.message, channel), pause)
+    async def post(text: str) -> None:
+        if client.connected:
+            with suppress(OSError):  # `on_disconnect` follows
+                await client.message(channel, text.replace("\n", " "))  # an IRC message is one line
+
+    client, bot = Client(nick), Bot(post, pause)
     joined, stopping = anyio.Event(), anyio.CancelScope()
 
     async def on_join(_channel: str, _user: str) -> None:

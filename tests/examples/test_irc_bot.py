@@ -1,16 +1,21 @@
 """The IRC bot as its own process, with a real server and a user's connection on loopback."""
 
 import os
+import select
 import shutil
 import socket
+import struct
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from subprocess import PIPE, STDOUT
 
+import anyio
 import pytest
 
+from asyncbef import Host
 from tests.support import ROOT
 
 pytest.importorskip("pydle")
@@ -58,8 +63,8 @@ class Channel:
         self.until(lambda line: " 366 " in line)
 
     @contextmanager
-    def bot(self):
-        options = ["--no-tls", f"--port={self.port}", f"--saved={self.saved}", f"--pause={PAUSE}"]
+    def bot(self, port=None):
+        options = ["--no-tls", f"--port={port or self.port}", f"--saved={self.saved}", f"--pause={PAUSE}"]
         with started([sys.executable, BOT, "127.0.0.1", *options], "Joined") as bot:
             assert self.from_bot() == "JOIN :#befunge"
             yield bot
@@ -125,10 +130,49 @@ def test_a_script_carries_on_after_a_restart(channel):
 
 def test_it_saves_and_fails_when_the_server_goes(channel):
     with channel.bot() as bot:
+        channel.say("!bf 1.&")
+        assert channel.reply() == "1"
         channel.server.terminate()
         assert bot.wait(30) == 1
         assert "the server closed the connection" in bot.stdout.read()
-    assert channel.saved.exists()
+
+    async def saved_users():
+        async with Host() as host:
+            host.restore(channel.saved.read_bytes())
+            names = [script.name for script in host.processes]
+            host.cancel()
+        return names
+
+    assert anyio.run(saved_users) == ["user"]
+
+
+def relay_until_reset(listener, port):
+    """Pass the bot's traffic on, and reset its connection when a user says RESET."""
+    with listener.accept()[0] as bot, socket.create_connection(("127.0.0.1", port)) as server:
+        bot.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        while ready := select.select([bot, server], [], [], 30)[0]:
+            data = ready[0].recv(4096)
+            if not data or b"RESET" in data:
+                return
+            (server if ready[0] is bot else bot).sendall(data)
+
+
+def test_it_saves_and_fails_after_a_tcp_reset(channel):
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:
+        listener.settimeout(30)
+        pool.submit(relay_until_reset, listener, channel.port)
+        with channel.bot(listener.getsockname()[1]) as bot:
+            channel.say("!bf &+:.")
+            channel.say("40")
+            assert channel.reply() == "40"
+            channel.say("RESET")
+            assert bot.wait(30) == 1
+            printed = bot.stdout.read()
+    assert "ConnectionResetError" in printed and "the server closed the connection" in printed
+    assert channel.from_bot().startswith("QUIT")
+    with channel.bot():
+        channel.say("2")
+        assert channel.reply() == "42"
 
 
 def test_output_cannot_inject_a_command(channel):
