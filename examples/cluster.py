@@ -21,11 +21,10 @@ TOTAL = "0>&+:.v\n ^    <"  # prints the sum so far of the numbers that it reads
 class HostActor:
     """Dask runs an actor's async methods on the worker's event loop, so every method here is async."""
 
-    def __init__(self) -> None:
+    async def open(self) -> None:
+        # Dask makes a lost actor anew on a restarted worker. That one is never opened, so its methods fail.
         self.host = Host(quota=Quota(steps=10_000_000))
         self.users: dict[str, dict[str, Process]] = {}
-
-    async def open(self) -> None:
         opened = asyncio.Event()
 
         async def keep_open() -> None:
@@ -67,6 +66,7 @@ class Cluster:
     def __init__(self, client: Client) -> None:
         self.client = client
         self.hosts: dict[str, Actor] = {}
+        self.worker_ids: dict[str, str] = {}
         self.worker_of: dict[str, str] = {}
         self.saves: dict[str, dict[str, bytes]] = {}
         self.recover()
@@ -74,7 +74,10 @@ class Cluster:
     def spawn(self, user: str, name: str, source: str) -> None:
         snapshots = {name: Machine(source).snapshot()}
         self.saves.setdefault(user, {}).update(snapshots)
-        self._load(user, self.worker_of.get(user) or self._emptiest(), snapshots)
+        if user in self.worker_of:
+            self._load(user, self.worker_of[user], snapshots)
+        else:
+            self._load(user, self._emptiest(), self.saves[user])
 
     def send(self, user: str, name: str, text: str) -> None:
         self.hosts[self.worker_of[user]].send(user, name, text).result()
@@ -91,10 +94,19 @@ class Cluster:
 
     def recover(self) -> list[str]:
         """Give each new worker a host, and restore and return the users of lost ones. Call it regularly."""
-        self.hosts = {
-            worker: self.hosts.get(worker) or self._open(worker) for worker in self.client.nthreads()
-        }
-        users = [user for user, worker in self.worker_of.items() if worker not in self.hosts]
+        # A worker that restarts may keep its address, but it gets a new ID.
+        ids = self.client.run_on_scheduler(
+            lambda dask_scheduler: {
+                worker.address: worker.server_id for worker in dask_scheduler.workers.values()
+            }
+        )
+        kept = {worker for worker in ids if ids[worker] == self.worker_ids.get(worker)}
+        self.hosts = {worker: self.hosts[worker] if worker in kept else self._open(worker) for worker in ids}
+        self.worker_of = {user: worker for user, worker in self.worker_of.items() if worker in kept}
+        self.worker_ids = ids
+        if not self.hosts:
+            return []
+        users = [user for user in self.saves if user not in self.worker_of]
         for user in users:
             self._load(user, self._emptiest(), self.saves[user])
         return users
@@ -112,14 +124,15 @@ class Cluster:
         self.hosts[worker].load(user, snapshots).result()
 
 
-def local_cluster() -> LocalCluster:
+def local_cluster(n_workers: int = 2, **options: object) -> LocalCluster:
     return LocalCluster(
-        n_workers=2,
+        n_workers=n_workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         # Without this, the scheduler still serves its health routes on every interface.
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        **options,
     )
 
 

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 from threading import Event
 
 import pytest
@@ -96,3 +97,28 @@ def test_a_killed_workers_programs_carry_on_from_the_last_save(cluster):
     cluster.client.wait_for_workers(2, timeout=60)  # Dask starts another in its stead
     assert cluster.recover() == []
     assert len(cluster.hosts) == 2
+
+
+@pytest.mark.parametrize("seen_gone", [False, True])
+def test_a_worker_that_restarts_at_the_same_address_is_recovered(seen_gone):
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = unused.getsockname()[1]
+    with local_cluster(n_workers=1, worker_port=port) as workers, Client(workers) as client:
+        cluster = Cluster(client)
+        cluster.spawn("red", "total", TOTAL)
+        assert cluster.ask("red", "total", "30 ") == "30 "
+        cluster.save("red")
+
+        if seen_gone:
+            workers.scale(0)
+            workers.sync(lambda: workers)  # awaiting a cluster waits for it to reach its size
+            assert cluster.recover() == []  # there is nowhere to put the user yet
+            workers.scale(1)
+        else:
+            kill(cluster, cluster.worker_of["red"])
+        client.wait_for_workers(1, timeout=60)
+        assert list(client.nthreads()) == [f"tcp://127.0.0.1:{port}"]
+
+        assert cluster.recover() == ["red"]
+        assert cluster.ask("red", "total", "12 ") == "42 "
+        assert cluster.recover() == []
