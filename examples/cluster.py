@@ -21,10 +21,11 @@ TOTAL = "0>&+:.v\n ^    <"  # prints the sum so far of the numbers that it reads
 class HostActor:
     """Dask runs an actor's async methods on the worker's event loop, so every method here is async."""
 
-    async def open(self) -> None:
-        # Dask makes a lost actor anew on a restarted worker. That one is never opened, so its methods fail.
+    def __init__(self) -> None:
         self.host = Host(quota=Quota(steps=10_000_000))
         self.users: dict[str, dict[str, Process]] = {}
+
+    async def open(self) -> None:
         opened = asyncio.Event()
 
         async def keep_open() -> None:
