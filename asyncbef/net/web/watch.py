@@ -10,7 +10,7 @@ import anyio
 from ...core.checks import check_int, check_number
 from ...core.counter import QUOTING
 from ...core.instructions import SPACE
-from ...core.status import Status
+from ...core.status import NEEDS_CALL, Status
 from ...host.serving import ServedProgram
 from ...loop import Wakeup
 from .request import Refusal, flag_field, to_json
@@ -110,7 +110,8 @@ class Watcher:
         is_checked = self._cells_left or (self._breakpoints and not ignores_all)
         self._program.trace(self._pause_if_due if is_checked else None)
         if self._paused:
-            self._program.run_for(None if self._cells_left else self._goal - steps)
+            # An async call that answers during a pause takes the program one step past its goal.
+            self._program.run_for(None if self._cells_left else max(self._goal - steps, 0))
         elif controls != Controls():
             self._program.run_for(0 if self._speed else None)
         self.wake()
@@ -157,10 +158,10 @@ class Watcher:
         )
         view, frames_left = View(program.state), _LAST_FRAMES
         while frames_left:
-            ended, self._woken = program.has_ended, False
-            if view.is_stale(self._status()):
+            ended, status, self._woken = program.has_ended, self._status(), False
+            if view.is_stale(status):
                 await self._send(await write(lambda: to_json({"view": view.update(self._status())})))
-            elif program.wants_input or (self._paused and program.process.status is Status.PAUSED):
+            elif program.wants_input or (status is Status.PAUSED and program.state.status is not NEEDS_CALL):
                 with anyio.move_on_after(_IDLE_SECONDS):
                     if not self._woken and not ended:
                         await self._changed.next().wait()
