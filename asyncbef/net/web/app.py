@@ -92,7 +92,7 @@ def create_app(
         Route("/run", run, methods=["POST", "OPTIONS"], name="run"),
         WebSocketRoute("/ws", Endpoint(service, answer_socket), name="ws"),
         Route("/healthz", partial(_health, service), name="healthz"),
-        *(page_routes() if check_type("page", page, bool) else ()),
+        *(page_routes(rules.calls or {}) if check_type("page", page, bool) else ()),
     ]
     return Starlette(
         routes=routes,

@@ -5,13 +5,15 @@ import shutil
 import socket
 import threading
 from urllib.parse import urlencode
+from weakref import WeakKeyDictionary
 
+import anyio
 import pytest
 import uvicorn
 from starlette.applications import Starlette
 from starlette.testclient import TestClient
 
-from asyncbef import Quota
+from asyncbef import HostCall, Quota
 from asyncbef.asgi import create_app
 
 playwright = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
@@ -23,6 +25,30 @@ KEEP_SOCKETS = """
     window.sockets = [];
     window.WebSocket = class extends WebSocket { constructor(url) { super(url); sockets.push(this); } };
 """
+TOTALS, MAY_REPEAT = WeakKeyDictionary(), threading.Event()
+
+
+def add(process, first, second):
+    """Add <b>both</b> to the total & push it
+
+    Nobody is shown this line.
+    """
+    TOTALS[process] = TOTALS.get(process, 0) + first + second
+    return TOTALS[process]
+
+
+async def repeat(process, text, times):
+    """Repeat a text, slowly."""
+    await anyio.to_thread.run_sync(MAY_REPEAT.wait, 30)
+    return text * times
+
+
+CALLS = {
+    "A": HostCall(add, pops=2, pushes=int),
+    "R": HostCall(repeat, pops=(str, int), pushes=str),
+    "F": HostCall(lambda process: {}["password"]),
+}
+ADD_HELP = "Add <b>both</b> to the total & push it. Pops 2 numbers. Pushes a number."
 
 
 @pytest.fixture(scope="module")
@@ -35,10 +61,11 @@ def browser():
 
 @pytest.fixture(scope="module")
 def url():
-    """Where it is mounted under a prefix. Below that are servers that soon stop waiting."""
+    """Where it is mounted under a prefix. Below are servers that soon stop waiting, and one with calls."""
     outer = Starlette()
     for limit in "idle_time", "wall_time":
         outer.mount(f"/under/here/{limit}", create_app(page=True, quota=Quota(**{limit: 2})))
+    outer.mount("/under/here/calls", create_app(page=True, calls=CALLS))
     outer.mount("/under/here", create_app(page=True, quota=Quota(steps=200_000)))
     server = uvicorn.Server(uvicorn.Config(outer, log_config=None, ws="websockets-sansio"))
     with socket.create_server(("127.0.0.1", 0)) as listening:
@@ -468,3 +495,51 @@ def test_only_the_cells_in_view_are_drawn(visit):
     expect(page.locator("#status")).to_have_text("Halted")
     expect(cell(page, 0, 249)).to_be_in_viewport()
     assert page.locator("#cells span").count() < 2000
+
+
+def test_calls_are_shown_as_instructions(visit):
+    page = visit('A"A"Z', path="/calls/")
+    page.click("text=Instructions")
+    expect(page.locator("#calls dt")).to_have_text(["A", "R", "F"])
+    repeats = "Repeat a text, slowly. Pops a number, then a string. Pushes a string."
+    expect(page.locator("#calls dd")).to_have_text([ADD_HELP, repeats, "Pops nothing. Pushes nothing."])
+    expect(page.locator("#call-strings")).to_be_visible()
+    expect(page.locator("#cell")).to_have_text(f"(0, 0) = 65 'A': {ADD_HELP}")
+    expect(page.locator("#cells .call")).to_have_attribute("title", f"(0, 0) = 65\n{ADD_HELP}")
+    expect(cell(page, 2, 0)).to_have_attribute("title", "(2, 0) = 65")
+    expect(cell(page, 4, 0)).to_have_class("other")
+
+
+def test_a_server_without_calls_shows_none(visit):
+    page = visit("A")
+    page.click("text=Instructions")
+    expect(cell(page, 0, 0)).to_have_class("other")
+    expect(page.locator("#calls")).to_be_hidden()
+
+
+def test_running_stepping_and_failing_in_calls(visit):
+    MAY_REPEAT.clear()
+    page = visit('0"a"2R,,12A.F@', path="/calls/", link={"breakpoints": "5-0"})
+    page.click("#run")
+    expect(page.locator("#status")).to_have_text("Paused at a breakpoint")
+    page.click("#step")
+    expect(page.locator("#status")).to_have_text("Running")
+    MAY_REPEAT.set()
+    expect(page.locator("#stack li")).to_have_text(["97'a'", "97'a'", "0"])
+    expect(page.locator("#status")).to_have_text("Paused")
+    page.click("#run")
+    expect(page.locator("#status")).to_have_text("Faulted: a host call failed")
+    expect(page.locator("#output")).to_have_text("aa3")
+    assert (page.locator("#notes li").count(), "password" in page.content()) == (0, False)
+
+
+def test_a_run_that_is_started_again_makes_its_calls_again(visit):
+    MAY_REPEAT.set()
+    page = visit('12A.0"a"1R,&0A.@', path="/calls/")
+    page.click("#run")
+    expect(page.locator("#status")).to_have_text("Waiting for input")
+    page.evaluate("sockets[0].close()")
+    until_disconnected(page)
+    page.keyboard.type("4\n")
+    expect(page.locator("#status")).to_have_text("Halted")
+    expect(page.locator("#output")).to_have_text("3 a4\n7")

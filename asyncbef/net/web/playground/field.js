@@ -1,9 +1,10 @@
 // Draws the grid, with what a run has done to it. Only the cells in view have elements, so any size is quick.
 
+import { CALLS } from "./calls.js";
 import { $, make, setText } from "./dom.js";
 import { fromByte, glyph, valueAt } from "./source.js";
 
-const KINDS = { flow: "><^v#@", branch: "_|?", value: '0123456789"', io: ".,&~", memory: "gp", operator: "+-*/%!`:\\$" };
+const KINDS = { flow: "><^v#@", branch: "_|?", value: '0123456789"', io: ".,&~", memory: "gp", operator: "+-*/%!`:\\$", call: CALLS.keys() };
 const KIND_OF = new Map(Object.entries(KINDS).flatMap(([kind, chars]) => [...chars].map((char) => [char, kind])));
 const MARGIN = 2; // cells kept in view round the pointer or the cursor
 
@@ -103,12 +104,12 @@ export class Field {
     this.#elements = new Map();
     for (let y = first(scrollTop, height); y < (scrollTop + clientHeight) / height + MARGIN; y++) {
       for (let x = first(scrollLeft, width); x < (scrollLeft + clientWidth) / width + MARGIN; x++) {
-        const key = `${x},${y}`, { value, text, kind, changed } = this.#cell(x, y);
+        const key = `${x},${y}`, { value, text, kind, changed, help } = this.#cell(x, y);
         const marks = { changed, breakpoint: breakpoints.has(key), noted: noted.has(key), outside: text && (x >= columns || y >= rows) };
         const classes = Object.keys(marks).filter((name) => marks[name]);
         if (!text && !classes.length) continue;
         const element = stale.get(key) ?? place($("cells").appendChild(make("span")), [x, y]);
-        const wanted = { textContent: text, className: [kind, ...classes].join(" "), title: `(${x}, ${y}) = ${value}` };
+        const wanted = { textContent: text, className: [kind, ...classes].join(" "), title: `(${x}, ${y}) = ${value}${help ? `\n${help}` : ""}` };
         for (const name in wanted) if (element[name] !== wanted[name]) element[name] = wanted[name];
         stale.delete(key);
         this.#elements.set(key, element);
@@ -124,7 +125,8 @@ export class Field {
     const char = laid ? glyph(Number(value), dialect.unicode) : glyph(row[x].codePointAt(0), true);
     // A value with no character is shown as a number, if that fits.
     if (!char) return { value, changed, text: String(value).length <= 4 ? String(value) : "·", kind: "number" };
-    return { value, changed, text: char, kind: !laid && this.#quoted(row)[x] ? "string" : KIND_OF.get(char) ?? "other" };
+    if (!laid && this.#quoted(row)[x]) return { value, changed, text: char, kind: "string" };
+    return { value, changed, text: char, kind: KIND_OF.get(char) ?? "other", help: CALLS.get(char) };
   }
 
   // Which cells of a row lie between a pair of quotes. Only a run can tell whether they are read as a string.
@@ -140,9 +142,10 @@ export class Field {
   }
 
   #describeCursor() {
-    const [x, y] = this.#grid.cursor, { value } = this.#cell(x, y), { width, height } = this.#grid.selection;
+    const [x, y] = this.#grid.cursor, { value, help } = this.#cell(x, y), { width, height } = this.#grid.selection;
     const char = glyph(Number(value), this.#grid.dialect.unicode);
-    setText("cell", `(${x}, ${y}) = ${value}${char && ` '${char}'`}${width * height > 1 ? `, ${width}×${height} selected` : ""}`);
+    const more = width * height > 1 ? `, ${width}×${height} selected` : help ? `: ${help}` : "";
+    setText("cell", `(${x}, ${y}) = ${value}${char && ` '${char}'`}${more}`);
   }
 }
 

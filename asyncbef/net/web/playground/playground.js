@@ -1,5 +1,6 @@
 // Joins the parts of the page, and runs one program at a time.
 
+import { listCalls } from "./calls.js";
 import { $, count, setText } from "./dom.js";
 import { Editor } from "./editor.js";
 import { Field } from "./field.js";
@@ -188,5 +189,6 @@ onkeydown = (event) => {
 onclick = ({ target }) => {
   for (const menu of document.querySelectorAll(".menu[open]")) menu.open = menu.contains(target) && !target.closest("button");
 };
+listCalls();
 library.openAddress();
 showSpeed();

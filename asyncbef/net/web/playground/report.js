@@ -3,9 +3,9 @@
 import { $, count, make, setText } from "./dom.js";
 import { glyph } from "./source.js";
 
-const STATUSES = { running: "Running", paused: "Paused", needs_input: "Waiting for input", needs_output: "Running" };
+const STATUSES = { running: "Running", paused: "Paused", needs_input: "Waiting for input", needs_output: "Running", needs_call: "Running" };
 const ENDINGS = { halted: "Halted", stopped: "Stopped", cancelled: "Cancelled by the server" };
-const FAULTS = { underflow: "it popped an empty stack", div_zero: "it divided by zero" };
+const FAULTS = { underflow: "it popped an empty stack", div_zero: "it divided by zero", call: "a host call failed" };
 
 export class Report {
   #mark; #goTo; #noted = new Set();

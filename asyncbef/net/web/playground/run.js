@@ -3,7 +3,7 @@
 // The server ends a program that waits too long. A run is exact, though, so one that was lost while it waited
 // for a person is started again at their next action, with the same seed and input, and taken to the same step.
 
-const LIVE = ["running", "paused", "needs_input", "needs_output"], WAITING = ["paused", "needs_input"];
+const LIVE = ["running", "paused", "needs_input", "needs_output", "needs_call"], WAITING = ["paused", "needs_input"];
 const TOO_LARGE = 1009;
 
 let closed = Promise.resolve(); // the last socket. Until then, its run counts against the server's limits
