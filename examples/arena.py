@@ -1,8 +1,4 @@
-"""A game of bots that race for coins. They sense and move through host calls, one tick a frame.
-
-S   push the distance to the nearest coin: across, then down
-M   pop a move across and down, each cut to -1..1, and end the bot's part in this frame
-T   pop two numbers and then a bot's number, and mail the two to that bot, which reads them with &
+"""A game of bots that race for coins. They sense, move and mail through host calls, one tick a frame.
 
 At half time Drunk gets new source, and follows the mail that Hunter has been sending it all along.
 Its second half is recorded, for `asyncbef debug drunk.recording`.
@@ -11,6 +7,7 @@ Its second half is recorded, for `asyncbef debug drunk.recording`.
 import random
 import sys
 from collections import deque
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -28,21 +25,23 @@ FOLLOWER = ">&&Mv\n^   <"
 
 
 class Arena:
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, names: Iterable[str] = ()) -> None:
         self.random = random.Random(seed)
-        self.positions = {name: self.somewhere() for name in BOTS}
+        self.positions = {name: self.somewhere() for name in names}
         self.coins = [self.somewhere() for _ in range(5)]
-        self.scores = dict.fromkeys(BOTS, 0)
-        self.bots: list[Process] = []
+        self.scores = dict.fromkeys(self.positions, 0)
+        self.bots: dict[int, Process] = {}  # by the number that mail is sent to
 
     def somewhere(self) -> tuple[int, int]:
         return self.random.randrange(WIDTH), self.random.randrange(HEIGHT)
 
     def sense(self, bot: Process) -> tuple[int, int]:
+        """Push the distance to the nearest coin: across, then down."""
         x, y = self.positions[bot.name]
         return min(((cx - x, cy - y) for cx, cy in self.coins), key=lambda way: abs(way[0]) + abs(way[1]))
 
     def move(self, bot: Process, dx: int, dy: int) -> None:
+        """Pop a move across and down, each cut to -1..1, and end the bot's part in this tick."""
         x, y = self.positions[bot.name]
         position = (x + max(-1, min(dx, 1))) % WIDTH, (y + max(-1, min(dy, 1))) % HEIGHT
         self.positions[bot.name] = position
@@ -51,9 +50,10 @@ class Arena:
             self.scores[bot.name] += 1
 
     def mail(self, bot: Process, to: int, first: int, second: int) -> None:
+        """Pop two numbers and then a bot's number, and mail the two to that bot, which reads them with &."""
         # Mail to a bot that does not exist, has ended or has a full mailbox is lost.
-        if 0 <= to < len(self.bots) and self.bots[to].result is None:
-            with suppress(anyio.WouldBlock):
+        if to in self.bots:
+            with suppress(anyio.BrokenResourceError, anyio.WouldBlock):
                 self.bots[to].stdin.send_nowait(f"{first} {second} ")
 
     def calls(self) -> dict[str, HostCall]:
@@ -72,7 +72,7 @@ class Arena:
 
 
 async def play(host: Host, arena: Arena, frames: int) -> None:
-    order = deque(arena.bots)
+    order = deque(arena.bots.values())
     for _ in range(frames):
         await host.tick(STEPS_PER_FRAME, order=order)
         order.rotate(-1)  # the first to move wins a race for a coin, so each bot gets to be first
@@ -83,9 +83,9 @@ async def play(host: Host, arena: Arena, frames: int) -> None:
 
 
 async def main() -> None:
-    arena = Arena(seed=1)
+    arena = Arena(seed=1, names=BOTS)
     async with Host(ticked=True, calls=arena.calls()) as host:
-        arena.bots = [host.spawn(source, name=name, seed=1) for name, source in BOTS.items()]
+        arena.bots = {number: host.spawn(BOTS[name], name=name, seed=1) for number, name in enumerate(BOTS)}
         await play(host, arena, FRAMES // 2)
         drunk = arena.bots[2]
         drunk.replace(FOLLOWER)

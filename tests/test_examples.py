@@ -104,7 +104,7 @@ def test_the_manual_and_the_examples_pass_a_type_check_that_catches_mistakes(tmp
         path.write_text(block.values[0], encoding="utf-8")
     (mistakes := tmp_path / "mistakes.py").write_text(MISTAKES)
     examples = [
-        path for path in ROOT.glob("examples/*.py") if "distributed" not in path.read_text()
+        path for path in ROOT.glob("examples/**/*.py") if "distributed" not in path.read_text()
     ]  # Dask is untyped
     command = [
         sys.executable,

@@ -40,9 +40,9 @@ async def test_the_swapped_bot_follows_its_old_mail_and_the_recording_shows_it(m
 
 @pytest.mark.anyio
 async def test_each_bot_gets_to_move_first(moves):
-    game = arena.Arena(seed=1)
+    game = arena.Arena(seed=1, names=arena.BOTS)
     async with Host(ticked=True, calls=game.calls()) as host:
-        game.bots = [host.spawn(">00Mv\n^   <", name=name) for name in arena.BOTS]
+        game.bots = dict(enumerate(host.spawn(">00Mv\n^   <", name=name) for name in arena.BOTS))
         await arena.play(host, game, 4)
     assert "".join(name[0] for name, _ in moves) == "HRD" + "RDH" + "DHR" + "HRD"
 
@@ -52,7 +52,7 @@ async def test_each_bot_gets_to_move_first(moves):
 async def test_mail_that_cannot_be_delivered_does_not_harm_its_sender(to):
     game = arena.Arena(seed=1)
     async with Host(ticked=True, calls=game.calls()) as host:
-        game.bots = [host.spawn(source) for source in (f"{to}00T@", "@", "><")]
+        game.bots = dict(enumerate(host.spawn(source) for source in (f"{to}00T@", "@", "><")))
         game.bots[1].cancel()
         game.bots[2].stdin.send_nowait(bytes(65_536))
         await host.tick(100)

@@ -1,0 +1,1 @@
+"""The parts of game_server.py: its rules, a running match, a match's file, and the page."""
