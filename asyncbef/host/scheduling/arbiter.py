@@ -15,7 +15,7 @@ from ...loop import Wakeup, uninterruptible
 from .fairness import Competitor, ShareQueue
 from .runqueue import TURN, RunQueue
 
-# About what the event loop spends on the tasks that one pass wakes, in seconds. It counts as part of a round.
+# About what the event loop spends on the tasks that one pass wakes, in seconds. It is added to each pass.
 _PASS_COST = 100e-6
 
 
@@ -85,7 +85,7 @@ class Arbiter:
         unfinished = []  # they come back after the round, since a stream may need the loop between two passes
         while waiting.heap.size and self._spent < RunQueue.burst:
             waiting.remove(contender := waiting.heap.first())
-            waiting.charge(contender, self._run_pass(contender) / TURN)
+            waiting.charge(contender, (self._run_pass(contender) + _PASS_COST) / TURN)
             self._spent += _PASS_COST
             if contender.is_served:
                 contender.called.notify()
