@@ -19,6 +19,7 @@ import anyio
 from asyncbef import BefungeError, GroupQuota, Host, Process, Program, Quota, Result, Status
 
 LONGEST_OUTPUT, LONGEST_POST = 60, 350  # in characters, and in bytes
+# Every message renews this, so a script that answers quickly can live for weeks.
 QUOTA = Quota(cpu_time=0.2, idle_time=3600, stack=10_000, output=100_000)
 # Each user is a group, so posting more buys no more than a second of CPU time a minute.
 ALLOWANCE = GroupQuota(cpu_time=1, period=60)
@@ -28,7 +29,7 @@ FENCED = re.compile(r"(?:^ *)?(`{3,}+).+?\1(?!`)", re.DOTALL | re.MULTILINE)
 
 @dataclass
 class Reply:
-    """What a user has yet to be told. Output stays in the script's pipe until then, and is saved with it."""
+    """What a user has yet to be told. Output stays in the script's pipe, so a live script's is saved."""
 
     note: str = ""
     script: Process | None = None
@@ -92,11 +93,12 @@ class Bot:
                 source = fenced[0] if fenced else message[command.end() :]
                 program = Program(source, "unicode", max_cells=10_000)
                 if script:
-                    script.cancel()  # `replace` would give the new script only what is left of the quota
+                    script.cancel()  # unlike `replace`, this drops its unread input and output
                 self.host.spawn(program, name=user, group=user)
                 self.replies[user] = Reply(" ".join(f"[{warning}]" for warning in program.warnings))
             elif script:
                 script.stdin.send_nowait(message + "\n")
+                script.renew()
         except BefungeError as error:
             self.replies[user].note = f"Sorry, {error}."
         except anyio.WouldBlock:

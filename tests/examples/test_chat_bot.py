@@ -4,7 +4,7 @@ from itertools import pairwise
 import anyio
 import pytest
 
-from asyncbef import BefungeError
+from asyncbef import BefungeError, Quota
 from examples.chat_bot import LONGEST_POST, Bot
 from tests.support import ECHO, FLOOD, ROOT
 from tests.test_examples import run_script
@@ -156,3 +156,13 @@ async def test_a_save_that_cannot_be_read_is_left_alone(tmp_path):
         async with chatting(tmp_path):
             pass
     assert (tmp_path / "saved").read_bytes() == b"damaged"
+
+
+@pytest.mark.anyio
+async def test_each_message_gets_a_quota_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.setattr("examples.chat_bot.QUOTA", Quota(output=5))
+    async with chatting(tmp_path) as (bot, posts):
+        await bot.hear("user", "!bf &.")
+        for number in range(100, 110):
+            await bot.hear("user", str(number))
+            assert (await posts.receive())[1] == f"@user {number}"
