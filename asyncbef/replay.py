@@ -104,7 +104,7 @@ class Replay:
             moment = event if isinstance(event, Start) else self.recording if event is None else None
             step = event.step if event else self.recording.steps
             is_unasked = moment is not None and step == machine.steps and state.written < moment.written
-            if is_unasked and not state.prompted and prompt(state):
+            if is_unasked and not state.prompted and prompt(state, state.pc >> 3):
                 continue
             if event is None or event.step != machine.steps:
                 if machine.steps >= goal:

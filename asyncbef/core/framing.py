@@ -58,11 +58,8 @@ class Format(NamedTuple):
 
     def _check_magic(self, data: memoryview) -> None:
         if not data or not self.magic.startswith(data[: len(self.magic)]):
-            for other in MACHINE, HOST, RECORDING:
-                if other.marks(data):
-                    raise SnapshotError(
-                        f"this is a {other.noun}, not a {self.noun}; open it with {other.opener}"
-                    )
+            if other := format_of(data):
+                raise SnapshotError(f"this is a {other.noun}, not a {self.noun}; open it with {other.opener}")
             raise SnapshotError(
                 f"this is not an asyncbef {self.noun}; pass the bytes that snapshot() returned"
             )
@@ -86,6 +83,11 @@ class Format(NamedTuple):
 MACHINE = Format(b"asyncbef", "snapshot", "Machine.restore", {1: 5, 2: 6, 3: 6, 4: 6})
 HOST = Format(b"asynchst", "saved host", "Host.restore", {1: 2, 2: 2})
 RECORDING = Format(b"asyncrec", "recording", "'asyncbef debug'", {1: 2})
+
+
+def format_of(data: bytes | memoryview) -> Format | None:
+    """`None` is for source."""
+    return next((kind for kind in (MACHINE, HOST, RECORDING) if kind.marks(data)), None)
 
 
 def cut(data: memoryview, lengths: Sequence[int]) -> list[memoryview]:

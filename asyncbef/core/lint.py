@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .dialect import USE_UNICODE, USE_WIDE, Advice, word
-from .framing import HOST, MACHINE, RECORDING
+from .framing import format_of
 from .instructions import EFFECTS
 from .lazy import Lazy
 
@@ -47,7 +47,7 @@ _SEVERAL_BYTES_UNALIKE = f"[^\0-\x7f\udc80-\udcff{_QUOTES}{_ZERO_WIDTH}{_ALIKE}]
 _VISIBLE = re.compile("[^ \n]")
 _FENCE = re.compile("[ \n]*+```")
 _BLANK_LINE = re.compile("[ \t]*+\n")
-_ESCAPES = {"&lt;": "<", "&gt;": ">", "&amp;": "&", "&quot;": '"', "&#34;": '"'}
+_ESCAPES = {"&lt;": "<", "&gt;": ">", "&amp;": "&", "&quot;": '"'} | {f"&#{ord(c)};": c for c in '<>&"'}
 _ESCAPE = re.compile("|".join(_ESCAPES))
 _FILE_NAME = re.compile(r'(?i)[^\n"@]{0,255}\w\.(?:bf|bf?9[38]|bef?|befunge|txt)\s{0,9}')
 
@@ -139,9 +139,8 @@ def _cut(row: bytes | str, width: int) -> str:
 
 
 def _instead_of_source(text: str) -> Iterator[_Finding]:
-    for kind in MACHINE, HOST, RECORDING:
-        if kind.marks(text[:16].encode(errors="replace")):
-            yield (0, 0), (f"this is a {kind.noun}, not source; open it with {kind.opener}",), TEXT_AS_CODE
+    if kind := format_of(text[:16].encode(errors="replace")):
+        yield (0, 0), (f"this is a {kind.noun}, not source; open it with {kind.opener}",), TEXT_AS_CODE
     if _FILE_NAME.fullmatch(text):
         advice = "this is a file's name, not source; give the text in the file, or use Program.from_file"
         yield (0, 0), (advice,), TEXT_AS_CODE

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from .arithmetic import HIGHEST, LOWEST, MASK, RANDOM_INCREMENT, RANDOM_MULTIPLIER, to_cell
@@ -120,7 +121,6 @@ class State:
         self.prompted = False  # the `/` under the counter has asked its question
         # While this equals `steps`, the next step is to finish `call`, whatever its cell holds by now.
         self.call_step = -1
-        self.input.forget_number()
 
         self.slips: tuple[Slip, ...] = ()
         # A bit for each kind of slip in `slips`.
@@ -137,10 +137,11 @@ class State:
         self.rewritten: int | None = None
 
     def frozen(self) -> State:
-        """A copy for reading, which keeps its stack, playfield and output when this one runs on."""
+        """A copy for reading, which keeps its stack, playfield and buffers when this one runs on."""
         other = State.__new__(State)
         for name in State.__slots__:
             setattr(other, name, getattr(self, name))
+        other.input = replace(self.input, buffer=self.input.buffer[:])
         other.stack, other.output = self.stack[:], self.output[:]
         other.cells = self.cells[:] if self.writable else self.cells
         return other

@@ -101,6 +101,7 @@ class Driver:
 
     def replace(self, program: Program) -> None:
         self.state.start_over(program)
+        self.state.input.forget_number()
         self.reset(self.engine)
 
     def trace(self, before_step: Callable[[], object] | None) -> None:
@@ -172,7 +173,8 @@ class Driver:
         if state.status is not RUNNING:
             if state.status in FINAL:
                 return
-            state.stop(RUNNING)  # the instruction that had to wait tries again
+            state.stop(RUNNING)  # the cell that had to wait is tried again, with whatever it now holds
+            state.call_step = -1
         # Only a machine that has been given a smaller quota can already be past one.
         if len(state.stack) > state.stack_limit:
             state.stop(Status.QUOTA_EXCEEDED, "stack")

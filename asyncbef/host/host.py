@@ -16,8 +16,9 @@ from ..engines.choice import Engine, check_engine
 from ..loop import attach, uninterruptible
 from ..machine import Machine
 from . import saved, saving
-from .groups import NO_LIMITS, check_group
+from .groups import NO_LIMITS, Groups, check_group
 from .host_core import HostCore
+from .jobs.job import OpenChannel
 from .jobs.streams import Connection, Stdin, Stdout, to_sink, to_source
 from .process import Process, collect, job_of
 from .scheduling.scheduler import Scheduler, shared_scheduler
@@ -25,6 +26,8 @@ from .spawn import Defaults, check_calls, check_yield_every, prepare
 from .stats import HostStats
 from .ticks.queue import TickedCore
 from .updates import Updates
+
+_NO_GROUPS = Groups(NO_LIMITS)
 
 
 @uninterruptible
@@ -60,7 +63,7 @@ class Host:
         )
         self._core = (TickedCore if check_type("ticked", ticked, bool) else HostCore)(
             defaults,
-            NO_LIMITS if group_quota is None else check_type("group_quota", group_quota, GroupQuota),
+            Groups(NO_LIMITS if group_quota is None else check_type("group_quota", group_quota, GroupQuota)),
             None if max_programs is None else check_int("max_programs", max_programs),
         )
         self._threads = check_int("threads", threads, least=1)
@@ -73,7 +76,7 @@ class Host:
         return Scheduler(self._core.new_queue(), attach(), self._core.lateness, self._threads)
 
     async def __aenter__(self) -> Self:
-        await self._core.open(self._new_scheduler())
+        await self._core.open(self._new_scheduler)
         return self
 
     async def __aexit__(
@@ -112,9 +115,11 @@ class Host:
         core.admit(1, {} if group is None else {check_group(group): (1, core.groups.quota_of(group))})
         if group is not None and isinstance(program, Data):
             program = core.groups.at_cost_of(group, partial(to_program, program))
-        source = None if stdin is None or isinstance(stdin, Data | Connection) else to_source(stdin)
-        sink = None if stdout is None or isinstance(stdout, Connection) else to_sink(stdout)
-        channel = stdin.open if isinstance(stdin, Connection) else core.channel_for(source, sink)
+        if stdin is not None and isinstance(stdin, Connection):
+            channel: OpenChannel = stdin.open
+        else:
+            source = None if stdin is None or isinstance(stdin, Data) else to_source(stdin)
+            channel = core.channel_for(source, None if stdout is None else to_sink(stdout))
         driver, calls = prepare(program, core.defaults, quota, seed, calls, stdin)
         process = core.add(
             driver, calls, channel, name=name, group=group, weight=weight, stdin_piped=stdin is None
@@ -236,7 +241,7 @@ class BriefHost(Host):
     """A host for one request. All such hosts on an event loop share a scheduler."""
 
     def _new_scheduler(self) -> Scheduler:
-        return shared_scheduler(attach(), timed=self._core.defaults.yield_every is None)
+        return shared_scheduler(attach, timed=self._core.defaults.yield_every is None)
 
 
 def core_of(host: Host) -> HostCore:
@@ -263,8 +268,8 @@ async def run(
         async with BriefHost(engine=engine, yield_every=yield_every) as host:
             return await host.run(program, input=input, quota=quota, seed=seed, name="program", calls=calls)
     # Without a task group, which would cost more than a short run, the caller drives the scheduler itself.
-    core = HostCore(Defaults(DEFAULT_QUOTA, check_engine(engine), check_yield_every(yield_every)))
-    core.scheduler, core.is_stopped = shared_scheduler(attach(), timed=yield_every is None), False
+    core = HostCore(Defaults(DEFAULT_QUOTA, check_engine(engine), check_yield_every(yield_every)), _NO_GROUPS)
+    core.scheduler, core.is_stopped = shared_scheduler(attach, timed=yield_every is None), False
     driver, _ = prepare(program, core.defaults, quota, seed, calls, to_bytes("input", input))
     job = job_of(core.add(driver, None, core.channel_for(None, None), name="program"))
     job.channel.collect()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Literal, NoReturn
@@ -16,7 +16,7 @@ from ..core.errors import HostFullError
 from ..core.quota import GroupQuota
 from ..engines.driver import Driver
 from ..loop import Wakeup, uninterruptible
-from .groups import NO_LIMITS, Groups
+from .groups import Groups
 from .jobs.channel import Channel
 from .jobs.job import Job, OpenChannel
 from .jobs.streams import Sink, Source, StreamChannel
@@ -25,7 +25,7 @@ from .scheduling.runqueue import FairRunQueue, RunQueue
 from .scheduling.scheduler import Scheduler
 from .spawn import Defaults
 from .stats import Histogram, Totals
-from .updates import BACKLOG_BYTES, Unread, Updates
+from .updates import Unread, Updates
 
 RefusalCause = Literal["busy", "client_limit", "origin", "bad_request", "too_large", "timeout"]
 _BEHIND = (
@@ -42,10 +42,8 @@ class HostCore:
     scheduler: Scheduler
     """Each opening has its own."""
 
-    def __init__(
-        self, defaults: Defaults, group_quota: GroupQuota = NO_LIMITS, max_programs: int | None = None
-    ) -> None:
-        self.defaults, self.groups, self._max_programs = defaults, Groups(group_quota), max_programs
+    def __init__(self, defaults: Defaults, groups: Groups, max_programs: int | None = None) -> None:
+        self.defaults, self.groups, self._max_programs = defaults, groups, max_programs
         self.tasks: TaskGroup | None = None  # from its opening until it has quite closed
         self.is_open = False  # the application is inside the host's block
         self.is_stopped = True  # it gives no more turns, as after a cancellation that the block is yet to see
@@ -58,7 +56,7 @@ class HostCore:
         self._unread: Unread | None = None  # None while nobody can call `updates`
         self.spawned = 0  # for default names
         self._ended = Totals()
-        self.refusals: Counter[RefusalCause] = Counter()
+        self.refusals: dict[RefusalCause, int] = defaultdict(int)
         self.lateness = Histogram()
 
     # What differs in a ticked host
@@ -82,9 +80,10 @@ class HostCore:
 
     # Opening and closing
 
-    async def open(self, scheduler: Scheduler) -> None:
+    async def open(self, new_scheduler: Callable[[], Scheduler]) -> None:
         if self.tasks is not None:
             raise RuntimeError("this Host is already open; share it, or make another")
+        scheduler = new_scheduler()
         self.tasks = await anyio.create_task_group().__aenter__()
         self.scheduler, self.is_open, self.is_stopped = scheduler, True, False
         self._unread = Unread()
@@ -144,7 +143,7 @@ class HostCore:
         self._notify_if_empty()
 
     def cancel(self) -> None:
-        for job in [*self.live, *self._closing]:  # one that cancelled itself may be waiting for its stream
+        for job in list(self.live):
             job.cancel()
 
     def _is_empty(self) -> bool:
@@ -184,13 +183,8 @@ class HostCore:
                 "wait for a program to end, or raise the limit",
             )
 
-    def _is_behind(self, limit: int | None, key: Hashable) -> bool:
-        """Whether a follower keeps much memory, and over `limit` programs of a group, or in all."""
-        return limit is not None and any(
-            backlog.size > BACKLOG_BYTES
-            and (len(backlog.sizes) if key is None else backlog.by_group[key]) > limit
-            for backlog in (follower.backlog for follower in self._followers())
-        )
+    def _is_behind(self, limit: int | None, group: Hashable) -> bool:
+        return limit is not None and any(follower.is_behind(limit, group) for follower in self._followers())
 
     def _refuse(self, cause: RefusalCause, message: str) -> NoReturn:
         self.refusals[cause] += 1
@@ -227,7 +221,7 @@ class HostCore:
         for follower in self._followers():
             follower.add(self.live.get(job) or self._closing[job])
 
-    def job_decided(self, job: Job) -> None:
+    def job_closing(self, job: Job) -> None:
         self._closing[job] = self.live.pop(job)
         if job.account is not None:
             job.account.live -= 1
@@ -238,7 +232,7 @@ class HostCore:
         process = self._closing.pop(job)
         job.add_to(self._ended)
         if job.state.output and self._unread is not None:
-            self._unread.add(process)
+            self._unread.add(process, job)
         if (account := job.account) is not None:
             self._by_group[account.key].remove(job)
             if not self._by_group[account.key]:

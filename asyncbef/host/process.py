@@ -89,7 +89,7 @@ class Process(View):
         """
         job = self._job
         job.check_thread()
-        if job.ending is None:
+        if job.ending is None and job.state.status not in FINAL:  # it may still be sending its last output
             waiting = job.state.status
             job.state.set_cell(x, y, value)
             if job.channel.recorder is not None:
@@ -223,7 +223,9 @@ class Process(View):
                 await channel.wait()
         finally:
             channel.stop_collecting()
-        text, size = codecs.utf_8_decode(channel.state.output, "replace", job.phase is ENDED)
+        text, size = codecs.utf_8_decode(
+            channel.state.output[: channel.readable()], "replace", job.phase is ENDED
+        )
         channel.read_pipe(size)
         return text
 

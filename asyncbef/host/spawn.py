@@ -41,7 +41,7 @@ def prepare(
     stdin: object,
 ) -> tuple[Driver, HostCalls | None]:
     """Return the driver, and the calls that it is to make. `stdin` is fed to it if that is data."""
-    data = to_bytes("stdin", stdin) if isinstance(stdin, Data) else None
+    data = to_bytes("stdin", stdin) if stdin is not None and isinstance(stdin, Data) else None
     if isinstance(program, Machine):
         driver, calls = _carry_on(program, defaults, quota, seed, calls, stdin is not None and data != b"")
     else:

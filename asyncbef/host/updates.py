@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections import Counter, OrderedDict
 from collections.abc import AsyncIterator, Hashable, Iterable
-from functools import partial
 from weakref import WeakKeyDictionary, ref
 
 from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
 
 from ..loop import Wakeup, uninterruptible
+from .jobs.channel import Channel
 from .jobs.job import Job
 from .jobs.phases import ENDED
 from .process import Process, job_of
@@ -22,27 +22,9 @@ BACKLOG_BYTES = 16 * 1024 * 1024
 _PROCESS_BYTES = 2048
 
 
-class Backlog:
-    """Ended programs that are kept for a loop, oldest first, with the memory that they take."""
-
-    def __init__(self) -> None:
-        self.sizes: OrderedDict[Process, int] = OrderedDict()
-        self.size = 0
-        self.by_group: Counter[Hashable] = Counter()
-
-    def add(self, process: Process) -> None:
-        job = job_of(process)
-        recorder = job.channel.recorder
-        self.sizes[process] = size = _PROCESS_BYTES + job.state.memory() + (recorder.size if recorder else 0)
-        self.size += size
-        self.by_group[process.group] += 1
-
-    def discard(self, process: Process) -> None:
-        if process in self.sizes:
-            self.size -= self.sizes.pop(process)
-            self.by_group[process.group] -= 1
-            if not self.by_group[process.group]:
-                del self.by_group[process.group]
+def _size_of(job: Job) -> int:
+    recorder = job.channel.recorder
+    return _PROCESS_BYTES + job.state.memory() + (recorder.size if recorder else 0)
 
 
 class Unread:
@@ -50,25 +32,24 @@ class Unread:
 
     def __init__(self) -> None:
         self.processes: WeakKeyDictionary[Process, None] = WeakKeyDictionary()
-        self._latest = Backlog()
+        self._latest: OrderedDict[Channel, tuple[Process, int]] = OrderedDict()  # each with its size
+        self._size = 0
 
-    def add(self, process: Process) -> None:
-        self.processes[process] = None
-        channel = job_of(process).channel
-        if not (channel.sends or channel.is_collecting or channel.reader_gone):
-            self._latest.add(process)
-            channel.on_drained = partial(self._let_go, process)
-            if self._latest.sizes[process] > BACKLOG_BYTES:  # it is not to push out all the others too
-                self._let_go(process)
-            self.trim(BACKLOG_BYTES)
+    def add(self, process: Process, job: Job) -> None:
+        self.processes[process], channel = None, job.channel
+        if not (channel.sends or channel.is_collecting) and (size := _size_of(job)) <= BACKLOG_BYTES:
+            self._latest[channel], channel.on_drained = (process, size), self._let_go
+            self._size += size
+            if self._size > BACKLOG_BYTES:
+                self.trim(BACKLOG_BYTES)
 
     def trim(self, size: int) -> None:
-        while self._latest.size > size:
-            self._let_go(next(iter(self._latest.sizes)))
+        while self._size > size:
+            self._let_go(next(iter(self._latest)))
 
-    def _let_go(self, process: Process) -> None:
-        self._latest.discard(process)
-        job_of(process).channel.on_drained = None
+    def _let_go(self, channel: Channel) -> None:
+        self._size -= self._latest.pop(channel)[1]
+        channel.on_drained = None
 
 
 @uninterruptible
@@ -84,18 +65,25 @@ class Updates(AsyncIterator[Process]):
     ) -> None:
         """It is among `followers` until it is finished, and begins with the output of `processes`."""
         self._scheduler, self._followers, self._changed = scheduler, followers, Wakeup()
-        self._queue: OrderedDict[Process, None] = OrderedDict()
-        self.backlog = Backlog()
+        self._queue: OrderedDict[Process, int] = OrderedDict()  # with the size of each that has ended
+        self._size = 0
+        self._ended: Counter[Hashable] = Counter()  # in each group, and under `None` in all
         followers[ref(self, followers.pop)] = None
         for process in processes:
             if _has_output(job_of(process)):
                 self.add(process)
 
     def add(self, process: Process) -> None:
-        self._queue[process] = None
-        if job_of(process).phase is ENDED:
-            self.backlog.add(process)
+        job = job_of(process)
+        self._queue[process] = size = _size_of(job) if job.phase is ENDED else 0
+        if size:
+            self._size += size
+            self._ended.update({None, process.group})
         self._changed.notify()
+
+    def is_behind(self, limit: int, group: Hashable) -> bool:
+        """Whether it keeps much memory, and over `limit` ended programs of a group, or with `None` in all."""
+        return self._size > BACKLOG_BYTES and self._ended[group] > limit
 
     def finish(self) -> None:
         """Stop once the queue is empty."""
@@ -107,27 +95,35 @@ class Updates(AsyncIterator[Process]):
         self._scheduler.check_thread()
         self.finish()
         self._queue.clear()
-        self.backlog = Backlog()
         await checkpoint()
 
     async def __anext__(self) -> Process:
-        queue = self._queue
-        # A checkpoint for each of a crowd's updates would make the caller fall behind.
-        await (checkpoint() if self._scheduler.is_pass_due() else checkpoint_if_cancelled())
-        while True:
-            while not queue:
-                if ref(self) not in self._followers:
-                    raise StopAsyncIteration
-                await self._changed.next().wait()
-            job = job_of(process := next(iter(queue)))
-            if job.phase is ENDED and job.channel.is_collecting:
-                await checkpoint()  # whoever is gathering its output has been woken, and takes that first
-                continue
-            del queue[process]
-            self.backlog.discard(process)
-            # One that is closing comes again when it has ended, and must be seen to have ended only once.
-            if job.phase is ENDED or (job.ending is None and _has_output(job)):
-                return process
+        try:
+            # A checkpoint for each of a crowd's updates would make the caller fall behind.
+            await (checkpoint() if self._scheduler.is_pass_due() else checkpoint_if_cancelled())
+            while self._queue or ref(self) in self._followers:
+                if not self._queue:
+                    await self._changed.next().wait()
+                    continue
+                job = job_of(process := next(iter(self._queue)))
+                if job.phase is ENDED and job.channel.is_collecting:
+                    await checkpoint()  # whoever is gathering its output has been woken, and takes that first
+                    continue
+                self._remove(process)
+                # One that is closing comes again when it has ended, and must be seen to have ended only once.
+                if job.phase is ENDED or (job.ending is None and _has_output(job)):
+                    return process
+            raise StopAsyncIteration
+        finally:
+            del self  # a cancelled task keeps its traceback, which is not to keep this following
+
+    def _remove(self, process: Process) -> None:
+        if size := self._queue.pop(process):
+            self._size -= size
+            for group in {None, process.group}:
+                self._ended[group] -= 1
+                if not self._ended[group]:
+                    del self._ended[group]
 
 
 def _has_output(job: Job) -> bool:

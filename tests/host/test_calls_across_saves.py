@@ -19,7 +19,7 @@ pytestmark = pytest.mark.anyio
 async def test_a_program_has_ended_as_soon_as_its_own_call_cancels_it(is_async, ticked):
     def leave(bot):
         bot.cancel()
-        seen.append((bot.status, bot.result.status, bot in host.processes))
+        seen.append((bot.status, bot.result.status))
         bot.set_cell(*bot.position, 120)
         bot.pause()
         bot.cancel()
@@ -42,7 +42,7 @@ async def test_a_program_has_ended_as_soon_as_its_own_call_cancels_it(is_async, 
         await passes(50)
         ready.set()
         await bot.wait()
-    assert (seen, sent, bot.cell(2, 0)) == ([("cancelled", "cancelled", False)], [b"1 "], ord("Q"))
+    assert (seen, sent, bot.cell(2, 0)) == ([("cancelled", "cancelled")], [b"1 "], ord("Q"))
     assert (play(bot.recording())[1], host.stats().statuses["cancelled"]) == (b"1 ", 1)
 
 
@@ -51,14 +51,13 @@ async def test_a_stalled_stream_cannot_keep_a_program_that_cancelled_itself(way_
     async with Host(calls={"Q": HostCall(lambda bot: bot.cancel())}, quota=Quota(idle_time=5)) as host:
         bot = host.spawn("1.Q", stdout=lambda data: anyio.sleep_forever())
         await until(lambda: bot.result)
-        async with Host() as other:
-            assert other.restore(host.snapshot()) == ()
+        assert host.processes == (bot,)  # it holds its place until its output has gone
         if way_out == "idle_time":
             await clock.advance(6)
         else:
             (bot if way_out == "cancel" else host).cancel()
         with anyio.fail_after(20):
-            assert (await bot.wait()).status == "cancelled"
+            assert (await bot.wait()).status.done
     assert bot.read_nowait() == b"1 "
 
 
@@ -89,7 +88,7 @@ async def test_a_call_whose_cell_is_erased_still_finishes_in_a_copy(engine, eras
         answer.set()
         results = [await process.communicate() for process in (bot, *copies)]
     assert [(result.text, result.steps) for result in results] == [("7 ", 3)] * 3
-    assert (machine.run(9), machine.run(9), machine.call.name) == ("needs_call", "needs_call", "S")
+    assert (machine.run(9), machine.call.name) == ("needs_call", "S")
     machine.answer(7)
     assert (machine.run(9), machine.take_output()) == ("halted", b"7 ")
     assert (play(early)[1], play(bot.recording())[1]) == (b"", b"7 ")
@@ -122,9 +121,17 @@ async def test_a_program_that_is_moved_gains_no_calls(way, own, expected):
 
 async def test_an_ended_process_is_unchanged_when_its_machine_runs_on():
     def shown():
-        return bot.steps, bot.stack, bot.position, bot.cell(9, 9), bot.result.steps, bot.recording()
+        return (
+            bot.steps,
+            bot.stack,
+            bot.position,
+            bot.cell(9, 9),
+            bot.result.steps,
+            bot.recording(),
+            bot.snapshot(),
+        )
 
-    machine = Machine("7&.599p1.2@")
+    machine = Machine("8.7&.599p1.2@")
     async with Host() as host:
         bot = host.spawn(machine)
         bot.record()
@@ -133,7 +140,57 @@ async def test_an_ended_process_is_unchanged_when_its_machine_runs_on():
     before = shown()
     machine.feed("4 ")
     assert machine.run(100) == "halted"
-    assert (shown(), play(bot.recording())[1]) == (before, b"")
+    assert (shown(), play(bot.recording())[1]) == (before, b"8 ")
+    assert (bot.read_nowait(), machine.take_output()) == (b"8 ", b"4 1 ")
+
+
+def test_a_machine_that_is_run_without_an_answer_executes_the_cell_as_it_is_now():
+    machine = Machine("S.@", calls={"S": (0, 1)})
+    machine.run(9)
+    machine.set_cell(0, 0, ord("5"))
+    assert (machine.run(9), machine.take_output()) == ("halted", b"5 ")
+
+
+async def test_what_a_program_wrote_before_it_cancelled_itself_reaches_the_next_in_the_same_tick():
+    async with Host(ticked=True, calls={"K": HostCall(lambda bot: bot.cancel())}) as host:
+        reader = host.spawn("~,~,@")
+        writer = host.spawn('"ba",,K', stdout=reader.stdin)
+        await host.tick(50, order=[writer, reader])
+        assert reader.read_nowait() == b"ab"
+
+
+async def test_a_call_that_waits_for_what_its_stream_is_sent_does_not_hang_a_tick(monkeypatch):
+    monkeypatch.setattr("asyncbef.host.ticks.queue._SLOW_CALL", 0.01)
+    asked = anyio.Event()
+    async with Host(ticked=True, calls={"A": HostCall(lambda bot: asked.wait())}) as host:
+        bot = host.spawn('"?",A@', stdout=lambda data: asked.set())
+        with anyio.fail_after(20):
+            await host.tick(100)
+    assert bot.status == "halted"
+
+
+async def test_a_program_that_is_in_a_call_may_be_given_no_steps():
+    answer = anyio.Event()
+    async with Host(ticked=True, calls={"A": HostCall(lambda bot: answer.wait())}) as host:
+        bot = host.spawn("A><")
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(host.tick, 9)
+            await until(lambda: bot.status == "needs_call")
+            tasks.cancel_scope.cancel()
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(host.tick, 0)
+            await passes(10)
+            answer.set()
+    assert bot.steps == 1
+
+
+async def test_a_second_opening_is_refused_and_harms_nothing():
+    async with Host(ticked=True) as host:
+        bot = host.spawn("1.@")
+        with pytest.raises(RuntimeError, match="already open"):
+            await host.__aenter__()
+        await host.tick(9)
+    assert bot.status == "halted"
 
 
 async def test_a_ticks_function_may_cancel_a_later_program():

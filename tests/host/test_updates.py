@@ -1,5 +1,6 @@
 import gc
 import weakref
+from contextvars import Context, ContextVar
 
 import anyio
 import pytest
@@ -253,3 +254,31 @@ async def test_only_the_latest_unread_programs_are_kept_and_only_until_they_are_
         updates = host.updates()
     assert gone() is None
     assert [process.name async for process in updates] == [held.name, *map(str, range(26, 40))]
+
+
+async def test_the_traceback_of_a_cancelled_loop_holds_up_nothing():
+    async def forward():
+        try:
+            async for _ in host.updates():
+                pass
+        except anyio.get_cancelled_exc_class() as error:
+            kept.append(error)  # as an asyncio task does
+            raise
+
+    kept = []
+    async with Host(max_programs=1) as host:
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(forward)
+            await passes(5)
+            tasks.cancel_scope.cancel()
+        assert [(await host.run(LARGE)).ok for _ in range(30)] == [bool(kept)] * 30 == [True] * 30
+
+
+async def test_an_unread_program_does_not_keep_its_spawners_variables():
+    variable, context = ContextVar("request"), Context()
+    context.run(variable.set, value := set())
+    gone = weakref.ref(value)
+    async with Host() as host:
+        await context.run(host.spawn, "1.@").wait()
+        del context, value
+        assert gone() is None

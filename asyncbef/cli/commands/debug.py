@@ -11,7 +11,7 @@ import click
 from ... import recording, snapshot
 from ...core.calls import KINDS_BY_NAME, Signature, Values, to_signatures
 from ...core.errors import install_hint
-from ...core.framing import HOST, RECORDING
+from ...core.framing import HOST, RECORDING, format_of
 from ...core.quota import DEFAULT_QUOTA
 from ...core.state import State
 from ...host import saved
@@ -19,7 +19,6 @@ from ...machine import Machine
 from ..shared.console import report
 from ..shared.loading import (
     STDIN,
-    format_of,
     load_machine,
     name_inputs,
     opening,

@@ -10,7 +10,7 @@ import click
 
 from ...core.checks import to_bytes
 from ...core.errors import SnapshotError, SourceError
-from ...core.framing import HOST, MACHINE, RECORDING, Format
+from ...core.framing import MACHINE, RECORDING, Format, format_of
 from ...core.loader import MAX_SOURCE
 from ...core.program import Program, layout_of
 from ...machine import Calls, Machine, state_of
@@ -19,11 +19,6 @@ from .messages import advise, printable
 from .options import QUOTA_OPTIONS, Settings
 
 STDIN = "-"
-
-
-def format_of(data: bytes) -> Format | None:
-    """`None` is for source."""
-    return next((kind for kind in (MACHINE, HOST, RECORDING) if kind.marks(data)), None)
 
 
 @contextmanager

@@ -115,12 +115,12 @@ def _received(state: State, read: int | Short, default: int) -> int | None:
     return None
 
 
-def prompt(state: State, cell: int | None = None) -> bool:
-    """Have the `/` at `cell`, or under the counter, ask for its result unless it has. Say whether it has."""
+def prompt(state: State, cell: int) -> bool:
+    """Have the `/` at `cell` ask for its result unless it has. Say whether it has."""
     dividend = [0, 0, *state.stack[-2:]][-2]
     if state.prompted or _write(state, b"What do you want %d/0 to be? " % dividend):
         state.prompted = True
-        state.note(DIV_ZERO, state.pc >> 3 if cell is None else cell, dividend)
+        state.note(DIV_ZERO, cell, dividend)
     return state.prompted
 
 

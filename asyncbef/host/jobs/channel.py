@@ -49,6 +49,7 @@ class Channel:
         "_flushed",
         "_listener",
         "changed",
+        "ended_as",
         "followers",
         "is_broken",
         "on_drained",
@@ -69,9 +70,10 @@ class Channel:
         self._collectors = 0
         self.followers: Sized = ()  # the host's loops over `updates`
         self._announced = 0  # they know of the output up to this count of bytes
-        self.on_drained: Callable[[], None] | None = None  # for when an ended program's output has been read
+        self.on_drained: Callable[[Channel], None] | None = None  # for when an ended program's output is read
         self.recorder: Recorder | None = None
         self.state = state
+        self.ended_as: State | None = None  # a copy, once the application has gone on using its `Machine`
         self.changed = Wakeup()  # there is output in the pipe, room, or an end
         self.watched = False  # somebody is in `wait_for_room`
         self.reader_gone = False  # the application has closed the stdout pipe
@@ -125,7 +127,7 @@ class Channel:
         self.changed.notify()
 
     def snapshot(self) -> bytes:
-        return dump(self.state)
+        return dump(self.ended_as or self.state)
 
     # For streams and sockets
 
@@ -148,7 +150,7 @@ class Channel:
         if self._listener is not None:
             self._listener.output_left()
         elif self.on_drained is not None and not self.state.output:
-            self.on_drained()
+            self.on_drained(self)
 
     def _fail(self, error: BaseException) -> None:
         if self._listener is not None:
@@ -166,7 +168,9 @@ class Channel:
 
     def readable(self) -> int:
         """The bytes that the stdout pipe would give now."""
-        return len(self.state.output)
+        if self.ended_as is None:
+            return len(self.state.output)
+        return max(self.ended_as.written - self.state.output_taken, 0)
 
     def is_input_closed(self) -> bool:
         return self.state.input.ended

@@ -6,7 +6,7 @@ import logging
 import math
 import operator
 from collections.abc import Callable, Hashable
-from contextvars import copy_context
+from contextvars import Context, copy_context
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -38,7 +38,6 @@ from .phases import (
     INPUT,
     MOVES,
     OUTPUT,
-    OVER,
     READY,
     STATUSES,
     THROTTLED,
@@ -50,6 +49,8 @@ from .timers import Timer, Timers
 logger = logging.getLogger("asyncbef")
 
 T = TypeVar("T")
+CANCELLED = Status.CANCELLED
+_NO_CONTEXT = Context()  # for an ended job, which is not to keep the values of its spawner's variables
 OpenChannel = Callable[["Job", State], Channel]
 
 
@@ -74,7 +75,7 @@ class Owner(Protocol):
 
     def announce(self, job: Job) -> None: ...
 
-    def job_decided(self, job: Job) -> None: ...
+    def job_closing(self, job: Job) -> None: ...
 
     def job_ended(self, job: Job) -> None: ...
 
@@ -160,11 +161,12 @@ class Job(Schedulable):
 
     def start(self, process: object, calls: HostCalls | None) -> None:
         """`process` is what its host calls are given."""
-        self.driver.acquire(self.group_key, self.scheduler.stopwatch)
+        group = self.group_key
+        self.driver.acquire(group, self.scheduler.stopwatch)
         if calls:
             self.bind(process, calls)
         self.start_clocks(0.0)
-        self.scheduler.queue.enrol(self, self.group_key)
+        self.scheduler.queue.enrol(self, group)
         self._reschedule(False)
 
     def bind(self, process: object, calls: HostCalls) -> None:
@@ -212,10 +214,14 @@ class Job(Schedulable):
     def status(self) -> Status:
         if self.ending is not None:
             return self.ending.status
+        if self.state.status is CANCELLED:  # by its own call, and it is yet to close
+            return CANCELLED
         return Status.PAUSED if self.paused else STATUSES[self.phase]
 
     @property
     def result(self) -> Result | None:
+        if self.ending is None and self.state.status is CANCELLED:
+            return result_of(self.state, CANCELLED, None, b"", self.cpu_time)
         return None if self.ending is None else self.make_result()
 
     def make_result(self, output: bytes = b"") -> Result:
@@ -300,7 +306,7 @@ class Job(Schedulable):
             and state.status is RUNNING
             and self.should_end()
         ):
-            state.stop(Status.CANCELLED)  # unlike `cancel`, this lets a slow client take the last output
+            state.stop(CANCELLED)  # unlike `cancel`, this lets a slow client take the last output
         is_routine = state.status is RUNNING and not state.output and not self.channel.watched
         if self._is_limited:
             if state.steps == self._goal:
@@ -309,7 +315,7 @@ class Job(Schedulable):
             if self._after_call and state.status is not NEEDS_CALL and self.ending is None:
                 self._run_after_call()
                 is_routine = False
-        if not is_routine and self.phase not in OVER:
+        if not is_routine and self.ending is None:
             self._end_turn(state.steps - first)
         return is_routine
 
@@ -361,7 +367,7 @@ class Job(Schedulable):
             self.caller = self.timers = self._call_task = self.should_end = None
             self.channel.detach()
             self._owner.job_ended(self)
-            self._after_call = ()
+            self._after_call, self.context = (), _NO_CONTEXT
             return
         self._reschedule(woken)
         if phase is INPUT:
@@ -475,63 +481,59 @@ class Job(Schedulable):
     def _task_exited(self, task: JobTask, was_stopped: bool) -> None:
         self._tasks = tuple(other for other in self._tasks if other is not task)
         if not was_stopped:  # somebody has cancelled that task
-            self.end(Status.CANCELLED)
-        if self.phase in OVER:
+            self.end(CANCELLED)
+        if self.ending is not None:
             self.close()
 
     # Ending
 
     def cancel(self) -> None:
-        if self.scheduler.current is not self or (
-            self.ending is None and self.state.status is not NEEDS_CALL
+        if (
+            self.scheduler.current is self
+            and self.ending is None
+            and self.state.status in (NEEDS_CALL, CANCELLED)
         ):
-            self.end(Status.CANCELLED)
-        elif self.ending is None:
-            # It comes from the program's own host call. The outcome is fixed at once, but the job closes as
-            # after an `@`, so what the program has written is still sent.
-            self.state.stop(Status.CANCELLED)
-            self._decide(Ending(Status.CANCELLED, None, None))
-            self.channel.program_ended()
+            # It comes from the program's own host call, so it ends as after an `@`: its output is still sent.
+            self.state.stop(CANCELLED)
             if self.phase is not READY:
                 self.update_phase(False)
-
-    def _decide(self, ending: Ending) -> None:
-        self.ending = ending
-        self._owner.job_decided(self)
+        else:
+            self.end(CANCELLED)
 
     def end(self, status: Status, reason: Reason | None = None, error: BaseException | None = None) -> None:
-        """Close, with this outcome unless there is one. Thousands may end at once, so work is put off."""
-        if self.phase in OVER:
+        """Decide the outcome, unless there is one. Thousands may end at once, so most work is put off."""
+        if self.ending is not None:
             return
-        if self.ending is None:
-            self._decide(Ending(status, reason, error))
+        self.ending = Ending(status, reason, error)
+        wind_up = partial(
+            self._wind_up, self._failure_level() if reason == "call" else logging.DEBUG, self.context
+        )
         self._move(CLOSING)
+        self._owner.job_closing(self)
         if self.timers is not None:
             self.timers.cancel()
         self.driver.release(self._give_back)
         self.channel.program_ended()
-        self.scheduler.call_paced(partial(self._wind_up, self._log_level()))
+        self.scheduler.call_paced(wind_up)
 
     def _give_back(self) -> None:
         """The application is about to use its `Machine` again. This job goes on showing it as it ended."""
         self.close()
-        self.state = self.state.frozen()
+        self.state = self.channel.ended_as = self.state.frozen()
 
-    def _log_level(self) -> int:
-        """A call that fails is a bug in the application, which a crowd may meet. All else is routine."""
-        if self.ending is None or self.ending.reason != "call":
-            return logging.DEBUG
+    def _failure_level(self) -> int:
+        """A call that fails is a bug in the application, so warn of it, but not for each of a crowd."""
         if self.caller is None or self.caller.failed is None or self.caller.failed in self.scheduler.warned:
             return logging.INFO
         self.scheduler.warned.add(self.caller.failed)
         return logging.WARNING
 
-    def _wind_up(self, level: int) -> None:
+    def _wind_up(self, level: int, context: Context) -> None:
         """Log the ending, and give a stream a few passes to take the last output."""
         assert self.ending is not None
         reason, error = self.ending.reason, self.ending.error
         if logger.isEnabledFor(level):
-            self.context.copy().run(logger.log, level, "%s: %s", self.name, self.result, exc_info=error)
+            context.copy().run(logger.log, level, "%s: %s", self.name, self.result, exc_info=error)
         if self.channel.has_unsent and reason != "io":
             self.channel.flush()
             self.scheduler.call_when_settled(self.close)

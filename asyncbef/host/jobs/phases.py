@@ -1,8 +1,7 @@
 """The life cycle of a hosted program. `docs/architecture.md` draws it.
 
 A job is in exactly one phase, and only `Job._move` changes that. It gets turns while it is ready and
-not paused. Its result is fixed on entering `CLOSING`, or sooner if its own host call cancels it. Its snapshot
-and its pipes can change until `ENDED`.
+not paused. Its result is fixed on entering `CLOSING`. Its snapshot and its pipes can change until `ENDED`.
 """
 
 from enum import StrEnum, auto
@@ -44,8 +43,6 @@ MOVES = {
     ENDED: set(),
 }
 
-# A job in these has nothing left to wait for but its own tasks.
-OVER = frozenset({CLOSING, ENDED})
 # The waits that `idle_time` limits.
 IDLE = frozenset({INPUT, OUTPUT, DRAINING})
 

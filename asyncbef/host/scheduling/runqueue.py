@@ -51,6 +51,8 @@ class RunQueue(ABC):
     """The limits on the turn of the item that `pick` has just given."""
     burst = TURN * 0.8
     """Turns follow one another for this many seconds, as a pass of the loop for each would cost more."""
+    keeps_time = True
+    """Whether it needs `end_turn`. A tick does not, and its turns are many and short."""
 
     @abstractmethod
     def has_work(self) -> bool:

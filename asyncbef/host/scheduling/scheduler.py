@@ -185,7 +185,7 @@ class Scheduler(Contender):
 
     def _take_turns(self, burst: float) -> None:
         queue = self.queue
-        pick, end_turn, helpers = queue.pick, queue.end_turn, self._helpers
+        pick, end_turn, keeps_time, helpers = queue.pick, queue.end_turn, queue.keeps_time, self._helpers
         started = self.stopwatch()
         end = started + (burst if burst < queue.burst else queue.burst)
         try:
@@ -196,7 +196,8 @@ class Scheduler(Contender):
                     break
                 self.current = item
                 ended = item.take_turn(queue.steps, queue.seconds, started)
-                end_turn(item, ended - started)
+                if keeps_time:
+                    end_turn(item, ended - started)
                 if ended >= end:
                     break
                 started = ended
@@ -240,11 +241,11 @@ def _per_loop() -> tuple[Arbiter, dict[bool, Scheduler]]:
     return shared
 
 
-def shared_scheduler(clock: Clock, timed: bool) -> Scheduler:
+def shared_scheduler(new_clock: Callable[[], Clock], timed: bool) -> Scheduler:
     """The scheduler for this event loop's programs that have no host, which together count as one host.
 
     Turns counted in steps cannot be weighed against timed ones, so each kind has its own.
     """
     if timed not in (schedulers := _per_loop()[1]):
-        schedulers[timed] = Scheduler(FairRunQueue(timed), clock, Histogram())
+        schedulers[timed] = Scheduler(FairRunQueue(timed), new_clock(), Histogram())
     return schedulers[timed]

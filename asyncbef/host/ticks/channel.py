@@ -204,7 +204,7 @@ class TickChannel(StreamChannel):
     def readable(self) -> int:
         if self._is_frozen() and (self._pipes.actor is None or self._caller() is not self._pipes.actor):
             return max(self._shown - self.state.output_taken, 0)
-        return len(self.state.output)
+        return super().readable()
 
     def is_input_closed(self) -> bool:
         return self._late_end or self.state.input.ended
@@ -216,7 +216,7 @@ class TickChannel(StreamChannel):
         return bool(self._late_input or self._late_end or self._late_room or self._late_actions)
 
     def snapshot(self) -> bytes:
-        return dump(self.state, more_input=self._late_input, input_ends=self._late_end)
+        return dump(self.ended_as or self.state, more_input=self._late_input, input_ends=self._late_end)
 
     # What they do
 

@@ -22,7 +22,7 @@ from ...core.status import RUNNING
 from ...loop import Wakeup, uninterruptible
 from ..host_core import HostCore
 from ..jobs.job import Job, OpenChannel
-from ..jobs.phases import CALL, OVER, READY
+from ..jobs.phases import CALL, READY
 from ..jobs.streams import Sink, Source
 from ..process import Process, job_of
 from ..scheduling.runqueue import RunQueue, Schedulable
@@ -97,6 +97,8 @@ class TickedCore(HostCore):
 class TickRunQueue(RunQueue):
     """The run queue that gives every program a budget of steps in each tick."""
 
+    keeps_time = False
+
     def __init__(self) -> None:
         self.pipes = TickPipes()
         self._jobs: dict[Job, None] = {}
@@ -137,6 +139,7 @@ class TickRunQueue(RunQueue):
             call = (self._job, self._job.state.steps) if self._in_call and self._job is not None else None
             if call is not None and call == stalled_at:
                 self.pipes.catch_up()
+                call[0].channel.flush()  # the call may be waiting for the answer to what it has printed
             stalled_at = call
 
     async def _let_pipes_settle(self) -> None:
@@ -170,7 +173,7 @@ class TickRunQueue(RunQueue):
             await self._finished.next().wait()
         with anyio.move_on_after(LAST_OUTPUT_TIME):
             for job in list(self._jobs):
-                while job.phase not in OVER and job.channel.has_unsent:
+                while job.ending is None and job.channel.has_unsent:
                     job.channel.flush()
                     await job.channel.wait_for_room()
 
@@ -190,15 +193,18 @@ class TickRunQueue(RunQueue):
             channel: TickChannel = job.channel  # type: ignore[assignment]
             if state.input.buffer:
                 channel.freeze()
-            if job.caller is not None:
-                job.caller.yielded = False
+            if (caller := job.caller) is not None:
+                caller.yielded = False
             self._goal, fruitless_waits, steps_at_wait = state.steps + steps, 0, -1
             left = 0 if job.account is not None and job.account.dry else steps
             while True:
                 if left and job.runnable:
                     self.steps, pipes.actor = left, job  # the scheduler reads `steps`
                     yield job
-                    quiet_passes, left = 0, self._steps_left(job)
+                    quiet_passes = 0
+                    left = (
+                        0 if caller is not None and caller.yielded else self._steps_left(job)
+                    )  # it saves a call
                     if not left and job.runnable and not state.output and not channel.tasks:
                         break  # it has nothing to transfer
                     continue
