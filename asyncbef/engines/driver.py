@@ -70,6 +70,7 @@ class Driver:
         "engine",
         "has_machine",
         "is_in_native_code",
+        "keep_going",
         "state",
     )
 
@@ -80,6 +81,9 @@ class Driver:
         # Whose share of the compiler thread's queue this run uses. A host sets it.
         self._owner: Hashable = None
         self._stopwatch = perf_counter
+        # While the byte in this is set, native code runs on, even past its deadline, and does not come back
+        # for the GIL to read the clock. Another thread must clear it.
+        self.keep_going: bytearray | None = None
         self._first_step = state.steps
         self._generated_steps = self._native_steps = 0
         self._tracer: Callable[[], object] | None = None
@@ -278,7 +282,7 @@ class Driver:
                 return
         if (runner := self._native) is None:
             runner = self._native = NativeRunner()
-        before = state.steps
+        before, runner.keep_going = state.steps, self.keep_going
         runner.run(state, tiering.interpreter, regions, stops, budget, deadline, self._stopwatch)
         ran = state.steps - before
         self._native_steps += ran

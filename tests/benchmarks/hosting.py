@@ -1,12 +1,16 @@
 """A crowd of programs in one host."""
 
 import gc
+import multiprocessing
 import time
+from contextlib import asynccontextmanager
 from statistics import median
+from unittest.mock import patch
 
 import anyio
 
 from asyncbef import Dialect, Host, Machine, Program, Quota, run_sync
+from asyncbef.engines import tiering
 from tests.benchmarks.report import (
     after,
     milliseconds,
@@ -18,6 +22,7 @@ from tests.benchmarks.report import (
 )
 from tests.support import ECHO, ROOT
 
+THREAD_ROUND = 0.2  # seconds
 CROWD = 10_000
 BUSY = ">1+:3*7%$v\n^        <"
 
@@ -45,23 +50,53 @@ async def crowd_over_one(host, crowd, one, rounds=25):
     return f"{median(ratios):.0%}"
 
 
-async def two_threads(count=100, rounds=9):
-    program, ratios, lateness = Program(BUSY), [], []
-    for _ in range(rounds):
-        speeds = []
-        for threads in 1, 2:
-            async with Host(threads=threads) as host:
-                for _ in range(count):
-                    host.spawn(program)
-                await anyio.sleep(0.2 if ratios else 1)  # for its code to be compiled
-                speeds.append(await steps_per_second(host, 0.4))
-                lateness += await timer_lateness(after(0.3)) if threads == 2 else []
-                host.cancel()
-        ratios.append(speeds[1] / speeds[0])
-    return {
-        f"the steps a second of {count} busy programs on two threads, over one": f"{median(ratios):.2f}",
-        "1 ms timer's lateness with two threads, p99": milliseconds(p99(lateness)),
-    }
+def one_process_speed(barrier, speeds, on_regions, rounds):
+    async def main():
+        async with busy_host(1, on_regions) as host:
+            for _ in range(rounds):
+                barrier.wait()  # it sleeps here while the other measurements are made
+                speeds.put(await steps_per_second(host, THREAD_ROUND))
+
+    anyio.run(main)
+
+
+@asynccontextmanager
+async def busy_host(threads, on_regions, count=100):
+    program = Program(BUSY if on_regions else BUSY + "\nnever given a region")
+    with patch.object(tiering, "MAX_REGIONS", tiering.MAX_REGIONS * on_regions):
+        async with Host(threads=threads) as host:
+            for _ in range(count):
+                host.spawn(program)
+            await anyio.sleep(1.5)  # for its code to be compiled
+            yield host
+            host.cancel()
+
+
+async def two_threads(rounds=15):
+    """Each round measures one thread, two threads and two processes, one after another."""
+    figures, context = {}, multiprocessing.get_context("spawn")
+    for tier, on_regions in ("the native interpreter", False), ("a region", True):
+        barrier, speeds = context.Barrier(3, timeout=120), context.Queue()
+        for _ in range(2):
+            context.Process(target=one_process_speed, args=(barrier, speeds, on_regions, rounds)).start()
+        gains, limits, lateness = [], [], []
+        async with busy_host(1, on_regions) as one, busy_host(2, on_regions) as two:
+            for _ in range(rounds):
+                measured = []
+                for host, other in (one, two), (two, one):
+                    for process in other.processes:
+                        process.pause()
+                    for process in host.processes:
+                        process.resume()
+                    measured.append(await steps_per_second(host, THREAD_ROUND))
+                lateness += await timer_lateness(after(THREAD_ROUND))
+                barrier.wait()  # these calls block the event loop, so the two processes have both cores
+                gains.append(measured[1] / measured[0])
+                limits.append((speeds.get(timeout=60) + speeds.get(timeout=60)) / measured[0])
+        figures[f"two threads' steps a second over one's, on {tier}"] = f"{median(gains):.2f}"
+        figures[f"two processes' over one's, which is the limit, on {tier}"] = f"{median(limits):.2f}"
+        figures[f"1 ms timer's lateness with two threads on {tier}, p99"] = milliseconds(p99(lateness))
+    return figures
 
 
 async def beside_a_crowd():

@@ -158,8 +158,10 @@ def compare(rng, engines, slices=14):
     The rules for changing tier are drawn afresh, and are far more eager than the real ones.
     """
     used, run = Counter(), runner.NativeRunner.run
+    keep_going = rng.choice([None, bytearray([1])])  # as on a helper thread, but with strides of a few steps
 
     def counting_run(self, *args):
+        self.keep_going = keep_going
         run(self, *args)
         used["in regions"] += self.region_steps
 
@@ -173,6 +175,7 @@ def compare(rng, engines, slices=14):
             _REGION_ENTRY_STEPS=rng.choice([1, 1, 1200]),
             _SUSPENSION_ENTRIES=rng.choice([1, 100]),
         ),
+        patch.object(runner, "_SHORTER", 5000),
         patch.object(runner.NativeRunner, "run", counting_run),
         patch.object(builds.compiler_thread, "submit", lambda owner, task: builds._run_now(task)),
         patch.object(builds.compiler_thread, "has_room", lambda owner: "native" in engines),

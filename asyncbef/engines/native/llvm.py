@@ -16,7 +16,7 @@ from typing import Any
 
 import llvmlite.binding as binding
 
-from .memory import FUNCTION, Prototype, Shape
+from .memory import ENTRY, Prototype, Shape, entry_source
 
 # Each run of the passes leaves callbacks in its pass builder, which slow every later run. But closing a
 # builder leaks 1.5 KB. As a compromise, a builder is replaced after this many runs.
@@ -30,7 +30,7 @@ class Code:
     """A function of machine code. Once this object is collected, the next compile frees its memory."""
 
     def __init__(self, address: int, shape: Shape, *, size: int, resources: ExitStack) -> None:
-        self.function: Callable[[int, int, int], None] = Prototype(address)
+        self.function: Callable[[int, int, int, int], None] = Prototype(address)
         self.shape, self.size = shape, size
         weakref.finalize(self, _unused.put, resources).atexit = False
 
@@ -45,7 +45,10 @@ def compile_source(source: str, shape: Shape) -> Code:
     free_unused()
     machine = _machine()
     # A context of its own lets the module's constants and types be freed with it.
-    with binding.create_context() as context, binding.parse_assembly(source, context) as module:
+    with (
+        binding.create_context() as context,
+        binding.parse_assembly(source + entry_source(), context) as module,
+    ):
         module.triple = machine.triple
         module.data_layout = _data_layout()
         module.verify()
@@ -58,7 +61,7 @@ def compile_source(source: str, shape: Shape) -> Code:
     engine = resources.enter_context(binding.create_mcjit_compiler(empty, _new_machine()))
     engine.add_object_file(binding.ObjectFileRef.from_data(object_code))
     engine.finalize_object()
-    if not (address := engine.get_function_address(FUNCTION)):
+    if not (address := engine.get_function_address(ENTRY)):
         raise OSError("LLVM could not load the compiled code")
     return Code(address, shape, size=len(object_code), resources=resources)
 

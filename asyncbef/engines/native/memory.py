@@ -11,8 +11,8 @@ Programs are untrusted, so safety rests on this file alone and not on any analys
 - A computed jump goes through a constant table of the function's own labels, with its index masked or
   clamped.
 - A divisor of 0 or -1, the two that can trap, is replaced by 1 before dividing.
-- A frame has one user at a time. The playfield and its flags are exported while they are lent, so Python
-  can neither resize nor free them. The caller holds the code.
+- A frame has one user at a time. The playfield, its flags and `keep_going` are exported while they are
+  lent, so Python can neither resize nor free them. The caller holds the code.
 - The code calls nothing outside its module and never recurses.
 """
 
@@ -25,6 +25,7 @@ from array import array
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, Protocol
 
 from ...core.dialect import CELL_CODES
@@ -44,6 +45,8 @@ class Header(NamedTuple):
     pc: int
     """Inverted on leaving, if the code has declined the next step."""
     fuel: int
+    stride: int
+    """The most fuel that the code burns between two looks at the flag `keep_going`."""
     surcharge: int
     """Fuel that slow blocks used beyond their steps."""
     halted: int
@@ -76,7 +79,7 @@ _SIZE_FIELDS = ("width", "height")
 # Variables that most steps of the native interpreter do not use. Here they leave the registers to the others.
 COLD_FIELDS = ("end_x", "dx", "direction", "quoting")
 _FIELDS = Header._fields + _SIZE_FIELDS + COLD_FIELDS
-_HEADER = struct.Struct("=48xqQ10q2Q2q")  # the fields before `depth` start as zeros
+_HEADER = struct.Struct("=56xqQ10q2Q2q")  # the fields before `depth` start as zeros
 _STACK = 256
 _OUTPUT = _STACK + 8 * STACK_SLOTS
 _INPUT = _OUTPUT + OUTPUT_BYTES
@@ -91,9 +94,42 @@ _RINGS = {
     "slips": (_SLIPS, "i64", _SLIP_SLOTS),
 }
 
-FUNCTION = "run"
+FUNCTION, ENTRY = "run", "enter"
 PARAMETERS = "ptr noalias %frame, ptr noalias %cells, ptr noalias %live"
-Prototype = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+Prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
+
+
+@cache
+def entry_source() -> str:
+    """The function at which Python enters a module. It leaves in `fuel` the steps that were not taken.
+
+    It calls `FUNCTION` for one stride. Given a flag, it goes on from stride to stride without the GIL, for as
+    long as the flag is set and each stride ends for want of fuel.
+    """
+    text = Text()
+    access, value = Access(text, Shape(None, "int8")), text.value
+    text.line(f"define void @{ENTRY}({PARAMETERS}, ptr %keep_going) nounwind {{")
+    text.jump("stride")
+    text.start("stride")
+    left = access.load_field("fuel")
+    given = value(f"call i64 @llvm.smin.i64(i64 {left}, i64 {access.load_field('stride')})")
+    access.store_field("fuel", given)
+    access.store_field("surcharge", "0")
+    text.line(f"call void @{FUNCTION}(ptr %frame, ptr %cells, ptr %live)")
+    burnt = value(f"sub i64 {given}, {access.load_field('fuel')}")
+    steps = value(f"sub i64 {burnt}, {access.load_field('surcharge')}")
+    access.store_field("fuel", value(f"sub i64 {left}, {steps}"))
+    for test in (
+        "icmp ne ptr %keep_going, null",
+        f"icmp sgt i64 {burnt}, {value(f'lshr i64 {given}, 1')}",
+        f"icmp sge i64 {access.load_field('pc')}, 0",
+        f"icmp eq i64 {access.load_field('halted')}, 0",
+    ):
+        text.branch(value(test), onward := text.new_name(), "leave")
+        text.start(onward)
+    text.branch(value(f"icmp eq i8 {value('load volatile i8, ptr %keep_going')}, 0"), "leave", "stride")
+    text.start("leave")
+    return "\n".join(["", *text.lines, "ret void", "}"])
 
 
 @dataclass(slots=True)
@@ -270,7 +306,7 @@ class Executable(Protocol):
     """Compiled machine code, as `Frame` calls it. `llvm.Code` is one; this spares callers importing LLVM."""
 
     shape: Shape
-    function: Callable[[int, int, int], None]
+    function: Callable[[int, int, int, int], None]
 
 
 class Frame:
@@ -298,7 +334,7 @@ class Frame:
         self._start = ctypes.addressof(ctypes.c_char.from_buffer(self._bytes))
         self._exports: object = None
         self._lent: tuple[tuple[int, int], str] = ((0, 0), "")
-        self._addresses = (0, 0, 0)
+        self._addresses = (0, 0, 0, 0)
         self.header = self._bytes[: 8 * len(Header._fields)].cast("q")
         self.stack = self._bytes[_STACK:_OUTPUT].cast("q")
         self.output = self._bytes[_OUTPUT:_INPUT]
@@ -307,26 +343,38 @@ class Frame:
         self.slips = self._bytes[_SLIPS:].cast("q")
 
     def lend(
-        self, settings: tuple[int, ...], cells: array[int], live: bytearray | None, width: int, height: int
+        self,
+        settings: tuple[int, ...],
+        cells: array[int],
+        live: bytearray | None,
+        width: int,
+        height: int,
+        keep_going: bytearray | None,
     ) -> None:
         size = len(cells)
         if width <= 0 or height <= 0 or size != width * height or (live is not None and len(live) != size):
             raise ValueError("the playfield is not of the size that it claims")
         _HEADER.pack_into(self._bytes, 0, *settings, width, height)
         flags = None if live is None else ctypes.c_char.from_buffer(live)
-        self._exports = memoryview(cells), flags
-        self._addresses = self._start, cells.buffer_info()[0], 0 if flags is None else ctypes.addressof(flags)
+        signal = None if keep_going is None else ctypes.c_char.from_buffer(keep_going)
+        self._exports = memoryview(cells), flags, signal
+        self._addresses = (
+            self._start,
+            cells.buffer_info()[0],
+            0 if flags is None else ctypes.addressof(flags),
+            0 if signal is None else ctypes.addressof(signal),
+        )
         self._lent = (width, height), cells.typecode
 
     def call(self, code: Executable) -> None:
-        shape, (size, typecode), (frame, cells, live) = code.shape, self._lent, self._addresses
+        shape, (size, typecode), (frame, cells, live, keep_going) = code.shape, self._lent, self._addresses
         if (
             CELL_CODES[shape.cell] != typecode
             or (shape.size or size) != size
             or (shape.needs_flags and not live)
         ):
             raise ValueError("the playfield is not the one that the code was compiled for")
-        code.function(frame, cells, live)
+        code.function(frame, cells, live, keep_going)
 
     def take_back(self) -> None:
         self._lent, self._exports = ((0, 0), ""), None

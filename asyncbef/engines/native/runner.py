@@ -23,12 +23,15 @@ REGION_STRIDE, INTERPRETER_STRIDE = 1_200_000, 40_000
 # In a playfield too large for the processor's caches, any step may be a cache miss, so calls are shorter.
 _LARGE_FIELD, _LARGE_FIELD_STRIDE = 2**19, 10_000
 _MOST_CALLS = 32
+# With a flag, strides are so many times shorter, so that the code stops soon after the flag is cleared. A
+# call is at most so many times longer, in case the thread that would clear the flag is held up.
+_SHORTER, _LONGER = 8, 128
 # Native code works on a copy of so many values from the top of the stack. The wide window is for a program
 # that is popping its way down a deep stack.
 _WINDOW, _WIDE_WINDOW = 64, 1024
 
-_PC, _FUEL, _SURCHARGE, _HALTED, _DEPTH, _WRITTEN, _READ, _RANDOM = map(
-    Header._fields.index, ("pc", "fuel", "surcharge", "halted", "depth", "written", "read", "random")
+_PC, _FUEL, _STRIDE, _HALTED, _DEPTH, _WRITTEN, _READ, _RANDOM = map(
+    Header._fields.index, ("pc", "fuel", "stride", "halted", "depth", "written", "read", "random")
 )
 _NOTED, _END_READS = map(Header._fields.index, ("noted", "end_reads"))
 _spare_frames: list[Frame] = []
@@ -37,10 +40,11 @@ _spare_frames: list[Frame] = []
 class NativeRunner:
     """The caller of native code for one run. After `run`, its fields say how that round went."""
 
-    __slots__ = ("_window", "declined", "region_calls", "region_steps", "region_stop")
+    __slots__ = ("_window", "declined", "keep_going", "region_calls", "region_steps", "region_stop")
 
     def __init__(self) -> None:
         self._window = _WINDOW
+        self.keep_going: bytearray | None = None  # see `Driver`
         self.declined = False  # the next step is the Python interpreter's
         self.region_calls = self.region_steps = 0
         self.region_stop = -1  # the cell at which a region last declined a step
@@ -107,7 +111,7 @@ class NativeRunner:
             state.call_bits & MASK,
             state.call_bits >> 64,
         )
-        frame.lend(settings, state.cells, state.live, state.width, state.height)
+        frame.lend(settings, state.cells, state.live, state.width, state.height, self.keep_going)
         self._take_steps(frame, state, interpreter, regions, budget, deadline, stopwatch)
         frame.take_back()
 
@@ -146,12 +150,14 @@ class NativeRunner:
             region = regions[pc].code if may_enter and pc in regions else None
             if (code := region or interpreter) is None:
                 break
-            fuel = stride if region is None else REGION_STRIDE
+            header[_STRIDE] = fuel = stride if region is None else REGION_STRIDE
+            if self.keep_going is not None and self.keep_going[0]:
+                header[_STRIDE], fuel = fuel // _SHORTER, fuel * _LONGER
             if fuel > budget:
                 fuel = budget
-            header[_PC], header[_FUEL], header[_SURCHARGE] = pc, fuel, 0
+            header[_PC], header[_FUEL] = pc, fuel
             frame.call(code)
-            pc, ran = header[_PC], fuel - header[_FUEL] - header[_SURCHARGE]
+            pc, ran = header[_PC], fuel - header[_FUEL]
             state.steps += ran
             budget -= ran
             may_enter = pc >= 0 and ran > 0

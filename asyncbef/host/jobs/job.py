@@ -278,8 +278,11 @@ class Job(Schedulable):
     def is_parallel(self) -> bool:
         return not self.state.calls and self.driver.is_in_native_code
 
-    def split_turn(self, seconds: float) -> tuple[Callable[[], object], Callable[[float], object]]:
+    def split_turn(
+        self, seconds: float, keep_going: bytearray | None
+    ) -> tuple[Callable[[], object], Callable[[float], object]]:
         steps, seconds = self._limit_turn(HIGHEST, seconds)
+        self.driver.keep_going = keep_going
         work = partial(self.driver.advance, steps, self.scheduler.stopwatch() + seconds)
         return work, partial(self._finish_turn, self.state.steps)
 

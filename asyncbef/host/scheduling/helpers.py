@@ -3,6 +3,9 @@
 Native code runs without the GIL, so turns that spend their time there overlap. The scheduler hands them out
 and waits for all of them within one pass of the event loop. So the application never sees a program in
 mid-turn, and nothing else in the host needs a lock.
+
+Threads that each came back for the GIL to read the clock would spend much of their time waiting for it. So
+only the event loop's thread watches the clock, and the helpers run until it clears a flag.
 """
 
 from __future__ import annotations
@@ -62,6 +65,7 @@ class Helpers:
     def __init__(self, most: int, stopwatch: Callable[[], float]) -> None:
         self._most, self._stopwatch = most, stopwatch
         self._helpers: list[_Helper] = []
+        self.keep_going = bytearray(1)  # set while the caller of `run` does its own work
 
     def has_room(self, count: int) -> bool:
         """Whether there is a helper for each of `count` pieces of work. It starts one if it can."""
@@ -77,9 +81,11 @@ class Helpers:
     def run(self, own: Work, others: Sequence[Work]) -> list[float]:
         """Do `own` here, and meanwhile each of the others on a helper. Return the seconds of each."""
         try:
+            self.keep_going[0] = 1
             tasks = [helper.begin(work) for helper, work in zip(self._helpers, others, strict=False)]
             started = self._stopwatch()
             own()
+            self.keep_going[0] = 0
             seconds = self._stopwatch() - started
             for task in tasks:
                 task.done.acquire()
@@ -93,6 +99,7 @@ class Helpers:
 
     def _wait_until_idle(self) -> None:
         try:
+            self.keep_going[0] = 0
             for helper in self._helpers:
                 helper.begin(list).done.acquire()
         except BaseException:  # even after Ctrl-C, no program may be left running behind the host's back

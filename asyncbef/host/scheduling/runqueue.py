@@ -35,10 +35,13 @@ class Schedulable(Member, ABC):
         """Whether its next turn is likely to need no GIL, and touches nothing but its own machine."""
         return False
 
-    def split_turn(self, seconds: float) -> tuple[Callable[[], object], Callable[[float], object]]:
+    def split_turn(
+        self, seconds: float, keep_going: bytearray | None
+    ) -> tuple[Callable[[], object], Callable[[float], object]]:
         """For one that `is_parallel`, a turn in two halves.
 
         Any thread can call the first, which does the work. The second is then given the seconds that it took.
+        The work may run past its time while the byte in `keep_going` is set.
         """
         raise NotImplementedError
 

@@ -225,7 +225,8 @@ class Scheduler(Contender):
             queue.pick()
             queue.end_turn(item, _PARALLEL_TURN)
             items.append(item)
-        turns = [item.split_turn(_PARALLEL_TURN if len(items) > 1 else TURN) for item in items]
+        turns = [first.split_turn(_PARALLEL_TURN if len(items) > 1 else TURN, None)]
+        turns += [item.split_turn(_PARALLEL_TURN, helpers.keep_going) for item in items[1:]]
         taken = helpers.run(turns[0][0], [work for work, _ in turns[1:]])
         for item, (_, finish), seconds in zip(items, turns, taken, strict=True):
             item.add_overhead(seconds - _PARALLEL_TURN)

@@ -136,14 +136,14 @@ def test_memory_is_not_lent_to_code_made_for_another_playfield():
     ]:
         frame = memory.Frame()
         with pytest.raises(ValueError, match="playfield"):
-            frame.lend(header, cells, live, 4, 4)
+            frame.lend(header, cells, live, 4, 4, None)
             frame.call(SimpleNamespace(shape=shape, function=lambda *addresses: calls.append(addresses)))
     assert not calls
 
 
 def test_buffers_cannot_move_while_they_are_lent():
     cells, live, frame = array("b", bytes(4)), bytearray(4), memory.Frame()
-    frame.lend(SETTINGS, cells, live, 2, 2)
+    frame.lend(SETTINGS, cells, live, 2, 2, None)
     for buffer in cells, live:
         with pytest.raises(BufferError):
             buffer.append(0)
@@ -400,3 +400,18 @@ print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
 def test_a_fork_while_llvm_loads_leaves_the_child_able_to_ask_again(step):
     done = subprocess.run([sys.executable, "-c", FORK % (step, step)], capture_output=True, timeout=60)
     assert done.stdout == b"0\n"
+
+
+@pytest.mark.parametrize("regions", [False, True])
+def test_with_a_flag_one_call_takes_many_strides_but_a_bounded_number(regions, monkeypatch):
+    """The deadline has passed, so each `advance` makes one call into native code."""
+    source = ">1+" + " " * 40 + "v\n^" + " " * 42 + "<"
+    if not regions:
+        monkeypatch.setattr(tiering, "MAX_REGIONS", 0)
+    machine, lengths = heated(source) if regions else Machine(source, engine="native"), []
+    for flag in 0, 0, 1:  # the first may only reach the region's entry
+        machine._driver.keep_going, before = bytearray([flag]), machine.steps
+        machine._driver.advance(10**12, 0)
+        lengths.append(machine.steps - before)
+    assert lengths[2] / lengths[1] == pytest.approx(runner._LONGER, rel=0.05)
+    assert machine.stack == ((machine.steps + 85) // 88,)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import nullcontext
 
 import anyio
 import pytest
@@ -194,3 +195,24 @@ def test_ctrl_c_at_any_line_of_a_hand_off_leaves_the_helpers_idle_and_usable():
             sys.settrace(tracer)
     pool.close()
     assert line > 15
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_helpers_are_told_to_keep_going_only_while_the_loops_thread_works(fails):
+    def own():
+        seen.append(pool.keep_going[0])
+        if fails:
+            raise ZeroDivisionError
+
+    def work():
+        deadline = time.monotonic() + 20
+        while pool.keep_going[0] and time.monotonic() < deadline:
+            time.sleep(0)
+        seen.append(pool.keep_going[0])
+
+    pool, seen = helpers.Helpers(1, time.perf_counter), []
+    assert pool.has_room(1)
+    with pytest.raises(ZeroDivisionError) if fails else nullcontext():
+        pool.run(own, [work])
+    pool.close()
+    assert seen == [1, 0]
