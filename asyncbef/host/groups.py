@@ -42,19 +42,6 @@ class Account:
     is `dry`, and its programs get no turns.
     """
 
-    __slots__ = (
-        "_groups",
-        "_stamp",
-        "dry",
-        "key",
-        "live",
-        "members",
-        "quota",
-        "timer",
-        "totals",
-        "used",
-    )
-
     def __init__(self, key: Hashable, quota: GroupQuota, groups: Groups) -> None:
         self.key, self.quota, self._groups = key, quota, groups
         self.used, self._stamp = 0.0, groups.now()

@@ -221,7 +221,7 @@ class Host:
         Raises `TypeError` for a group that is not a `str`, an `int` or `None`, and `RuntimeError` in a tick.
         """
         self._core.check_can_save()
-        return saved.dump(saving.gather(self._core))
+        return saved.dump(self._core)
 
     def restore(
         self, data: bytes | bytearray | memoryview, *, calls: saving.CallsByName = None

@@ -16,6 +16,7 @@ from ..core.program import Program
 from ..core.quota import GroupQuota, Quota
 from ..core.state import State
 from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT, Status
+from .host_core import HostCore
 from .jobs.timers import Elapsed
 
 # By version, the values to assume for the fields of a program that it did not keep.
@@ -41,61 +42,57 @@ class SavedProgram(NamedTuple):
     reader_gone: bool
 
 
-class SavedGroup(NamedTuple):
-    """One group of a saved host, with the seconds that it has used of its allowance."""
-
-    key: Hashable
-    quota: GroupQuota | None
-    """`None` for the host's default."""
-    used: float
-
-
 class SavedHost(NamedTuple):
     """All that the bytes of a saved host hold."""
 
     programs: Sequence[SavedProgram]
-    groups: Sequence[SavedGroup]
+    groups: Sequence[tuple[Hashable, GroupQuota | None, float]]
+    """Each group, its own quota or `None` for the default, and the seconds used of its allowance."""
     group_quota: GroupQuota
     spawned: int
 
 
-def dump(host: SavedHost) -> bytes:
-    for group in host.groups:
-        if not isinstance(group.key, str | int):
+def dump(host: HostCore) -> bytes:
+    groups = host.groups
+    uses = dict.fromkeys(groups.quotas, 0.0) | dict(groups.uses())
+    for key in uses:
+        if not isinstance(key, str | int):
             raise TypeError(
-                f"the host cannot be saved, since its group {group.key!r:.60} is a "
-                f"{type(group.key).__name__}; make every group a str, an int or None"
+                f"the host cannot be saved, since its group {key!r:.60} is a "
+                f"{type(key).__name__}; make every group a str, an int or None"
             )
     parts: list[bytes] = []
     quotas: dict[Quota, int] = {}
     sources: dict[Program, int] = {}
     known: dict[int, int] = {}  # the same by identity, since comparing two programs reads both
     records = []
-    for saved in host.programs:
+    for job in host.live:
         # Programs that have not written to their playfield share one saved copy of it.
-        state, source = saved.state, None
+        state, source = job.state, None
         if not state.writable and (source := known.get(id(state.program))) is None:
             source = known[id(state.program)] = sources.setdefault(state.program, len(sources))
         parts.append(snapshot.dump(state, bare=source is not None))
         records.append(
             {
-                "name": saved.name,
-                "group": saved.group,
-                "weight": saved.weight,
-                "quota": quotas.setdefault(saved.quota, len(quotas)),
+                "name": job.name,
+                "group": job.group_key,
+                "weight": job.weight,
+                "quota": quotas.setdefault(state.quota, len(quotas)),
                 "source": source,
-                "paused": saved.paused,
-                "waiting": saved.waiting,
-                "stdout_closed": saved.reader_gone,
-                "seconds": [saved.cpu_time, *saved.elapsed],
-                "renewed": [*saved.quota_since, saved.cpu_since],
+                "paused": job.paused,
+                "waiting": state.status if state.status in _WAITS else None,
+                "stdout_closed": job.channel.reader_gone,
+                "seconds": [job.cpu_time, *(Elapsed() if job.timers is None else job.timers.elapsed())],
+                "renewed": [*state.quota_since, job.cpu_since],
             }
         )
     parts += [snapshot.dump(State(program, 0)) for program in sources]
     header = {
         "spawned": min(host.spawned, HIGHEST),
-        "group_quota": asdict(host.group_quota),
-        "groups": [[key, quota and asdict(quota), used] for key, quota, used in host.groups],
+        "group_quota": asdict(groups.default),
+        "groups": [
+            [key, (own := groups.quotas.get(key)) and asdict(own), used] for key, used in uses.items()
+        ],
         "quotas": list(map(asdict, quotas)),
         "programs": records,
         "sizes": list(map(len, parts)),
@@ -117,7 +114,7 @@ def load(data: bytes) -> SavedHost:
                 for record, part in zip(records, parts[: len(records)], strict=True)
             ],
             [
-                SavedGroup(_key(key), None if quota is None else GroupQuota(**quota), _seconds(used))
+                (_key(key), None if quota is None else GroupQuota(**quota), _seconds(used))
                 for key, quota, used in header["groups"]
             ],
             GroupQuota(**header["group_quota"]),

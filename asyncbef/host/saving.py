@@ -1,4 +1,4 @@
-"""From a host's jobs and groups to a `SavedHost`, and back."""
+"""Carrying on a saved host's programs and groups in a host."""
 
 from __future__ import annotations
 
@@ -7,44 +7,17 @@ from collections.abc import Callable, Mapping
 
 from ..core.calls import HostCalls
 from ..core.checks import wrong_type
-from ..core.status import NEEDS_INPUT, NEEDS_OUTPUT
 from ..engines.reference.transfers import must_wait
 from ..loop import uninterruptible
 from ..machine import new_driver
 from .groups import NO_LIMITS
 from .host_core import HostCore
 from .jobs.job import Job
-from .jobs.timers import Elapsed
 from .process import Process, job_of
-from .saved import SavedGroup, SavedHost, SavedProgram
+from .saved import SavedHost, SavedProgram
 from .spawn import check_calls, select_calls
 
 CallsByName = HostCalls | Callable[[str], HostCalls | None] | None
-
-
-def gather(core: HostCore) -> SavedHost:
-    groups = core.groups
-    uses = dict.fromkeys(groups.quotas, 0.0) | dict(groups.uses())
-    saved = [SavedGroup(key, groups.quotas.get(key), used) for key, used in uses.items()]
-    return SavedHost(list(map(_save, core.live)), saved, groups.default, core.spawned)
-
-
-def _save(job: Job) -> SavedProgram:
-    status = job.state.status
-    return SavedProgram(
-        state=job.state,
-        name=job.name,
-        group=job.group_key,
-        weight=job.weight,
-        quota=job.state.quota,
-        quota_since=job.state.quota_since,
-        cpu_since=job.cpu_since,
-        cpu_time=job.cpu_time,
-        elapsed=Elapsed() if job.timers is None else job.timers.elapsed(),
-        paused=job.paused,
-        waiting=status if status is NEEDS_INPUT or status is NEEDS_OUTPUT else None,
-        reader_gone=job.channel.reader_gone,
-    )
 
 
 def _bind(saved: SavedHost, calls: CallsByName) -> list[HostCalls]:

@@ -111,8 +111,6 @@ class ServedHost:
 class _Chore(Schedulable, Generic[T]):
     """One call of a function, queued like a program. Its value or its error ends up in a list."""
 
-    __slots__ = ("_account", "_function", "_stopwatch", "done", "errors", "values")
-
     def __init__(self, function: Callable[[], T], account: Account, stopwatch: Callable[[], float]) -> None:
         super().__init__(1.0)
         self._function, self._account, self._stopwatch = function, account, stopwatch
@@ -134,8 +132,6 @@ class _Chore(Schedulable, Generic[T]):
 
 class ServedProgram:
     """A server's view of a program that it has spawned."""
-
-    __slots__ = ("_job", "process", "state")
 
     def __init__(self, process: Process) -> None:
         self.process, self._job = process, job_of(process)

@@ -25,19 +25,6 @@ class JobTask:
     CPU time. `on_exit` is told when the task has gone, and whether `stop` was the cause.
     """
 
-    __slots__ = (
-        "_actor",
-        "_begun",
-        "_charge",
-        "_context",
-        "_due",
-        "_on_exit",
-        "_scheduler",
-        "_scope",
-        "_woken",
-        "_work",
-    )
-
     def __init__(
         self,
         scheduler: Scheduler,

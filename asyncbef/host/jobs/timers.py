@@ -29,19 +29,6 @@ class Elapsed(NamedTuple):
 class Timers:
     """The deadlines of one job's quotas on time."""
 
-    __slots__ = (
-        "_entry",
-        "_idle_end",
-        "_idle_time",
-        "_on_due",
-        "_pacer",
-        "_rate",
-        "_rest_end",
-        "_scheduler",
-        "_started",
-        "_wall_end",
-    )
-
     def __init__(self, quota: Quota, scheduler: Scheduler, on_due: Callable[[Timer], None]) -> None:
         """`on_due` is given the name of the quota."""
         self._scheduler, self._on_due = scheduler, on_due

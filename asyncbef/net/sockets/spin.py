@@ -18,8 +18,6 @@ _STEPS_PER_READ = 1000
 class SpinWatch:
     """A callback for `watch_end_reads`, which says whether the program spins at the end of its input."""
 
-    __slots__ = ("_first_reads", "_first_time", "_program", "_reads", "_steps", "_written")
-
     def __init__(self, program: ServedProgram) -> None:
         self._program = program
         self._first_reads, self._first_time = 0, 0.0  # at the start of what may be a spin
