@@ -7,7 +7,6 @@ once, whereas LLVM releases it.
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Hashable
 from functools import partial
@@ -16,7 +15,7 @@ from types import ModuleType
 from ..core.state import State
 from .cache import ProgramCode
 from .native.interpreter import interpreter_source
-from .native.memory import Executable, Shape
+from .native.memory import Executable
 from .native.thread import Task, compiler_thread, load_llvm
 from .native.unit import NativeUnit, Plan
 
@@ -42,33 +41,38 @@ def _compile_interpreter(cell: str, llvm: ModuleType) -> None:
         interpreters[cell] = llvm.compile_source(*interpreter_source(cell))
 
 
-def start_region(code: ProgramCode, state: State) -> None:
+def start_region(code: ProgramCode, state: State, *, only_if_small: bool) -> None:
     """Begin the region at the counter."""
-    code.add_plan(Plan(state, code.volatility))
+    code.add_plan(Plan(state, code.volatility, only_if_small))
 
 
-def continue_region(
-    code: ProgramCode, state: State, deadline: float, owner: Hashable, *, in_line: bool
-) -> None:
-    """Work on the region that has been begun until `deadline`. Once its source is written, compile it."""
+def continue_region(code: ProgramCode, state: State, deadline: float) -> NativeUnit | None:
+    """Work on the region that has been begun until `deadline`. Return it once its source is written."""
     if (plan := code.take_plan()) is None:
-        return
-    if not plan.advance(state, math.inf if in_line else deadline):
+        return None
+    if not plan.advance(state, deadline):
         code.add_plan(plan)
-        return
-    if plan.result is None:
-        return
-    task = partial(_compile_region, code, *plan.result)
+    return plan.result
+
+
+def compile_region(code: ProgramCode, unit: NativeUnit, owner: Hashable, *, in_line: bool) -> None:
+    """Compile a new region quickly, or optimize one that has code already."""
+    task = partial(_compile_region, code, unit, unit.code is not None)
     if in_line:
         _run_now(task)
     elif compiler_thread.submit(owner, task):
         code.expect(task)
 
 
-def _compile_region(code: ProgramCode, unit: NativeUnit, source: str, shape: Shape, llvm: ModuleType) -> None:
-    compiled = llvm.compile_source(source, shape)
-    unit.install(compiled, compiled.size)
-    code.add_region(unit)
+def _compile_region(code: ProgramCode, unit: NativeUnit, optimize: bool, llvm: ModuleType) -> None:
+    if source := unit.source:  # it may have been evicted while it was in the queue
+        compiled = llvm.compile_source(source, unit.shape, optimize)
+        if not optimize:
+            unit.code = compiled
+            unit.size += compiled.size + len(source)
+            code.add_region(unit)
+        elif unit.source:  # or since then
+            unit.code, unit.source = compiled, ""  # it takes less memory than was counted for it
     llvm.free_unused()
 
 

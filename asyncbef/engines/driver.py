@@ -272,6 +272,7 @@ class Driver:
         """
         state, regions, stops = self.state, _NO_REGIONS, None
         if code is not None:
+            tiering.optimize_if_due(code, self._owner)
             linker, stops, region = self._link(code), code.stops, code.regions.get(state.pc)
             if region is not None and linker.regions.get(state.pc) is not region:
                 linker.link(region)

@@ -21,6 +21,7 @@ Costs are counted in steps, not read from a clock.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from enum import StrEnum, auto
 from time import perf_counter
@@ -104,6 +105,11 @@ _LEAST_STEPS_FOR_HEAT = 2_000
 # Each further region of a program needs twice the heat, up to this many doublings.
 _MAX_DOUBLINGS = 7
 MAX_REGIONS = 12
+# While the compiler thread is idle, a first region needs only a quarter of the heat. It must be small, since
+# a run that ends soon after has written the source for nothing.
+_EARLY_DIVISOR = 4
+# A region is first compiled quickly. Optimizing it takes about as long as this many steps in quick code.
+OPTIMIZE_AFTER = 200_000_000
 # The least time that a round spends on writing a region's source, even if its turn is already over.
 _PLANNING_SECONDS = 0.00025
 
@@ -225,6 +231,7 @@ class Tiering:
         code, self._reported = self.code, self._state.steps
         if code is not None:
             code.profile.earn(steps, _heat(steps - region_steps))
+            code.profile.region_steps += region_steps
         if self._engine == "auto":
             if fell_back or NATIVE in self._balances:
                 hot = code is not None and code.profile.credit >= WARM_UP
@@ -275,21 +282,40 @@ class Tiering:
     def is_region_due(self, code: ProgramCode, owner: Hashable) -> bool:
         """Whether to begin a region now, by rule 4. `owner` must have room in the compiler thread's queue."""
         profile = code.profile
-        if profile.heat < HEAT << min(profile.attempts, _MAX_DOUBLINGS) or self._engine == "compiled":
+        if profile.may_be_early and self._engine == "auto" and not compiler_thread.is_busy:
+            needed = HEAT / _EARLY_DIVISOR
+        else:
+            needed = HEAT << min(profile.attempts, _MAX_DOUBLINGS)
+        if profile.heat < needed or self._engine == "compiled":
             return False
         if code.plans or code.is_compiling or code.volatility.is_full or len(code.all_regions) >= MAX_REGIONS:
             return False
         is_worth_llvm = _python_work >= LOAD_AFTER or bool(builds.interpreters)  # by rule 1
         return self._engine == "native" or (is_worth_llvm and compiler_thread.has_room(owner))
 
+    def optimize_if_due(self, code: ProgramCode, owner: Hashable) -> None:
+        """By rule 4, optimize the newest region that is still in use and has only quick code."""
+        if code.profile.region_steps >= OPTIMIZE_AFTER and not code.is_compiling:
+            code.profile.region_steps = 0
+            if quick := [unit for unit in code.regions.values() if unit.source]:
+                builds.compile_region(code, quick[-1], owner, in_line=self._engine == "native")
+
     def start_region(self, code: ProgramCode) -> None:
-        code.profile.count_attempt()
-        builds.start_region(code, self._state)
+        profile = code.profile
+        is_early = profile.may_be_early and profile.heat < HEAT
+        profile.may_be_early = False
+        if not is_early:  # an early region may come to nothing, which must not delay the next
+            profile.count_attempt()
+        builds.start_region(code, self._state, only_if_small=is_early)
 
     def continue_region(self, code: ProgramCode, seconds: float, owner: Hashable) -> None:
         """Write more of the begun region's source, and have it compiled once that is complete."""
-        deadline = perf_counter() + max(seconds, _PLANNING_SECONDS)
-        builds.continue_region(code, self._state, deadline, owner, in_line=self._engine == "native")
+        in_line = self._engine == "native"
+        deadline = math.inf if in_line else perf_counter() + max(seconds, _PLANNING_SECONDS)
+        unit = builds.continue_region(code, self._state, deadline)
+        # An early region is dropped if the compiler thread has found other work since it was begun.
+        if unit is not None and (code.profile.attempts or not compiler_thread.is_busy):
+            builds.compile_region(code, unit, owner, in_line=in_line)
 
 
 def _heat(steps: int) -> int:

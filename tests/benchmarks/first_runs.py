@@ -11,12 +11,14 @@ import anyio
 
 import asyncbef
 from asyncbef import Machine, Program, Quota, run_sync
+from asyncbef.engines.native.thread import compiler_thread
 from tests.benchmarks.cases import Case, digest
 from tests.benchmarks.engines import paired_ratio, time_peer
 from tests.benchmarks.report import in_fresh_process, milliseconds, print_table, timed
 from tests.support import ECHO, overwriter
 
-LEAST_STEPS, MOST_STEPS = 10_000, 10_000_000
+# In the first range a program runs mostly in the native interpreter, and in the second it waits for a region.
+RANGES = (10_000, 10_000_000), (10_000_000, 150_000_000)
 SUM = ">&:1+#v_$.@\n^    +<"
 # It keeps a count in its playfield, so no two snapshots of it have the same one.
 COUNTER = ">09g1+09p1+:3*7%$v\n^                <"
@@ -35,6 +37,7 @@ def time_first_runs(cases):
         times = []
         for case in cases:
             source = case.path.read_bytes()
+            compiler_thread.join()  # so that no figure depends on the program before
             start = time.perf_counter()
             result = await asyncbef.run(Program(source, case.dialect), **case.arguments)
             times.append(time.perf_counter() - start)
@@ -111,9 +114,10 @@ def time_overwriting(tenfold, engine):
 
 
 def measure(cases, peers, repeats):
-    cases = [case for case in cases if LEAST_STEPS <= (case.steps or 0) <= MOST_STEPS]
-    if cases:
-        compare("Loading a new program and running it once", cases, peers, repeats)
+    for least, most in RANGES:
+        if chosen := [case for case in cases if least <= (case.steps or 0) < most]:
+            title = f"Loading a new program of {least:,} to {most:,} steps and running it once"
+            compare(title, chosen, peers, repeats)
     with tempfile.TemporaryDirectory() as folder:
         compare("Programs that talk a lot", list(map(with_steps, talkers(folder))), peers, repeats)
 

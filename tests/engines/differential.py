@@ -170,6 +170,7 @@ def compare(rng, engines, slices=14):
             tiering,
             WARM_UP=rng.choice([-(10**6), 0]),
             HEAT=rng.choice([1, 1, 3000, 10**9]),
+            OPTIMIZE_AFTER=rng.choice([1, 300, 10**9]),
             LOAD_AFTER=0,
             _LEAST_STEPS_FOR_HEAT=1,
             _REGION_ENTRY_STEPS=rng.choice([1, 1, 1200]),

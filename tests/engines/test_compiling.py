@@ -228,7 +228,7 @@ def test_a_programs_text_reaches_generated_source_only_as_integers(engine, monke
         build = llvm.compile_source
         monkeypatch.setattr(tiering, "HEAT", 1)
         monkeypatch.setattr(
-            llvm, "compile_source", lambda text, shape: sources.append(text) or build(text, shape)
+            llvm, "compile_source", lambda text, *rest: sources.append(text) or build(text, *rest)
         )
 
     def templates(text):

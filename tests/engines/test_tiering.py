@@ -1,10 +1,12 @@
 """The rules that bound compiling. Breaking one changes no result, only what a program may cost."""
 
-from asyncbef import Machine, Program
+import pytest
+
+from asyncbef import Dialect, Machine, Program
 from asyncbef.core.program import is_digested
-from asyncbef.engines import cache, linker, tiering
+from asyncbef.engines import builds, cache, linker, tiering
 from asyncbef.engines.compiler import volatility
-from asyncbef.engines.native.thread import MAX_QUEUED
+from asyncbef.engines.native.thread import MAX_QUEUED, load_llvm
 from tests.support import needs_native
 
 COUNTER = ">1+v\n^  <"
@@ -37,13 +39,75 @@ def test_a_short_run_does_not_hash_a_large_playfield(without_llvm):
 @needs_native
 def test_each_further_region_takes_twice_the_heat(compiler_thread, monkeypatch):
     monkeypatch.setattr(tiering, "LOAD_AFTER", 0)
-    rules, code = rules_for(COUNTER)
+    rules, code = rules_for(COUNTER, "native")
     for heat in tiering.HEAT, 2 * tiering.HEAT, 4 * tiering.HEAT:
         code.profile.earn(0, heat - 1)
         assert not rules.is_region_due(code, None)
         code.profile.earn(0, 1)
         assert rules.is_region_due(code, None)
         code.profile.count_attempt()
+
+
+@pytest.fixture
+def warm_process(compiler_thread):
+    for cell in "int8", "int64":
+        builds.interpreter_now(cell)
+    return compiler_thread
+
+
+def has_region_after(machine, steps):
+    machine.run(steps)
+    tiering.compiler_thread.join()
+    return bool(cache.cache.find(machine._state).regions)
+
+
+@needs_native
+@pytest.mark.parametrize(("source", "is_small"), [(COUNTER, True), ("\n".join(["?" * 8] * 8), False)])
+def test_an_idle_compiler_takes_a_small_region_early_and_a_large_one_at_full_heat(
+    warm_process, source, is_small
+):
+    machine = Machine(Program(source, Dialect(width=8, height=8)))
+    assert not has_region_after(machine, tiering.HEAT // 5)
+    assert has_region_after(machine, tiering.HEAT * 3 // 4) == is_small
+    assert has_region_after(machine, tiering.HEAT // 2)
+
+
+@needs_native
+def test_a_busy_compiler_needs_the_full_heat(warm_process):
+    rules, code = rules_for(COUNTER)
+    code.profile.earn(0, tiering.HEAT - 1)
+    assert rules.is_region_due(code, None)
+    with warm_process.in_llvm:
+        warm_process.submit("another", lambda llvm: None)
+        assert not rules.is_region_due(code, None)
+        code.profile.earn(0, 1)
+        assert rules.is_region_due(code, None)
+
+
+@needs_native
+def test_an_early_region_is_dropped_if_the_compiler_has_become_busy(warm_process):
+    rules, code = rules_for(COUNTER)
+    rules.start_region(code)
+    with warm_process.in_llvm:
+        warm_process.submit("another", lambda llvm: None)
+        rules.continue_region(code, float("inf"), None)
+        assert (code.plans, code.is_compiling) == ([], False)
+
+
+@needs_native
+@pytest.mark.parametrize("engine", ["auto", "native"])
+def test_a_region_is_optimized_once_and_only_if_it_stays_hot(warm_process, monkeypatch, engine):
+    llvm, optimized = load_llvm(), []
+    build = llvm.compile_source
+    monkeypatch.setattr(llvm, "compile_source", lambda *args: optimized.append(args[2]) or build(*args))
+    machine = Machine(Program(COUNTER), engine=engine)
+    for steps, expected in (
+        (tiering.OPTIMIZE_AFTER // 2, [False]),
+        (3 * tiering.OPTIMIZE_AFTER, [False, True]),
+    ):
+        assert has_region_after(machine, steps)
+        assert optimized == expected
+    assert machine.stack == (machine.steps // 8,)
 
 
 @needs_native

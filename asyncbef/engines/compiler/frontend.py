@@ -99,18 +99,23 @@ class _Walk:
 
             if self.quoting and op != ins.QUOTE:
                 self._push(op if known else self._load(index))
+            elif op == ins.SPACE:
+                if not known:
+                    self.ops.append(ir.NoteIfVisible(index, self._load(index)))
+            elif op in ins.ARROWS:
+                self._turn(ins.ARROWS[op])
             elif op in volatility.interpreted:
                 block.default = Label(self.pc, ir.INTERPRET)
                 if known and op in self.frontend.calls:
                     self._call(op)
                 return block
             elif op in ins.DIGITS:
-                self._push(self._binary(ins.SUBTRACT, op if known else self._load(index), ins.ZERO))
+                self._push(
+                    op - ins.ZERO if known else self._binary(ins.SUBTRACT, self._load(index), ins.ZERO)
+                )
             elif op in ins.EFFECTS and self._execute(op):
                 block.steps += 1
                 return block
-            elif not known and op == ins.SPACE:
-                self.ops.append(ir.NoteIfVisible(index, self._load(index)))
             elif op not in ins.EFFECTS and is_visible(op, self.dialect.unicode):
                 self._note(NOT_AN_INSTRUCTION, op)
 
@@ -157,9 +162,7 @@ class _Walk:
         self.block.exits += may_exit or op in _READS
         self._fetch(ins.EFFECTS[op][0], exactly=may_exit or self.dialect.underflow == "fault")
         pop = self.stack.pop
-        if op in ins.ARROWS:
-            self._turn(ins.ARROWS[op])
-        elif op in BINARY:
+        if op in BINARY:
             if may_exit:
                 self.ops.append(ir.RequireNonZero(self.stack[-1], self._exit()))
             right, left = pop(), pop()
@@ -228,7 +231,8 @@ class _Walk:
 
     def _push(self, value: Value) -> None:
         self.stack.append(value)
-        self.block.height = max(self.block.height, len(self.stack))
+        if len(self.stack) > self.block.height:
+            self.block.height = len(self.stack)
 
     def _exit(self) -> Exit:
         return Exit(self.pc, self.block.steps, tuple(self.stack))

@@ -17,8 +17,8 @@ _UPDATED = ("pc", "fuel", "surcharge", "depth", "written", "read", "random")
 _LIMITS = ("floor", "ceiling", "output_room")
 
 # Fuel is the budget that native code counts down: one unit for each step, standing for at most about 0.4
-# ns. A block that may take longer than that is charged extra fuel, so that no mix of instructions can make
-# a call long. These costs are in units of fuel.
+# ns, or twice that until the region is optimized. A block that may take longer is charged extra fuel, so
+# that no mix of instructions can make a call long. These costs are in units of fuel.
 _BLOCK_COST = 2
 _OP_COSTS = {
     ir.Pop: 3,
@@ -71,15 +71,18 @@ class Emitter:
         for field in *_UPDATED, *_LIMITS:
             text.set(field, self._access.load_field(field))
         text.add("ceiling", -2 * region.peak)  # for what blocks push between two checks
-        entries = region.checkpoints
+        entries, depth = region.checkpoints, text.get("depth")
+        text.seldom(text.value(f"icmp sgt i64 {depth}, {text.get('ceiling')}"), "leave0")
+        # Fill the registers from the top of the stack. Each entry then pops those that it takes.
+        for number in range(max(region.carried[label] for label in entries)):
+            slot = text.value(f"sub i64 {depth}, {number + 1}")
+            text.set(f"r{number}", self._access.load_ring("stack", slot))
         cases = " ".join(f"i64 {label.pc:d}, label %enter_{self._names[label]}" for label in entries)
         text.line(f"switch i64 {text.get('pc')}, label %leave0 [{cases}]")
         for label in entries:
             text.start(f"enter_{self._names[label]}")
-            text.seldom(text.value(f"icmp slt i64 {text.get('depth')}, {region.carried[label]:d}"), "leave0")
-            text.seldom(text.value(f"icmp sgt i64 {text.get('depth')}, {text.get('ceiling')}"), "leave0")
-            for number in range(region.carried[label]):
-                text.set(f"r{number}", self._pop_memory())
+            text.seldom(text.value(f"icmp slt i64 {depth}, {region.carried[label]:d}"), "leave0")
+            text.add("depth", -region.carried[label])
             text.jump(self._names[label])
 
     def _epilogue(self) -> None:
@@ -141,9 +144,9 @@ class Emitter:
         if not conditions:
             return
         away, onward = text.new_name(), text.new_name()
-        for condition in conditions:
+        for condition in conditions[:-1]:
             text.seldom(condition, away)
-        text.jump(onward)
+        text.branch(conditions[-1], away, onward, seldom=True)
         text.start(away)
         if steps:
             text.add("fuel", -steps)

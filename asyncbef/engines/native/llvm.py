@@ -41,9 +41,10 @@ def check_usable() -> None:
     binding.check_jit_execution()
 
 
-def compile_source(source: str, shape: Shape) -> Code:
+def compile_source(source: str, shape: Shape, optimize: bool = True) -> Code:
+    """Without `optimize`, it takes a quarter of the time, and the code is two or three times slower."""
     free_unused()
-    machine = _machine()
+    machine = _machine(optimize)
     # A context of its own lets the module's constants and types be freed with it.
     with (
         binding.create_context() as context,
@@ -52,7 +53,7 @@ def compile_source(source: str, shape: Shape) -> Code:
         module.triple = machine.triple
         module.data_layout = _data_layout()
         module.verify()
-        _passes().run(module, _builder(next(_runs) // RUNS_PER_BUILDER))
+        _passes(optimize).run(module, _builder(next(_runs) // RUNS_PER_BUILDER))
         object_code = machine.emit_object(module)
 
     # The engine only loads the object, which keeps it small: it never builds a code generator.
@@ -71,30 +72,32 @@ def free_unused() -> None:
         _unused.get().close()
 
 
-def _new_machine() -> Any:
-    return binding.Target.from_triple(binding.get_process_triple()).create_target_machine(opt=1, jit=True)
+def _new_machine(optimize: bool = False) -> Any:
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(opt=int(optimize), jit=True)
 
 
 @cache
 def _data_layout() -> str:
-    with _machine().target_data as data:
+    with _machine(True).target_data as data:
         return str(data)
 
 
 @cache
-def _machine() -> Any:
+def _machine(optimize: bool) -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    return _new_machine()
+    return _new_machine(optimize)
 
 
 @cache
-def _passes() -> Any:
-    """One manager serves every compile, because llvmlite never frees one, even when it is closed."""
+def _passes(optimize: bool) -> Any:
+    """Each manager is kept and reused, because llvmlite never frees one, even when it is closed."""
     # The default pipelines cost more than they gain here.
     passes = binding.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_instruction_combine_pass()
+    if optimize:
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
     passes.add_simplify_cfg_pass()
     return passes
 
@@ -102,4 +105,4 @@ def _passes() -> Any:
 @lru_cache(maxsize=1)
 def _builder(batch: int) -> Any:
     """The builder for this batch of runs. The one before closes as it is dropped."""
-    return binding.create_pass_builder(_machine(), binding.create_pipeline_tuning_options())
+    return binding.create_pass_builder(_machine(True), binding.create_pipeline_tuning_options())

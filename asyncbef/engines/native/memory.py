@@ -10,7 +10,8 @@ Programs are untrusted, so safety rests on this file alone and not on any analys
 - The native interpreter's own index into the playfield is compared, unsigned, with the number of cells.
 - A computed jump goes through a constant table of the function's own labels, with its index masked or
   clamped.
-- A divisor of 0 or -1, the two that can trap, is replaced by 1 before dividing.
+- A divisor of 0 or -1, the two that can trap, is replaced by 1 before dividing. Only a positive constant
+  needs no test.
 - A frame has one user at a time. The playfield, its flags and `keep_going` are exported while they are
   lent, so Python can neither resize nor free them. The caller holds the code.
 - The code calls nothing outside its module and never recurses.
@@ -277,6 +278,8 @@ class Access:
 
     def divide(self, b: str, a: str, *, remainder: bool) -> str:
         value = self._text.value
+        if a.isdigit() and int(a) > 0:
+            return value(f"{'srem' if remainder else 'sdiv'} i64 {b}, {a}")
         zero, minus_one = value(f"icmp eq i64 {a}, 0"), value(f"icmp eq i64 {a}, -1")
         safe = value(f"select i1 {value(f'or i1 {zero}, {minus_one}')}, i64 1, i64 {a}")
         if remainder:

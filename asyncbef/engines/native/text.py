@@ -16,7 +16,7 @@ class Text:
         self.lines.append(instruction)
 
     def value(self, instruction: str) -> str:
-        name = f"%{self.new_name()}"
+        name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
 
@@ -55,20 +55,20 @@ class Text:
     def select(self, condition: str, then: object, otherwise: object) -> str:
         return self.value(f"select i1 {condition}, i64 {then}, i64 {otherwise}")
 
-    def branch(self, condition: str, then: str, otherwise: str) -> None:
-        self.lines.append(f"br i1 {condition}, label %{then}, label %{otherwise}")
+    def branch(self, condition: str, then: str, otherwise: str, *, seldom: bool = False) -> None:
+        self.lines.append(f"br i1 {condition}, label %{then}, label %{otherwise}{', !prof !0' * seldom}")
 
     def seldom(self, condition: str, label: str) -> None:
         """Go to `label` if the condition holds, which is not expected. Otherwise carry on."""
         onward = self.new_name()
-        self.lines.append(f"br i1 {condition}, label %{label}, label %{onward}, !prof !0")
+        self.branch(condition, label, onward, seldom=True)
         self.start(onward)
 
     @contextmanager
     def when(self, condition: str) -> Iterator[None]:
         """What is written inside runs only if the condition holds, which is not expected."""
         then, onward = self.new_name(), self.new_name()
-        self.lines.append(f"br i1 {condition}, label %{then}, label %{onward}, !prof !0")
+        self.branch(condition, then, onward, seldom=True)
         self.start(then)
         yield
         self.jump(onward)

@@ -23,17 +23,15 @@ _BYTES_PER_PLAN, _BYTES_PER_EFFORT, _BYTES_PER_LINE = 4_000, 120, 110
 class NativeUnit(Unit):
     """A region: its entries and its machine code."""
 
-    def __init__(self, region: Region, loaded: array[int]) -> None:
+    def __init__(self, region: Region, loaded: array[int], source: str, shape: Shape) -> None:
         super().__init__(region.blocks.values(), loaded)
+        self.source, self.shape = source, shape  # the source is kept until it is optimized or evicted
+        self.size += _BYTES_PER_REGION
         self.code: Executable | None = None  # None until it is compiled, and once it is evicted
         self.entries = tuple(label.pc for label in region.checkpoints)
 
-    def install(self, code: Executable, size: int) -> None:
-        self.code = code
-        self.size += _BYTES_PER_REGION + size
-
     def evict(self) -> None:
-        self.code = None
+        self.code, self.source = None, ""
 
 
 class Plan:
@@ -43,13 +41,13 @@ class Plan:
     Between pieces it holds no playfield, so it costs only its `size` if no run ever comes back to it.
     """
 
-    def __init__(self, state: State, volatility: Volatility) -> None:
+    def __init__(self, state: State, volatility: Volatility, only_if_small: bool) -> None:
         """The region is to start at the counter."""
         self.size = _BYTES_PER_PLAN  # roughly, in bytes
-        self.result: tuple[NativeUnit, str, Shape] | None = None  # also None if there is nothing to compile
+        self.result: NativeUnit | None = None  # also None if there is nothing to compile
         self._frontend = Frontend(state, volatility)
         self._frontend.detach()
-        self._pieces = _make(self._frontend, state.pc, len(state.stack))
+        self._pieces = _make(self._frontend, state.pc, len(state.stack), only_if_small)
 
     def advance(self, state: State, deadline: float) -> bool:
         """Work until `perf_counter` passes `deadline`, and return whether the plan is finished."""
@@ -69,13 +67,13 @@ class Plan:
 
 
 def _make(
-    frontend: Frontend, entry: int, depth: int
-) -> Generator[int | None, None, tuple[NativeUnit, str, Shape] | None]:
+    frontend: Frontend, entry: int, depth: int, only_if_small: bool
+) -> Generator[int | None, None, NativeUnit | None]:
     """It pauses after each small piece. Once there is source, it yields the number of lines so far."""
-    region = yield from discover(frontend, entry, depth)
+    region = yield from discover(frontend, entry, depth, only_if_small)
     if region is None:
         return None
     yield None
     emitter = Emitter(frontend, region)
     source = yield from emitter.source()
-    return NativeUnit(region, frontend.loaded), source, emitter.shape
+    return NativeUnit(region, frontend.loaded, source, emitter.shape)
