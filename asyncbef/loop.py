@@ -7,7 +7,7 @@ import sys
 import weakref
 from collections.abc import Callable
 from inspect import isfunction
-from time import perf_counter
+from time import monotonic, perf_counter
 from typing import Any, NamedTuple, TypeVar
 
 import anyio
@@ -53,7 +53,8 @@ class Clock(NamedTuple):
 def attach() -> Clock:
     """Get ready for the running event loop, and return its clock."""
     if is_asyncio():
-        return Clock(sys.modules["asyncio"].get_running_loop().time)
+        loop = weakref.ref(sys.modules["asyncio"].get_running_loop())  # the loop keeps a shared scheduler
+        return Clock(lambda: monotonic() if (running := loop()) is None else running.time())
     lowlevel = sys.modules["trio"].lowlevel
     while _unmarked:
         function, protected = _unmarked.popitem()

@@ -133,7 +133,7 @@ class HostCore:
                     job.close()
 
     async def drive_until_empty(self) -> None:
-        await self.scheduler.drive(self._is_empty, self._changed)
+        await self.scheduler.drive(self._is_empty, self._changed, is_guest=self.tasks is None)
 
     def _stop(self) -> None:
         self.is_stopped = True
@@ -259,6 +259,6 @@ class HostCore:
         it may miss one that is just ending.
         """
         totals = (self._ended if group is None else self.groups.account_of(group).totals).copy()
-        for job in {*self.live, *self._closing} if group is None else self._by_group.get(group, ()):
+        for job in {*self.live, *self._closing} if group is None else {*self._by_group.get(group, ())}:
             job.add_to(totals)
         return totals

@@ -1,6 +1,9 @@
 """Dear calls, who ran out of steps, other calls for a new program, and hosts that take turns."""
 
+import asyncio
+import gc
 import pickle
+import weakref
 from collections import Counter
 from contextlib import AsyncExitStack
 from itertools import pairwise
@@ -214,3 +217,43 @@ async def test_hosts_run_on_when_another_closes_or_is_interrupted():
             steps = bot.steps
             await until(lambda bot=bot, steps=steps: bot.steps > steps)
             scope.cancel()
+
+
+async def test_a_call_that_awaits_run_neither_makes_nor_pays_for_other_hosts_turns(stopwatch):
+    async def nested(bot):
+        with anyio.CancelScope() as scope:
+            scopes.append(scope)
+            await run(SPIN, yield_every=10)
+
+    used, scopes = Counter(), []
+    async with Host(ticked=True, calls=costing(stopwatch, TURN, used)) as match, Host() as host:
+        match.spawn(LAP, name="neighbour")
+        bot = host.spawn("R@", calls={"R": HostCall(nested)})
+        await until(lambda: scopes)
+        for _ in range(10):
+            await passes(10)
+            await match.tick(30)
+        scopes[0].cancel()
+    assert (bot.result.ok, bot.cpu_time, used["neighbour"]) == (True, 0, pytest.approx(50 * TURN))
+
+
+async def test_a_stream_that_awaits_run_does_not_take_its_own_programs_turn():
+    async def send(data):
+        sent.append((await run(SPIN, quota=Quota(steps=2000), yield_every=100)).steps)
+
+    sent = []
+    async with Host(ticked=True, calls={"S": HostCall(lambda bot: 1, pushes=1)}) as host:
+        bot = host.spawn(">S.v\n^  <", stdout=send)
+        while len(sent) < 3:
+            await host.tick(8)
+        assert (sent, bot.status) == ([2000] * 3, "running")
+
+
+def test_a_finished_event_loop_is_freed():
+    async def main():
+        await run("@")
+        return weakref.ref(asyncio.get_running_loop())
+
+    loop = asyncio.run(main())
+    gc.collect()
+    assert loop() is None

@@ -125,6 +125,15 @@ async def test_renewing_hands_out_no_steps_of_a_rate_and_can_lift_it(clock, stop
     assert bot.steps == 1064
 
 
+async def test_a_rate_that_a_call_sets_is_not_charged_for_earlier_steps(clock, stopwatch):
+    async with Host(calls={"R": HostCall(lambda bot: bot.renew(Quota(rate=6400)))}) as host:
+        bot = host.spawn(Program("1$" * 2500 + "R><", "wide"))
+        await until(lambda: bot.steps)
+        await clock.advance(1 / 32)
+        assert bot.steps == 5000 + 64 + 200
+        host.cancel()
+
+
 @needs_native
 async def test_it_is_exact_with_threads():
     async with Host(threads=2, engine="native", quota=Quota()) as host:

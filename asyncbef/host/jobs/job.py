@@ -181,9 +181,9 @@ class Job(Schedulable):
         quota, self.cpu_since = self.state.quota, cpu_since
         self._cpu_limit = math.inf if quota.cpu_time is None else cpu_since + quota.cpu_time
         if self.timers is not None:
-            self.timers.restart(quota)
+            self.timers.restart(quota, self.state.steps)
         elif quota.wall_time is not None or quota.idle_time is not None or quota.rate is not None:
-            self.timers = Timers(quota, self.scheduler, self._timer_due)
+            self.timers = Timers(quota, self.state.steps, self.scheduler, self._timer_due)
         self._is_limited |= self.timers is not None or quota.cpu_time is not None
 
     def renew(self, quota: Quota | None) -> None:
@@ -264,7 +264,6 @@ class Job(Schedulable):
 
     @interruptible
     def take_turn(self, steps: int, seconds: float, started: float) -> float:
-        first = self.state.steps
         if self._is_limited:
             steps, seconds = self._limit_turn(steps, seconds)
         if self.caller is None:
@@ -273,7 +272,7 @@ class Job(Schedulable):
             self.scheduler.current_since = started
             self.context.run(self.driver.advance, steps, started + seconds, self.caller)
         ended = self.scheduler.stopwatch()
-        return ended if self._finish_turn(first, ended - started) else self.scheduler.stopwatch()
+        return ended if self._finish_turn(ended - started) else self.scheduler.stopwatch()
 
     def is_parallel(self) -> bool:
         return not self.state.calls and self.driver.is_in_native_code
@@ -284,7 +283,7 @@ class Job(Schedulable):
         steps, seconds = self._limit_turn(HIGHEST, seconds)
         self.driver.keep_going = keep_going
         work = partial(self.driver.advance, steps, self.scheduler.stopwatch() + seconds)
-        return work, partial(self._finish_turn, self.state.steps)
+        return work, self._finish_turn
 
     def _limit_turn(self, steps: int, seconds: float) -> tuple[int, float]:
         """Shorten a turn to what its quotas, `yield_every` and `run_for` leave."""
@@ -296,8 +295,8 @@ class Job(Schedulable):
             steps = min(steps, self._goal - self.state.steps)
         return (steps, seconds) if self.timers is None else self.timers.limit_turn(steps, seconds)
 
-    def _finish_turn(self, first: int, seconds: float) -> bool:
-        """Account for a turn that began at step `first`. Return whether that was all there was to do."""
+    def _finish_turn(self, seconds: float) -> bool:
+        """Account for a turn, and return whether that was all there was to do."""
         state = self.state
         self.turns += 1
         self.cpu_time += seconds
@@ -319,13 +318,13 @@ class Job(Schedulable):
                 self._run_after_call()
                 is_routine = False
         if not is_routine and self.ending is None:
-            self._end_turn(state.steps - first)
+            self._end_turn()
         return is_routine
 
-    def _end_turn(self, steps: int) -> None:
+    def _end_turn(self) -> None:
         state = self.state
         if self.timers is not None:
-            self.timers.spend(steps + (state.status is NEEDS_CALL))  # an async call is a step still to come
+            self.timers.pay_up_to(state.steps + (state.status is NEEDS_CALL))  # with an async call's step
         if self.cpu_time >= self._cpu_limit and state.status not in FINAL:
             state.stop(Status.QUOTA_EXCEEDED, "cpu_time")
         if self.channel.watched:

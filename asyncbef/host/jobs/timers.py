@@ -29,22 +29,26 @@ class Elapsed(NamedTuple):
 class Timers:
     """The deadlines of one job's quotas on time."""
 
-    def __init__(self, quota: Quota, scheduler: Scheduler, on_due: Callable[[Timer], None]) -> None:
-        """`on_due` is given the name of the quota."""
+    def __init__(
+        self, quota: Quota, steps: int, scheduler: Scheduler, on_due: Callable[[Timer], None]
+    ) -> None:
+        """`steps` is the program's count so far. `on_due` is given the name of the quota."""
         self._scheduler, self._on_due = scheduler, on_due
         self._rate: float | None = None
         self._pacer: Pacer | None = None
         self._idle_end = self._rest_end = math.inf
         self._entry: Entry | None = None
-        self.restart(quota)
+        self._paid = steps  # the steps that its `rate` has been charged for
+        self.restart(quota, steps)
 
-    def restart(self, quota: Quota) -> None:
+    def restart(self, quota: Quota, steps: int) -> None:
         """An unchanged `rate` keeps its pace, or each restart would hand out steps."""
         self._started = now = self._scheduler.now()
         self._idle_time = math.inf if quota.idle_time is None else quota.idle_time
         self._wall_end = math.inf if quota.wall_time is None else now + quota.wall_time
         if quota.rate != self._rate:
             self._rate, self._pacer = quota.rate, None if quota.rate is None else Pacer(quota.rate, now)
+            self._paid = steps
             self._rest_end = math.inf if self._rest_end == math.inf else now
         self._arm(min(self._wall_end, self._rest_end))
 
@@ -54,9 +58,10 @@ class Timers:
             steps = min(steps, self._pacer.available(now, queued=True))
         return steps, min(seconds, self._wall_end - now)
 
-    def spend(self, steps: int) -> None:
+    def pay_up_to(self, steps: int) -> None:
         if self._pacer is not None:
-            self._pacer.spend(steps)
+            self._pacer.spend(steps - self._paid)
+            self._paid = steps
 
     def start_rest(self) -> bool:
         """Return whether the program must wait for its `rate`, and if so time that wait."""

@@ -3,6 +3,9 @@
 The task of one scheduler that has work is the *leader*. It makes everybody's passes, in rounds of about a
 turn's length, and gives the event loop a pass between two rounds. The other tasks sleep until their scheduler
 has run out of work, or until one of them must take over. So a crowd of hosts wakes no crowd of tasks.
+
+A caller of `run` drives a scheduler in its own task, which may be in the middle of some program's host call,
+or being cancelled. Such a *guest* leads only while no host's task can.
 """
 
 from __future__ import annotations
@@ -42,15 +45,16 @@ class Arbiter:
     def __init__(self) -> None:
         self._waiting: ShareQueue[Contender] = ShareQueue()
         self._leader: Contender | None = None
+        self._serving: dict[Contender, bool] = {}  # whose task is in `serve`, and whether that is a guest
         self._spent = 0.0  # the seconds of passes since the event loop was last known to have had one
         self._spare_passes = 0
         self._latest = 0  # the `order` of the scheduler that had the latest pass
 
-    async def serve(self, own: Contender, has_slept: bool) -> None:
+    async def serve(self, own: Contender, has_slept: bool, is_guest: bool) -> None:
         """Return once it wants no more passes. One that `has_slept` has just given the event loop a pass."""
-        own.is_served = False
+        own.is_served, self._serving[own] = False, is_guest
         try:
-            if self._leader is None:
+            if (leader := self._leader) is None:
                 self._leader = own
                 if has_slept and self._latest == own.order:
                     self._spent = 0.0
@@ -58,22 +62,37 @@ class Arbiter:
                     self._run_round(own)
             else:
                 self._waiting.push(own)
-                while self._leader is not own and not own.is_served:
-                    await own.called.next().wait()
+                if self._serving[leader] and not is_guest:
+                    self._leader = own
+                    if leader.entry is None and not leader.is_served:
+                        self._waiting.push(leader)
             while not own.is_served:
+                if self._leader is not own:
+                    await own.called.next().wait()
+                    continue
                 for _ in range(1 + self._spare_passes):
                     await checkpoint()
-                self._spent = 0.0
-                self._run_round(own)
+                if self._leader is own:
+                    self._spent = 0.0
+                    self._run_round(own)
         finally:
+            del self._serving[own]
             self._waiting.remove(own)
             if self._leader is own:
-                self._leader = self._waiting.heap.first() if self._waiting.heap.size else None
-                if self._leader is not None:
-                    self._leader.called.notify()
+                self._pass_the_lead()
             error, own.error = own.error, None
             if error is not None:
                 raise error
+
+    def _pass_the_lead(self) -> None:
+        self._leader = None
+        for contender, is_guest in self._serving.items():
+            if not contender.is_served:
+                self._leader = contender
+                if not is_guest:
+                    break
+        if self._leader is not None:
+            self._leader.called.notify()
 
     def _run_round(self, leader: Contender) -> None:
         waiting = self._waiting

@@ -129,10 +129,10 @@ class Scheduler(Contender):
         self._last_pass_due = now
         return True
 
-    async def drive(self, done: Callable[[], bool], changed: Wakeup) -> None:
+    async def drive(self, done: Callable[[], bool], changed: Wakeup, is_guest: bool = False) -> None:
         """Run the loop until `done()`, or stand by while another caller does.
 
-        Whatever makes `done()` true must notify `changed` and call `wake`.
+        Whatever makes `done()` true must notify `changed` and call `wake`. See `arbiter` for `is_guest`.
         """
         drivers = self._drivers
         drivers[changed] = None
@@ -143,7 +143,7 @@ class Scheduler(Contender):
                 if is_idle := not self._has_work():
                     await self._sleep()
                 self._due, self._done = None if is_idle else self.stopwatch(), done
-                await self._arbiter.serve(self, is_idle)
+                await self._arbiter.serve(self, is_idle, is_guest)
         finally:
             del drivers[changed]
             if self._done is done:
