@@ -12,12 +12,11 @@ from collections.abc import Hashable
 from functools import partial
 from types import ModuleType
 
-from ..core.state import State
 from .cache import ProgramCode
 from .native.interpreter import interpreter_source
 from .native.memory import Executable
 from .native.thread import Task, compiler_thread, load_llvm
-from .native.unit import NativeUnit, Plan
+from .native.unit import NativeUnit
 
 # The native interpreter of each cell type. None means requested, but not yet compiled.
 interpreters: dict[str, Executable | None] = {}
@@ -39,20 +38,6 @@ def interpreter_now(cell: str) -> Executable | None:
 def _compile_interpreter(cell: str, llvm: ModuleType) -> None:
     if interpreters.get(cell) is None:
         interpreters[cell] = llvm.compile_source(*interpreter_source(cell))
-
-
-def start_region(code: ProgramCode, state: State, *, only_if_small: bool) -> None:
-    """Begin the region at the counter."""
-    code.add_plan(Plan(state, code.volatility, only_if_small))
-
-
-def continue_region(code: ProgramCode, state: State, deadline: float) -> NativeUnit | None:
-    """Work on the region that has been begun until `deadline`. Return it once its source is written."""
-    if (plan := code.take_plan()) is None:
-        return None
-    if not plan.advance(state, deadline):
-        code.add_plan(plan)
-    return plan.result
 
 
 def compile_region(code: ProgramCode, unit: NativeUnit, owner: Hashable, *, in_line: bool) -> None:

@@ -24,7 +24,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from enum import StrEnum, auto
-from time import perf_counter
 
 from ..core.arithmetic import HIGHEST
 from ..core.program import is_digested
@@ -34,6 +33,7 @@ from .cache import ProgramCode, cache
 from .compiler.frontend import Frontend
 from .native.memory import Executable
 from .native.thread import compiler_thread
+from .native.unit import Plan
 from .python.compiler import PythonUnit, compile_python
 
 
@@ -95,7 +95,7 @@ _FIRST_LOOK_STEPS = 64
 
 # Rule 4: compile a region once the program has run for as long as that compile will take. A program's heat
 # counts its steps outside regions since the last region was begun or finished. This much heat is 25 ms in
-# the native interpreter.
+# the native interpreter, which is about what a large region takes.
 HEAT = 10_000_000
 # A step of generated Python adds more heat than its time warrants. So a busy program gets a region before
 # the native interpreter, which takes longer to compile, is ready.
@@ -110,8 +110,6 @@ MAX_REGIONS = 12
 _EARLY_DIVISOR = 4
 # A region is first compiled quickly. Optimizing it takes about as long as this many steps in quick code.
 OPTIMIZE_AFTER = 200_000_000
-# The least time that a round spends on writing a region's source, even if its turn is already over.
-_PLANNING_SECONDS = 0.00025
 
 # Rule 5: put off hashing until the run has cost as much as the hash will. Compiled code is looked up by a
 # hash of the playfield, which is computed once for each `Program`. One native step pays for hashing one
@@ -282,10 +280,8 @@ class Tiering:
     def is_region_due(self, code: ProgramCode, owner: Hashable) -> bool:
         """Whether to begin a region now, by rule 4. `owner` must have room in the compiler thread's queue."""
         profile = code.profile
-        if profile.may_be_early and self._engine == "auto" and not compiler_thread.is_busy:
-            needed = HEAT / _EARLY_DIVISOR
-        else:
-            needed = HEAT << min(profile.attempts, _MAX_DOUBLINGS)
+        is_early = profile.may_be_early and self._engine == "auto" and not compiler_thread.is_busy
+        needed = HEAT / _EARLY_DIVISOR if is_early else HEAT << min(profile.attempts, _MAX_DOUBLINGS)
         if profile.heat < needed or self._engine == "compiled":
             return False
         if code.plans or code.is_compiling or code.volatility.is_full or len(code.all_regions) >= MAX_REGIONS:
@@ -301,21 +297,24 @@ class Tiering:
                 builds.compile_region(code, quick[-1], owner, in_line=self._engine == "native")
 
     def start_region(self, code: ProgramCode) -> None:
+        """Begin the region at the counter."""
         profile = code.profile
         is_early = profile.may_be_early and profile.heat < HEAT
         profile.may_be_early = False
         if not is_early:  # an early region may come to nothing, which must not delay the next
             profile.count_attempt()
-        builds.start_region(code, self._state, only_if_small=is_early)
+        code.add_plan(Plan(self._state, code.volatility, only_if_small=is_early))
 
     def continue_region(self, code: ProgramCode, seconds: float, owner: Hashable) -> None:
         """Write more of the begun region's source, and have it compiled once that is complete."""
+        if (plan := code.take_plan()) is None:
+            return
         in_line = self._engine == "native"
-        deadline = math.inf if in_line else perf_counter() + max(seconds, _PLANNING_SECONDS)
-        unit = builds.continue_region(code, self._state, deadline)
+        if not plan.advance(self._state, math.inf if in_line else seconds):
+            code.add_plan(plan)
         # An early region is dropped if the compiler thread has found other work since it was begun.
-        if unit is not None and (code.profile.attempts or not compiler_thread.is_busy):
-            builds.compile_region(code, unit, owner, in_line=in_line)
+        elif plan.result is not None and (code.profile.attempts or not compiler_thread.is_busy):
+            builds.compile_region(code, plan.result, owner, in_line=in_line)
 
 
 def _heat(steps: int) -> int:

@@ -110,9 +110,7 @@ class _Walk:
                     self._call(op)
                 return block
             elif op in ins.DIGITS:
-                self._push(
-                    op - ins.ZERO if known else self._binary(ins.SUBTRACT, self._load(index), ins.ZERO)
-                )
+                self._push(self._binary(ins.SUBTRACT, op if known else self._load(index), ins.ZERO))
             elif op in ins.EFFECTS and self._execute(op):
                 block.steps += 1
                 return block

@@ -176,8 +176,8 @@ class Emitter:
         text = self._text
         depth = text.get("depth")
         empty, below = text.value(f"icmp eq i64 {depth}, 0"), text.value(f"sub i64 {depth}, 1")
-        text.set("depth", text.value(f"select i1 {empty}, i64 0, i64 {below}"))
-        return text.value(f"select i1 {empty}, i64 0, i64 {self._access.load_ring('stack', below)}")
+        text.set("depth", text.select(empty, 0, below))
+        return text.select(empty, 0, self._access.load_ring("stack", below))
 
     def _value(self, value: ir.Value) -> str:
         return f"{value:d}" if isinstance(value, int) else self._values[value]
@@ -203,13 +203,8 @@ class Emitter:
             case ir.Get(result, x, y):
                 results[result] = operations.get(value(x), value(y))
             case ir.Put(x, y, operand, exit):
-                operations.put(
-                    partial(str, exit.pc >> 3),
-                    value(x),
-                    value(y),
-                    value(operand),
-                    partial(self._exit_if, exit),
-                )
+                own_cell, decline = partial(str, exit.pc >> 3), partial(self._exit_if, exit)
+                operations.put(own_cell, value(x), value(y), value(operand), decline)
             case ir.ReadChar(result, exit):
                 results[result] = operations.read_char(self._unicode, partial(self._exit_if, exit))
             case ir.ReadNumber(result, exit):

@@ -141,12 +141,9 @@ class _Writer:
         limit = text.select(value(f"icmp sgt i64 {dx}, 0"), past_right, limit)
         text.set("limit", text.select(value(f"icmp slt i64 {limit}, 0"), 0, limit))
 
-    def _increase(self, variable: str, amount: str) -> None:
-        self._text.set(variable, self._text.value(f"add i64 {self._text.get(variable)}, {amount}"))
-
     def _move(self) -> None:
         text = self._text
-        self._increase("index", text.get("delta"))
+        text.add("index", text.get("delta"))
         text.add("fuel", -1)
         text.seldom(text.value(f"icmp sle i64 {text.get('fuel')}, {text.get('limit')}"), "edge")
 
@@ -170,7 +167,7 @@ class _Writer:
         def wrap(at: str, size: str, *variables: str) -> None:
             shift = text.select(value(f"icmp slt i64 {at}, 0"), size, value(f"sub i64 0, {size}"))
             for variable in variables:
-                self._increase(variable, shift)
+                text.add(variable, shift)
             text.jump("edge")
 
         text.start("wrap_x")
@@ -335,8 +332,8 @@ class _Writer:
             case ins.BRIDGE:
                 # Move by a cell for no fuel, which brings a side edge one step closer. If the limit was
                 # not that edge, raising it costs only an early visit to the block "edge".
-                self._increase("index", text.get("delta"))
-                self._increase("end_x", text.get("dx"))
+                text.add("index", text.get("delta"))
+                text.add("end_x", text.get("dx"))
                 text.add("limit", 1)
         return []
 

@@ -187,7 +187,12 @@ class Access:
         return self._text.value(f"load {_RINGS[ring][1]}, ptr {self._slot(ring, index)}")
 
     def store_ring(self, ring: str, index: str, value: str) -> None:
-        self._text.line(f"store {_RINGS[ring][1]} {value}, ptr {self._slot(ring, index)}")
+        self._store(_RINGS[ring][1], value, self._slot(ring, index))
+
+    def _store(self, kind: str, value: str, pointer: str) -> None:
+        """A byte takes the value's lowest bits."""
+        narrowed = value if kind == "i64" else self._text.value(f"trunc i64 {value} to i8")
+        self._text.line(f"store {kind} {narrowed}, ptr {pointer}")
 
     def _slot(self, ring: str, index: str) -> str:
         offset, kind, size = _RINGS[ring]
@@ -221,14 +226,11 @@ class Access:
         return self._text.value(f"add i64 {self._text.value(f'mul i64 {y}, {self.width}')}, {x}")
 
     def load_cell(self, address: CellAddress) -> str:
-        return self.widen(
-            self._text.value(f"load {self._cell_type}, ptr {self._cell(address)}"), self._cell_type
-        )
+        kind = self._cell_type
+        return self.widen(self._text.value(f"load {kind}, ptr {self._cell(address)}"), kind)
 
     def store_cell(self, address: CellAddress, value: str) -> None:
-        if self._cell_type == "i8":
-            value = self._text.value(f"trunc i64 {value} to i8")
-        self._text.line(f"store {self._cell_type} {value}, ptr {self._cell(address)}")
+        self._store(self._cell_type, value, self._cell(address))
 
     def if_live(self, address: CellAddress, then: Callable[[str], None]) -> None:
         """Give `then` the condition that the cell is flagged. Code with no fixed size may have no flags."""

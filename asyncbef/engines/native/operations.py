@@ -81,10 +81,8 @@ class Operations:
         text = self._text
         candidate = text.value(f"icmp sgt i64 {value}, {SPACE}")
         with text.when(text.value(f"and i1 {candidate}, {self._is_new(NOT_AN_INSTRUCTION)}")):
-            self._routines[routines.is_visible] = None
-            self.note(
-                NOT_AN_INSTRUCTION, at, value, only_if=text.value(f"call {routines.TEST.format(value)}")
-            )
+            is_visible = self._call(routines.is_visible, routines.TEST, value)
+            self.note(NOT_AN_INSTRUCTION, at, value, only_if=is_visible)
 
     def _is_new(self, kind: int) -> str:
         return self._text.value(f"xor i1 {self._access.is_set('noted', kind)}, true")
@@ -96,9 +94,7 @@ class Operations:
         return text.value(f"lshr i64 {state}, 62")
 
     def write_byte(self, value: str) -> None:
-        self._access.store_ring(
-            "output", self._text.add("written", 1), self._text.value(f"trunc i64 {value} to i8")
-        )
+        self._access.store_ring("output", self._text.add("written", 1), value)
 
     def write_char(self, value: str, unicode: str) -> None:
         text, written = self._text, self._text.get("written")
@@ -110,10 +106,11 @@ class Operations:
         self._write(routines.write_number, self._text.get("written"), value)
 
     def _write(self, routine: routines.Routine, written: str, value: str) -> None:
+        self._text.set("written", self._call(routine, routines.WRITER, written, value))
+
+    def _call(self, routine: routines.Routine, signature: str, *arguments: str) -> str:
         self._routines[routine] = None
-        self._text.set(
-            "written", self._text.value(f"call {routines.WRITER.format(routine.__name__, written, value)}")
-        )
+        return self._text.value(f"call {signature.format(routine.__name__, *arguments)}")
 
     def read_char(self, unicode: str, decline: Decline) -> str:
         text, access = self._text, self._access
@@ -138,8 +135,7 @@ class Operations:
 
     def _read(self, routine: routines.Routine, decline: Decline) -> str:
         text = self._text
-        self._routines[routine] = None
-        pair = text.value(f"call {routines.READER.format(routine.__name__, text.get('read'))}")
+        pair = self._call(routine, routines.READER, text.get("read"))
         value, count = (text.value(f"extractvalue {{i64, i64}} {pair}, {index}") for index in range(2))
         decline(text.value(f"icmp slt i64 {count}, 0"))
         text.set("read", count)

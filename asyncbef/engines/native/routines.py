@@ -18,7 +18,7 @@ from .memory import Access
 from .text import Text
 
 WRITER = "i64 @{}(ptr %frame, i64 {}, i64 {})"
-TEST = "i1 @is_visible(ptr %frame, i64 {})"
+TEST = "i1 @{}(ptr %frame, i64 {})"
 READER = "{{i64, i64}} @{}(ptr %frame, i64 {})"
 
 
@@ -59,7 +59,7 @@ def write_number(text: Text, access: Access) -> None:
 
     def repeat_while_digits_remain(loop: str, after: str) -> None:
         more = text.value(f"icmp ne i64 {text.get('rest')}, 0")
-        text.line(f"br i1 {more}, label %{loop}, label %{after}")
+        text.branch(more, loop, after)
         text.start(after)
 
     _define(text, WRITER.format("write_number", "%start", "%number"))
@@ -83,7 +83,7 @@ def write_number(text: Text, access: Access) -> None:
     digit = drop_digit()
     digit = text.value(f"select i1 {negative}, i64 {text.value(f'sub i64 0, {digit}')}, i64 {digit}")
     character = text.value(f"add i64 {digit}, {ord('0')}")
-    access.store_ring("output", text.add("at", -1), text.value(f"trunc i64 {character} to i8"))
+    access.store_ring("output", text.add("at", -1), character)
     repeat_while_digits_remain("fill", "filled")
     space = text.select(access.is_set("rules", Rule.NUMBER_SPACE), 1, 0)
     text.line(f"ret i64 {text.value(f'add i64 {end}, {space}')}")
@@ -103,7 +103,7 @@ def write_code_point(text: Text, access: Access) -> None:
         bits = value(f"lshr i64 {point}, {shift}")
         marker = text.select(four, 0xF0, text.select(three, 0xE0, 0xC0)) if index == 0 else 0x80
         byte = value(f"or i64 {value(f'and i64 {bits}, 63')}, {marker}")
-        access.store_ring("output", value(f"add i64 %start, {index}"), value(f"trunc i64 {byte} to i8"))
+        access.store_ring("output", value(f"add i64 %start, {index}"), byte)
     text.line(f"ret i64 {value(f'add i64 %start, {size}')}")
     text.line("}")
 
@@ -203,7 +203,7 @@ def read_number(text: Text, access: Access) -> None:
 
 
 def is_visible(text: Text, access: Access) -> None:
-    _define(text, TEST.format("%value"))
+    _define(text, TEST.format("is_visible", "%value"))
     found = "false"
     for first, last in VISIBLE:
         inside = text.value(f"icmp ule i64 {text.value(f'sub i64 %value, {first}')}, {last - first}")

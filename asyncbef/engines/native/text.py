@@ -43,10 +43,10 @@ class Text:
     def set(self, variable: str, value: str) -> None:
         self.lines.append(f"store i64 {value}, ptr %{variable}")
 
-    def add(self, variable: str, amount: int) -> str:
+    def add(self, variable: str, amount: int | str) -> str:
         """Add to a variable, and return its old value."""
         old = self.get(variable)
-        self.set(variable, self.value(f"add i64 {old}, {amount:d}"))
+        self.set(variable, self.value(f"add i64 {old}, {amount}"))
         return old
 
     def flag(self, comparison: str) -> str:

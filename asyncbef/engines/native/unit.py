@@ -49,8 +49,9 @@ class Plan:
         self._frontend.detach()
         self._pieces = _make(self._frontend, state.pc, len(state.stack), only_if_small)
 
-    def advance(self, state: State, deadline: float) -> bool:
-        """Work until `perf_counter` passes `deadline`, and return whether the plan is finished."""
+    def advance(self, state: State, seconds: float) -> bool:
+        """Work for `seconds`, but on one piece at least. Return whether the plan is finished."""
+        deadline = perf_counter() + seconds
         self._frontend.attach(state)
         try:
             lines = next(self._pieces)
