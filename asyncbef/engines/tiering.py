@@ -105,11 +105,11 @@ _LEAST_STEPS_FOR_HEAT = 2_000
 # Each further region of a program needs twice the heat, up to this many doublings.
 _MAX_DOUBLINGS = 7
 MAX_REGIONS = 12
-# While the compiler thread is idle, a first region needs only a quarter of the heat. It must be small, since
-# a run that ends soon after has written the source for nothing.
-_EARLY_DIVISOR = 4
-# A region is first compiled quickly. Optimizing it takes about as long as this many steps in quick code.
-OPTIMIZE_AFTER = 200_000_000
+# A region is first compiled quickly. A program has one optimized for each so many steps in its regions.
+OPTIMIZE_AFTER = 800_000_000
+# While the compiler thread is idle, a quarter of the steps will do, both for optimizing and for a first
+# region. Such an early region must be small, since a run that ends soon has written its source for nothing.
+_IDLE_DIVISOR = 4
 
 # Rule 5: put off hashing until the run has cost as much as the hash will. Compiled code is looked up by a
 # hash of the playfield, which is computed once for each `Program`. One native step pays for hashing one
@@ -281,7 +281,7 @@ class Tiering:
         """Whether to begin a region now, by rule 4. `owner` must have room in the compiler thread's queue."""
         profile = code.profile
         is_early = profile.may_be_early and self._engine == "auto" and not compiler_thread.is_busy
-        needed = HEAT / _EARLY_DIVISOR if is_early else HEAT << min(profile.attempts, _MAX_DOUBLINGS)
+        needed = HEAT / _IDLE_DIVISOR if is_early else HEAT << min(profile.attempts, _MAX_DOUBLINGS)
         if profile.heat < needed or self._engine == "compiled":
             return False
         if code.plans or code.is_compiling or code.volatility.is_full or len(code.all_regions) >= MAX_REGIONS:
@@ -291,7 +291,8 @@ class Tiering:
 
     def optimize_if_due(self, code: ProgramCode, owner: Hashable) -> None:
         """By rule 4, optimize the newest region that is still in use and has only quick code."""
-        if code.profile.region_steps >= OPTIMIZE_AFTER and not code.is_compiling:
+        needed = OPTIMIZE_AFTER if compiler_thread.is_busy else OPTIMIZE_AFTER / _IDLE_DIVISOR
+        if code.profile.region_steps >= needed and not code.is_compiling:
             code.profile.region_steps = 0
             if quick := [unit for unit in code.regions.values() if unit.source]:
                 builds.compile_region(code, quick[-1], owner, in_line=self._engine == "native")

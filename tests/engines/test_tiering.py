@@ -102,12 +102,24 @@ def test_a_region_is_optimized_once_and_only_if_it_stays_hot(warm_process, monke
     monkeypatch.setattr(llvm, "compile_source", lambda *args: optimized.append(args[2]) or build(*args))
     machine = Machine(Program(COUNTER), engine=engine)
     for steps, expected in (
-        (tiering.OPTIMIZE_AFTER // 2, [False]),
-        (3 * tiering.OPTIMIZE_AFTER, [False, True]),
+        (tiering.OPTIMIZE_AFTER // 8, [False]),
+        (tiering.OPTIMIZE_AFTER, [False, True]),
     ):
         assert has_region_after(machine, steps)
         assert optimized == expected
     assert machine.stack == (machine.steps // 8,)
+
+
+@needs_native
+def test_a_busy_compiler_optimizes_later(warm_process):
+    assert has_region_after(Machine(Program(COUNTER)), tiering.HEAT)
+    rules, code = rules_for(COUNTER)
+    with warm_process.in_llvm:
+        warm_process.submit("another", lambda llvm: None)
+        for steps, is_due in (tiering.OPTIMIZE_AFTER - 1, False), (tiering.OPTIMIZE_AFTER, True):
+            code.profile.region_steps = steps
+            rules.optimize_if_due(code, None)
+            assert code.is_compiling == is_due
 
 
 @needs_native
