@@ -17,7 +17,7 @@ from ...net.policy import SOCKET_QUOTA
 from ...net.sockets import server
 from ..servers.listening import fit_file_limit
 from ..servers.operating import ServerOptions, run_server, server_options
-from ..servers.workers import GRACE, on_stop_signal
+from ..servers.signals import GRACE, on_stop_signal
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED
 from ..shared.loading import load_program
 from ..shared.options import Settings, count_option, shared_options

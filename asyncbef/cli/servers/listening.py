@@ -57,11 +57,11 @@ def tcp_socket(host: str, port: int, flag: str, *, shared: bool = False) -> sock
 
 @contextmanager
 def unix_sockets(path: str, count: int) -> Iterator[tuple[list[socket.socket], str]]:
-    if not hasattr(socket, "AF_UNIX"):
+    if sys.platform == "win32":
         raise click.UsageError("This system has no Unix sockets; use --port.")
     with socket.socket(socket.AF_UNIX) as listener:
         try:
-            _remove_stale_socket(path)
+            _remove_stale_socket(path, listener.family)
             listener.bind(path)
             listener.listen(_BACKLOG)
         except OSError as error:
@@ -76,13 +76,13 @@ def unix_sockets(path: str, count: int) -> Iterator[tuple[list[socket.socket], s
                 os.unlink(path)
 
 
-def _remove_stale_socket(path: str) -> None:
+def _remove_stale_socket(path: str, family: socket.AddressFamily) -> None:
     """Remove a socket that a dead server has left."""
     if not os.path.exists(path):
         return
     if not stat.S_ISSOCK(os.stat(path).st_mode):
         raise FileExistsError("a file that is not a socket is there")
-    with socket.socket(socket.AF_UNIX) as probe:
+    with socket.socket(family) as probe:
         probe.setblocking(False)
         if probe.connect_ex(path) != errno.ECONNREFUSED:
             raise FileExistsError("it is in use")

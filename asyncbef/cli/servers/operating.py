@@ -27,7 +27,6 @@ from ..shared.console import report
 from ..shared.messages import with_options
 from ..shared.options import Decorator, Settings, count_option, option_group
 from .listening import Capacity, tcp_socket, tcp_sockets, unix_sockets
-from .workers import Supervisor
 
 # Serves on the socket until a signal comes, and returns the exit status. It opens the host, and calls the
 # last argument once it is ready for a signal.
@@ -116,7 +115,11 @@ def run_server(
         _log_connections()
         if count == 1:
             return work(announce, 0, sockets[0])
-        return Supervisor(partial(work, lambda: None), sockets).run(announce)
+        if sys.platform != "win32":
+            from .workers import Supervisor
+
+            return Supervisor(partial(work, lambda: None), sockets).run(announce)
+        raise click.UsageError("This system cannot fork workers; run a server for each port instead.")
 
 
 def _free_metrics_ports(options: ServerOptions) -> list[int]:
@@ -167,7 +170,8 @@ def _unbuffer_stderr() -> None:
     Left in a buffer, it would make every later flush fail, including those at a fork and at exit.
     """
     if sys.stderr is not None:
-        raw = io.FileIO(sys.stderr.fileno(), "w", closefd=False)
+        # Unlike `FileIO`, `open` knows how to write to a Windows console.
+        raw = open(sys.stderr.fileno(), "wb", buffering=0, closefd=False)  # noqa: SIM115
         sys.stderr = io.TextIOWrapper(raw, sys.stderr.encoding, sys.stderr.errors, line_buffering=True)
 
 

@@ -30,7 +30,7 @@ from ..shared.options import Settings
 from .guard import Connections, Guard, Network, guarded
 from .listening import fit_file_limit
 from .operating import ServerOptions, run_server
-from .workers import GRACE, on_stop_signal
+from .signals import GRACE, on_stop_signal
 
 _LEAST_CONNECTIONS = 1000
 # The seconds for clients to take their last answers, once the programs have ended.

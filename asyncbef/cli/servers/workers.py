@@ -1,8 +1,4 @@
-"""A server's processes: the signals that stop them, and the supervisor that runs several for `--workers`.
-
-The first signal starts the grace period, and only a further SIGINT cuts it short. The others often come
-twice: a closing terminal and its shell each send SIGHUP, and a worker may get SIGTERM with its whole process
-group just before its supervisor stops it.
+"""The supervisor, which runs a server in several processes for `--workers`.
 
 The workers stay in the supervisor's process group, so a shell's job control reaches them. The supervisor
 stops them by closing a pipe, which also happens if it is killed.
@@ -17,8 +13,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
@@ -26,34 +21,15 @@ import click
 
 from ...net.policy import logger
 from ..shared.console import EXIT_HALTED, EXIT_INTERRUPTED, EXIT_USAGE, complain
+from .signals import GRACE, on_stop_signal, stop_signals
+
+assert sys.platform != "win32"  # it cannot fork
 
 # Serves as the worker of this number, on this socket, until a signal comes.
 Work = Callable[[int, socket.socket], int]
 
-# The seconds that running programs get after a signal to stop.
-GRACE = 2
 # A worker is started at most this often, in seconds, and is killed if it takes this long to stop.
 _RESTART_SECONDS, _STOP_SECONDS = 1.0, GRACE + 5
-
-
-def stop_signals() -> tuple[signal.Signals, ...]:
-    """SIGINT, SIGTERM and SIGHUP. The last is left out on Windows, and where `nohup` ignores it."""
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-        return signal.SIGINT, signal.SIGTERM, signal.SIGHUP
-    return signal.SIGINT, signal.SIGTERM
-
-
-@contextmanager
-def on_stop_signal(handler: Callable[[int], None]) -> Iterator[None]:
-    """Call `handler` for each stop signal. After the block, ignore them, so that cleanup can finish."""
-    numbers = stop_signals()
-    for number in numbers:
-        signal.signal(number, lambda received, _: handler(received))
-    try:
-        yield
-    finally:
-        for number in numbers:
-            signal.signal(number, signal.SIG_IGN)
 
 
 class Supervisor:
@@ -63,8 +39,6 @@ class Supervisor:
     """
 
     def __init__(self, work: Work, sockets: list[socket.socket]) -> None:
-        if not hasattr(os, "fork"):
-            raise click.UsageError("This system cannot fork workers; run a server for each port instead.")
         self._work, self._sockets = work, sockets
         self._workers: dict[int, BaseProcess] = {}
         self._next_start = [0.0] * len(sockets)  # the earliest time for each worker

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -18,6 +19,7 @@ from .messages import with_options
 
 SILENT_SECONDS, _REFRESH_SECONDS = 2.0, 0.25
 _STDERR = 2
+_STD_ERROR_HANDLE, _ENABLE_VIRTUAL_TERMINAL_PROCESSING = -12, 4  # from the Windows API
 _SHOWN_VALUES = 8
 # Terminal codes that draw on the line below the cursor, scrolling if need be, and then move the cursor back,
 # so that the program's output continues where it was.
@@ -42,7 +44,7 @@ class StatusLine:
 
     async def keep_updated(self, running: Callable[[], tuple[str, State] | None]) -> None:
         """Redraw until cancelled. `running` gives a computing program's prefix and state, or `None`."""
-        if not os.isatty(_STDERR) or os.environ.get("TERM") == "dumb":
+        if not _enable_terminal_codes():
             return
         last: State | None = None
         steps, time = 0, 0.0
@@ -70,9 +72,20 @@ class StatusLine:
         report(_DRAW_BELOW.format(text if len(text) <= room else text[: max(room - 3, 0)] + "..."), end="")
 
 
+def _enable_terminal_codes() -> bool:
+    """Return whether standard error takes them. A Windows console has to be asked, and an old one refuses."""
+    if sys.platform == "win32":
+        from ctypes import byref, c_ulong, windll
+
+        handle, mode = windll.kernel32.GetStdHandle(_STD_ERROR_HANDLE), c_ulong()
+        windll.kernel32.GetConsoleMode(handle, byref(mode))
+        return bool(windll.kernel32.SetConsoleMode(handle, mode.value | _ENABLE_VIRTUAL_TERMINAL_PROCESSING))
+    return os.isatty(_STDERR) and os.environ.get("TERM") != "dumb"
+
+
 def _in_foreground() -> bool:
-    with suppress(OSError, AttributeError):
-        return os.tcgetpgrp(_STDERR) == os.getpgrp()
+    with suppress(OSError):
+        return sys.platform == "win32" or os.tcgetpgrp(_STDERR) == os.getpgrp()
     return True
 
 

@@ -44,8 +44,8 @@ def limit_unsent_output(raw: socket.socket | None) -> None:
     By default it takes megabytes, and reports room again only once a third has been sent. That wastes memory
     on a client that never reads, and makes one that reads slowly look idle.
     """
-    with suppress(OSError, AttributeError):  # it is not TCP, the system lacks this, or the client has gone
-        if raw is not None:
+    with suppress(OSError):  # it is not TCP, or the client has gone
+        if raw is not None and hasattr(socket, "TCP_NOTSENT_LOWAT"):
             raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
 
 

@@ -8,15 +8,21 @@ in the pass that wrote it. The scheduler still decides when that is.
 from __future__ import annotations
 
 import os
-import select
+import sys
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from time import perf_counter
+from typing import Any
 
 import anyio
 
 from ...core.state import PIPE_SIZE, State
 from ...host.serving import TURN, Channel, Connection, Listener, Scheduler, ServedHost
+
+if sys.platform == "linux":
+    import select
+else:
+    select: Any = None  # there is no epoll, so `open_poller` makes no poller
 
 # How many sockets are read between two looks at the clock.
 _BATCH_SOCKETS = 12
