@@ -34,13 +34,18 @@ def run_sync(
     state.input.close()
     state.collect_output()
 
-    # The thread's own clock leaves out the time that other workers of a pool take.
     started, cpu_started = time.perf_counter(), time.thread_time()
+
+    def cpu_used() -> float:
+        # The thread's own clock leaves out the time that other workers of a pool take. On Windows it jumps by
+        # 15.6 ms at a time, which can be more than the whole run has lasted.
+        return min(time.thread_time() - cpu_started, time.perf_counter() - started)
+
     wall_end = started + (math.inf if quota.wall_time is None else quota.wall_time)
-    cpu_end = cpu_started + (math.inf if quota.cpu_time is None else quota.cpu_time)
+    cpu_limit = math.inf if quota.cpu_time is None else quota.cpu_time
     pacer = None if quota.rate is None else Pacer(quota.rate, started)
     while state.status not in FINAL:
-        now, cpu_left = time.perf_counter(), cpu_end - time.thread_time()
+        now, cpu_left = time.perf_counter(), cpu_limit - cpu_used()
         if now >= wall_end or cpu_left <= 0:
             state.stop(Status.QUOTA_EXCEEDED, "wall_time" if now >= wall_end else "cpu_time")
         elif pacer and (delay := pacer.delay(now)):
@@ -50,5 +55,4 @@ def run_sync(
             driver.advance(pacer.available(now) if pacer else HIGHEST, min(wall_end, now + cpu_left))
             if pacer:
                 pacer.spend(state.steps - before)
-    cpu_time = time.thread_time() - cpu_started
-    return result_of(state, state.status, state.reason, state.take_output(), cpu_time)
+    return result_of(state, state.status, state.reason, state.take_output(), cpu_used())
