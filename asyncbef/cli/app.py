@@ -76,8 +76,11 @@ def main() -> NoReturn:
 
 
 def _exit(status: int) -> NoReturn:
-    """An ordinary exit would wait for a compile that is under way, though nothing needs its code now."""
-    if compiler_thread.is_busy:
+    """An ordinary exit would wait for threads whose work nothing needs now.
+
+    One may be compiling. On Windows, one may be blocked on standard input or output, and cannot be woken.
+    """
+    if compiler_thread.is_busy or sys.platform == "win32":
         for stream in sys.stdout, sys.stderr:
             with suppress(AttributeError, OSError, ValueError):  # it may be absent, broken or closed
                 stream.flush()

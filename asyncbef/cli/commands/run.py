@@ -31,7 +31,7 @@ from ..shared.console import (
     read_stdin,
     report,
 )
-from ..shared.loading import STDIN, load_machine, name_inputs, opening, warn_of_unused_limits
+from ..shared.loading import STDIN, expand_patterns, load_machine, name_inputs, opening, warn_of_unused_limits
 from ..shared.messages import advise, describe_ending, printable
 from ..shared.options import QUOTA_OPTIONS, Settings, shared_options
 from ..shared.progress import StatusLine, trace_steps
@@ -88,7 +88,7 @@ def run(
 
     Exit status: 0 halted, 1 faulted, 2 bad usage or unreadable file, 3 quota, 130 interrupted.
     """
-    inputs = name_inputs(files, sources)
+    inputs = name_inputs(expand_patterns(files), sources)
     several = len(inputs) > 1
     if not several and RECORDING.marks(inputs[0][1]):
         warn_of_unused_limits(settings, "a replay", "rate")

@@ -1,5 +1,11 @@
-"""The standard streams, used so that waiting on one never blocks the event loop."""
+"""The standard streams, used so that waiting on one never blocks the event loop.
 
+On Windows, only sockets can be waited on, so a worker thread reads and writes. Pipes and files carry exact
+bytes there too. A console carries text, which Python's own streams convert to and from UTF-8.
+"""
+
+import codecs
+import errno
 import os
 import select
 import stat
@@ -8,6 +14,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 
 import anyio
+from anyio import to_thread
 
 EXIT_HALTED, EXIT_FAULTED, EXIT_USAGE, EXIT_QUOTA, EXIT_INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -43,8 +50,8 @@ def has_piped_input() -> bool:
 async def read_stdin(on_wait: Callable[[], None]) -> AsyncIterator[bytes]:
     while sys.stdin is not None:
         on_wait()
-        if sys.platform == "win32":  # where only sockets can be waited on
-            chunk = await anyio.to_thread.run_sync(os.read, _STDIN, _READ_SIZE, abandon_on_cancel=True)
+        if sys.platform == "win32":
+            chunk = await to_thread.run_sync(_read_on_windows, abandon_on_cancel=True)
         else:
             # Wait only if it is not ready. A regular file is always ready, and epoll would refuse it.
             if not select.select([_STDIN], [], [], 0)[0]:
@@ -55,6 +62,12 @@ async def read_stdin(on_wait: Callable[[], None]) -> AsyncIterator[bytes]:
         yield chunk
 
 
+def _read_on_windows() -> bytes:
+    if os.isatty(_STDIN):
+        return sys.stdin.buffer.readline().replace(b"\r\n", b"\n")
+    return os.read(_STDIN, _READ_SIZE)
+
+
 class Stdout:
     """Standard output as an async sink, which several programs can share."""
 
@@ -62,6 +75,8 @@ class Stdout:
         self._on_write = on_write
         self._lock = anyio.Lock(fast_acquire=True)
         self._mid_line = False
+        # A Windows console needs whole characters, and a program may write one byte at a time.
+        self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
 
     async def send(self, data: bytes) -> None:
         if sys.stdout is None:
@@ -72,8 +87,21 @@ class Stdout:
                 if sys.platform != "win32" and not select.select([], [_STDOUT], [], 0)[1]:
                     await anyio.wait_writable(_STDOUT)
                 self._on_write()
-                count = os.write(_STDOUT, rest[:_WRITE_SIZE])
+                if sys.platform == "win32":
+                    count = await to_thread.run_sync(self._write_on_windows, rest, abandon_on_cancel=True)
+                else:
+                    count = os.write(_STDOUT, rest[:_WRITE_SIZE])
                 self._mid_line, rest = rest[count - 1] != ord("\n"), rest[count:]
+
+    def _write_on_windows(self, data: memoryview) -> int:
+        if os.isatty(_STDOUT):
+            sys.stdout.buffer.write(self._decoder.decode(data).encode())
+            sys.stdout.buffer.flush()
+            return len(data)
+        try:
+            return os.write(_STDOUT, data)
+        except OSError as error:  # Windows gives EINVAL for a pipe whose reader has gone
+            raise BrokenPipeError() if error.errno == errno.EINVAL else error from None
 
     def end_line(self, *, after_interrupt: bool = False) -> None:
         """On a terminal, keep what comes next off the program's last line, and off the echo of Ctrl-C."""

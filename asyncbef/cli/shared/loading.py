@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import errno
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from glob import glob
 
 import click
 
@@ -41,6 +44,14 @@ def warn_of_unused_limits(settings: Settings, where: str, *others: str) -> None:
             complain(f"warning: {QUOTA_OPTIONS[field][0]} has no effect in {where}")
 
 
+def expand_patterns(paths: tuple[str, ...]) -> tuple[str, ...]:
+    """On Windows, the shell leaves patterns such as `*.bf` to the command. A file's own name comes first."""
+    if sys.platform != "win32":
+        return paths
+    found = ([path] if os.path.exists(path) else sorted(glob(path)) or [path] for path in paths)
+    return tuple(path for matches in found for path in matches)
+
+
 def read_file(path: str) -> bytes:
     if path == STDIN and sys.stdin is None:
         raise click.ClickException("cannot read -: standard input is closed; name a file")
@@ -48,12 +59,13 @@ def read_file(path: str) -> bytes:
         with nullcontext(sys.stdin.buffer) if path == STDIN else open(path, "rb") as file:
             data = file.read(MAX_SOURCE + 1)
             return data + file.read() if format_of(data) else data
-    except FileNotFoundError:
-        problem = "there is no such file; check the path"
-    except IsADirectoryError:
-        problem = "it is a directory; name the program files inside it"
     except OSError as error:
-        problem = f"{error.strerror}; check the path and its permissions"
+        if error.errno in (errno.ENOENT, errno.EINVAL):  # Windows gives the second for a name with * or ?
+            problem = "there is no such file; check the path"
+        elif os.path.isdir(path):
+            problem = "it is a directory; name the program files inside it"
+        else:
+            problem = f"{error.strerror}; check the path and its permissions"
     raise click.ClickException(f"cannot read {path}: {problem}")
 
 
