@@ -6,7 +6,9 @@ anything     else is a line of input for your script
 This file plays a short conversation. irc_bot.py puts the same bot in an IRC channel.
 """
 
+import io
 import re
+import sys
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -147,5 +149,7 @@ async def main(saved: Path) -> None:
 
 
 if __name__ == "__main__":
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # on Windows, a pipe's usual encoding has no ☺
     with TemporaryDirectory() as folder:
         anyio.run(main, Path(folder, "scripts.saved"))

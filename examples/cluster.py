@@ -16,6 +16,7 @@ from distributed import Actor, Client, LocalCluster
 from asyncbef import Host, Machine, Process, Quota
 
 TOTAL = "0>&+:.v\n ^    <"  # prints the sum so far of the numbers that it reads
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # Windows has only the second, which kills at once there
 
 
 class HostActor:
@@ -148,7 +149,7 @@ def main() -> None:
 
         cluster.save("red")
         print("not saved:", cluster.ask("red", "total", "1000 "))
-        os.kill(client.run(os.getpid)[cluster.worker_of["red"]], signal.SIGKILL)
+        os.kill(client.run(os.getpid)[cluster.worker_of["red"]], KILL)
         while not cluster.recover():
             time.sleep(0.05)
         print("after a kill:", cluster.ask("red", "total", "12 "))

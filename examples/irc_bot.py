@@ -3,6 +3,7 @@
 It saves its scripts when it is stopped or loses the server, and carries them on at the next start.
 """
 
+import asyncio
 import signal
 from contextlib import suppress
 from pathlib import Path
@@ -48,11 +49,13 @@ async def serve(
         with anyio.fail_after(60):
             await client.connect(server, port, tls=tls, tls_verify=True, channels=[channel])
             await joined.wait()
-        with anyio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-            async with bot.running(saved):
-                client.on_channel_message = on_channel_message
-                print(f"Joined {channel}.", flush=True)
-                await anext(signals)
+        loop = asyncio.get_running_loop()
+        for number in signal.SIGINT, signal.SIGTERM:  # on Windows, the loop cannot handle signals itself
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stopping.cancel))
+        async with bot.running(saved):
+            client.on_channel_message = on_channel_message
+            print(f"Joined {channel}.", flush=True)
+            await anyio.sleep_forever()
     if not client.connected:
         raise ConnectionError("the server closed the connection")
     with suppress(OSError):
