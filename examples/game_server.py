@@ -15,6 +15,8 @@ After its first upload, each request about a bot needs the header "Authorization
 Anybody may take a free place or start a match, so a public server needs accounts as well.
 """
 
+import mimetypes
+import re
 import secrets
 import socket
 from collections.abc import AsyncIterator
@@ -93,6 +95,8 @@ async def list_matches(request: Request) -> list[str]:
 
 @routes.put("/{match_name}", status_code=201)
 async def add_match(request: Request, match_name: MatchName) -> None:
+    if re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", match_name):
+        raise HTTPException(422, f"Windows allows no file named {match_name}; choose another name")
     async with request.state.adding:  # starting a match waits, and two requests must not both pass the checks
         if match_name in request.state.matches:
             raise HTTPException(409, f"there is already a match {match_name}; choose another name")
@@ -180,6 +184,7 @@ def create_server(folder: Path, interval: float) -> FastAPI:
     app = FastAPI(lifespan=lifespan)
     app.include_router(routes)
     app.mount("/playground", create_app(page=True, dialect=DIALECT, quota=practice, calls=practice_calls()))
+    mimetypes.add_type("text/javascript", ".js")  # the Windows registry may give a type that browsers refuse
     app.mount("/", StaticFiles(directory=PAGE, html=True))
     return app
 
