@@ -1,6 +1,5 @@
 import gc
 import os
-import resource
 import signal
 import sys
 from importlib.util import find_spec
@@ -39,11 +38,14 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # A shell ignores SIGINT in what it runs in the background, and `nohup` ignores SIGHUP. The commands under
 # test would inherit an ignored signal, but they do not inherit a handler.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
-    signal.signal(signal.SIGHUP, lambda *_: None)
-# Below this, each server would begin its log with a line about raising the limit.
-_soft, _hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-resource.setrlimit(resource.RLIMIT_NOFILE, (max(_soft, min(4096, _hard)), _hard))
+if sys.platform != "win32":
+    import resource
+
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)
+    # Below this, each server would begin its log with a line about raising the limit.
+    _soft, _hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(_soft, min(4096, _hard)), _hard))
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -13,11 +13,20 @@ ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "asyncbef"]
 ENGINES = ["interpreter", "compiled", "auto"] + ["native"] * bool(find_spec("llvmlite"))
 needs_native = pytest.mark.skipif("native" not in ENGINES, reason="the native extra is not installed")
+needs_unix = pytest.mark.skipif(sys.platform == "win32", reason="it needs Unix")
+# For /proc, `prlimit`, `POLLRDHUP`, or a loopback address other than 127.0.0.1.
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux")
 
 ECHO = "~:1+!#@_,"
 SPIN = "><"
 FLOOD = '>"x",v\n^    <'
 HELLO = '"olleh",,,,,@'
+
+
+def require_unix():
+    """Skip a whole module. Call it before any line that would fail on Windows."""
+    if sys.platform == "win32":
+        pytest.skip("it needs Unix", allow_module_level=True)
 
 
 def finish(machine, slice=100_000):

@@ -1,5 +1,7 @@
 import multiprocessing
+import time
 from concurrent.futures import ProcessPoolExecutor
+from itertools import count
 
 import pytest
 
@@ -17,6 +19,12 @@ def test_a_result_has_everything():
 @pytest.mark.parametrize("field", ["cpu_time", "wall_time"])
 def test_time_quotas_end_an_endless_loop(field, engine):
     assert run_sync(SPIN, quota=Quota(**{field: 0.01}), engine=engine).reason == field
+
+
+def test_a_jump_of_a_coarse_cpu_clock_does_not_end_a_short_run(monkeypatch):
+    monkeypatch.setattr(time, "thread_time", count(step=1000).__next__)
+    result = run_sync("1.@", quota=Quota(cpu_time=500))
+    assert (result.ok, result.cpu_time < 500) == (True, True)
 
 
 def test_rate_holds_a_program_back():

@@ -11,14 +11,14 @@ from subprocess import PIPE, STDOUT
 import pytest
 
 import asyncbef
-from tests.support import COMMAND, ROOT
+from tests.support import COMMAND, ROOT, needs_unix
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PAGES_TEXT = "\n".join(page.read_text() for page in PAGES)
+PAGES_TEXT = "\n".join(page.read_text("utf-8") for page in PAGES)
 BLOCKS = [
     pytest.param(match[1], id=f"{page.name}:{text.count(chr(10), 0, match.start()) + 1}")
     for page in PAGES
-    for text in [page.read_text()]
+    for text in [page.read_text("utf-8")]
     for match in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 ]
 # What each example must print, unless it has a file of its own in tests/examples.
@@ -61,6 +61,7 @@ def test_python_block(code, tmp_path):
 
 
 @pytest.mark.parametrize("block", re.findall(r"```console\n(.*?)\n```", PAGES_TEXT, re.DOTALL))
+@needs_unix
 def test_console_block(block):
     """Its last line is what the command above it prints."""
     command, _, expected = block.removeprefix("$ ").rpartition("\n")
@@ -71,13 +72,13 @@ def test_console_block(block):
 
 def test_the_links_between_pages_resolve():
     def anchors(page):
-        headings = re.findall("^#+ (.*)", page.read_text(), re.MULTILINE)
+        headings = re.findall("^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
         return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
     links = [
         (page.parent / (path or page.name), anchor)
         for page in PAGES
-        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text())
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8"))
     ]
     assert len(links) > 10
     assert [
@@ -104,7 +105,7 @@ def test_the_manual_and_the_examples_pass_a_type_check_that_catches_mistakes(tmp
         path.write_text(block.values[0], encoding="utf-8")
     (mistakes := tmp_path / "mistakes.py").write_text(MISTAKES)
     examples = [
-        path for path in ROOT.glob("examples/**/*.py") if "distributed" not in path.read_text()
+        path for path in ROOT.glob("examples/**/*.py") if "distributed" not in path.read_text("utf-8")
     ]  # Dask is untyped
     command = [
         sys.executable,

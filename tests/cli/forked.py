@@ -9,6 +9,9 @@ from types import SimpleNamespace
 
 from asyncbef import Host
 from asyncbef.cli import main
+from tests.support import require_unix
+
+require_unix()
 
 # Seconds. It is less than the servers' default `idle_time`, so that a test cannot pass by waiting for that.
 TIMEOUT = 25

@@ -27,7 +27,7 @@ from asyncbef.cli.app import app
 from asyncbef.cli.commands.debug import debug
 from asyncbef.debugger.app import Debugger
 from tests.cli.forked import TIMEOUT, forked
-from tests.support import ECHO, SPIN, address_of
+from tests.support import ECHO, SPIN, address_of, needs_linux
 
 SERVERS = "serve web"
 HOSTED = f"run {SERVERS}"
@@ -37,13 +37,13 @@ CASES = []
 WITHOUT_EFFECT = {("debug", "--yield-every"), ("debug", "--threads")}
 
 
-def case(commands, option, before, after, given="", **arguments):
+def case(commands, option, before, after, given="", marks=(), **arguments):
     """A decorator of a function that observes a command. Both of its runs have the options in `given`."""
 
     def add(observe):
         for command in commands.split():
             values = command, option.split(), given.split(), partial(observe, **arguments), (before, after)
-            CASES.append(pytest.param(*values, id=f"{command} {option}"))
+            CASES.append(pytest.param(*values, id=f"{command} {option}", marks=marks))
         return observe
 
     return add
@@ -313,7 +313,7 @@ def serving(command, options):
         yield address
 
 
-@case(SERVERS, "--host 127.0.0.2", "127.0.0.1", "127.0.0.2")
+@case(SERVERS, "--host 127.0.0.2", "127.0.0.1", "127.0.0.2", marks=needs_linux)
 def listening_address(command, options):
     with serving(command, options) as (host, _):
         return host

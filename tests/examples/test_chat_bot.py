@@ -10,7 +10,8 @@ from tests.support import ECHO, FLOOD, ROOT
 from tests.test_examples import run_script
 
 
-def test_it_runs_with_no_arguments(tmp_path):
+def test_it_runs_with_no_arguments(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")  # as a pipe has on Windows
     printed = run_script(ROOT / "examples/chat_bot.py", tmp_path)
     assert printed.startswith("@greeter Héllo ☺\n@spinner [")
     assert "\n@hoarder Sorry, " in printed

@@ -1,14 +1,13 @@
 """The cluster example, on worker processes."""
 
 import os
-import signal
 import socket
 from threading import Event
 
 import pytest
 from distributed import Client, SchedulerPlugin
 
-from examples.cluster import TOTAL, Cluster, local_cluster
+from examples.cluster import KILL, TOTAL, Cluster, local_cluster
 from tests.support import ECHO
 
 
@@ -50,7 +49,7 @@ def kill(cluster, worker):
             removed.set()
 
     cluster.client.cluster.scheduler.add_plugin(Watcher())
-    os.kill(cluster.client.run(os.getpid)[worker], signal.SIGKILL)
+    os.kill(cluster.client.run(os.getpid)[worker], KILL)
     assert removed.wait(60)
 
 

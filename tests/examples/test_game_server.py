@@ -17,7 +17,9 @@ import pytest
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from tests.support import ROOT, asyncbef
+from tests.support import ROOT, asyncbef, needs_unix
+
+pytestmark = needs_unix  # the server is stopped by a signal
 
 SCRIPT = ROOT / "examples/game_server.py"
 FAST = "--port", "0", "--rate", "200"
@@ -61,8 +63,8 @@ class Server:
     def report(self, bot):
         return self.http.get(**bot).raise_for_status().json()
 
-    def stop(self, how=signal.SIGINT):
-        self.process.send_signal(how)
+    def stop(self, how="SIGINT"):
+        self.process.send_signal(signal.Signals[how])
         return self.process.wait(30), self.process.stderr.read()
 
 
@@ -138,7 +140,7 @@ def test_source_is_bounded_and_its_warnings_are_returned(server):
 
 
 def test_bad_names_are_refused(server):
-    for path in "a.b", "a%0A", "x" * 31, "north/bots/a%1B", "north/bots/" + "x" * 31:
+    for path in "a.b", "a%0A", "nul", "com1", "x" * 31, "north/bots/a%1B", "north/bots/" + "x" * 31:
         assert server.http.put(f"/matches/{path}", content="@").status_code == 422
     assert server.http.put("/matches/nowhere/bots/ann", content="@").status_code == 404
     with pytest.raises(InvalidStatus, match="404"), server.spectator("nowhere"):
@@ -244,7 +246,7 @@ def test_a_stalled_spectator_holds_up_nobody_and_then_skips_to_the_present(tmp_p
         assert (status, "Traceback" in log) == (0, False)
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda how: how.name)
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "SIGINT"])
 def test_it_carries_on_from_its_last_save(tmp_path, how):
     with running(tmp_path, *FAST) as server:
         counter, halter = server.join("mine", "counter", COUNTER), server.join("mine", "halter", "X@")
@@ -256,7 +258,7 @@ def test_it_carries_on_from_its_last_save(tmp_path, how):
     with running(tmp_path, "--port", "0", "--rate", "5") as server:
         assert server.http.get("/matches").json() == ["mine", "north", "south"]
         assert by_name(server.frame("north"))["Hunter"]["score"] >= score > 0
-        lost = 20 if how == signal.SIGKILL else 0
+        lost = 20 if how == "SIGKILL" else 0
         assert server.play("mine", 1)["tick"] > seen - lost
         after = server.report(counter)
         assert last_count(after) > 25

@@ -13,12 +13,12 @@ import trio
 
 import asyncbef
 from asyncbef import Host, HostCall, Machine, Quota
-from tests.support import ECHO, HELLO, SPIN, passes, until
+from tests.support import ECHO, HELLO, SPIN, needs_unix, passes, until
 
 TIMED = Quota(wall_time=600, idle_time=600, rate=10**6)
 
 
-@pytest.fixture(params=["call_soon", "signal handler"])
+@pytest.fixture(params=["call_soon", pytest.param("signal handler", marks=needs_unix)])
 def in_callback(request):
     """Calls a function with no current task."""
 
@@ -42,7 +42,7 @@ def in_callback(request):
     return run
 
 
-@pytest.mark.parametrize("use_uvloop", [False, True])
+@pytest.mark.parametrize("use_uvloop", [False, pytest.param(True, marks=needs_unix)])
 @pytest.mark.parametrize("quota", [None, TIMED])
 def test_every_synchronous_method_works_from_a_callback(in_callback, use_uvloop, quota):
     async def sink(data):

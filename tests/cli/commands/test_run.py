@@ -1,12 +1,11 @@
 import os
 import signal
 import subprocess
-import sys
 
 import pytest
 
 from asyncbef import Machine
-from tests.support import COMMAND, ECHO, FLOOD, SPIN, asyncbef
+from tests.support import COMMAND, ECHO, FLOOD, SPIN, asyncbef, needs_unix
 
 
 def test_bytes_pass_through_unchanged(tmp_path):
@@ -26,6 +25,7 @@ def test_a_prompt_shows_before_the_read(start):
 
 
 @pytest.mark.parametrize("source", ['"x",><', FLOOD], ids=["spinning", "writing"])
+@needs_unix
 def test_ctrl_c_ends_it(start, source):
     child = start("run", "-e", source)
     assert child.stdout.read(1) == b"x"
@@ -36,6 +36,7 @@ def test_ctrl_c_ends_it(start, source):
     assert b"never halts" in hint
 
 
+@needs_unix
 def test_ctrl_c_at_a_prompt_brings_no_hint(start):
     child = start("run", "-e", '"x",~')
     assert child.stdout.read(1) == b"x"
@@ -43,6 +44,7 @@ def test_ctrl_c_at_a_prompt_brings_no_hint(start):
     assert (child.wait(30), child.stderr.read()) == (130, b"")
 
 
+@needs_unix
 def test_stats_are_given_after_ctrl_c(start):
     child = start("run", "-e", '"x",~@', "--stats")
     assert child.stdout.read(1) == b"x"
@@ -190,7 +192,7 @@ def test_a_script_needs_no_command(tmp_path):
     assert asyncbef(path) == (0, b"7 ", "")
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
+@needs_unix
 def test_a_silent_run_shows_a_status_line_on_a_terminal():
     ours, theirs = os.openpty()
     with subprocess.Popen(

@@ -1,7 +1,6 @@
 """The commands, given a recording or a saved host."""
 
 import os
-import pty
 import subprocess
 
 import anyio
@@ -12,7 +11,7 @@ from asyncbef import Host
 from asyncbef.cli.commands.debug import debug
 from asyncbef.debugger.app import Debugger
 from tests.debugger.recordings import HOSTILE, altered, damaged_half_way, record
-from tests.support import COMMAND, asyncbef
+from tests.support import COMMAND, asyncbef, needs_unix
 
 
 @pytest.fixture
@@ -53,8 +52,9 @@ def test_a_replay_keeps_to_the_limits_of_the_command(path):
     assert (status, output, "raise --max-steps" in errors) == (3, b"\x1b", True)
 
 
+@needs_unix
 def test_recorded_output_cannot_control_a_terminal(path):
-    ours, theirs = pty.openpty()
+    ours, theirs = os.openpty()
     with open(ours, "rb", 0) as screen, open(theirs, "wb") as terminal:
         subprocess.run([*COMMAND, "run", path], stdout=terminal, stderr=subprocess.DEVNULL, timeout=60)
         assert screen.read(99) == b"?5 "

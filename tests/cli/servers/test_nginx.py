@@ -9,7 +9,7 @@ import pytest
 from websockets.sync.client import connect
 
 from tests.cli.servers.nginx import needs_nginx, nginx_before
-from tests.support import ECHO, ROOT, address_of
+from tests.support import ECHO, ROOT, address_of, needs_linux
 
 pytestmark = needs_nginx
 
@@ -59,6 +59,7 @@ def test_a_websocket(proxy):
         assert session.recv(30) == b"y"
 
 
+@needs_linux
 def test_two_clients_are_told_apart(proxy):
     def status(source, headers=None):
         with client_of(proxy, source) as client:

@@ -1,5 +1,4 @@
 import json
-import resource
 import signal
 import socket
 import ssl
@@ -12,9 +11,10 @@ import pytest
 import trustme
 from websockets.sync.client import connect
 
-from tests.support import ROOT, address_of, asyncbef
+from tests.support import ROOT, address_of, asyncbef, needs_linux, needs_unix
 
 ECHO_FILE = ROOT / "examples/programs/echo.bf"
+each_signal = pytest.mark.parametrize(("name", "status"), [("SIGTERM", 0), ("SIGHUP", 0), ("SIGINT", 130)])
 
 
 def echoes(client):
@@ -22,16 +22,15 @@ def echoes(client):
     return client.recv(9) == b"x"
 
 
-@pytest.mark.parametrize(
-    ("number", "status"), [(signal.SIGTERM, 0), (signal.SIGHUP, 0), (signal.SIGINT, 130)]
-)
-def test_a_signal_allows_a_grace_period(start, number, status):
+@each_signal
+@needs_unix
+def test_a_signal_allows_a_grace_period(start, name, status):
     server = start("serve", ECHO_FILE, "--port", 0)
     address = address_of(server)
     with socket.create_connection(address) as brief, socket.create_connection(address) as stayer:
         assert echoes(brief)
         assert echoes(stayer)
-        server.send_signal(number)
+        server.send_signal(signal.Signals[name])
         assert echoes(brief)
         brief.shutdown(socket.SHUT_WR)
         assert (brief.recv(9), stayer.recv(9)) == (b"", b"")
@@ -55,6 +54,7 @@ def test_tls(start, tmp_path):
         assert echoes(client)
 
 
+@needs_unix
 def test_a_unix_path_is_taken_over_only_from_a_dead_server(start):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "s")
@@ -71,7 +71,10 @@ def test_a_unix_path_is_taken_over_only_from_a_dead_server(start):
         assert (server.wait(30), path.exists()) == (0, False)
 
 
+@needs_linux
 def test_running_out_of_descriptors_does_not_end_the_server(start):
+    import resource
+
     server = start("serve", ECHO_FILE, "--port", 0, "--max-connections", 100)
     address = address_of(server)
     resource.prlimit(server.pid, resource.RLIMIT_NOFILE, (32, 32))
@@ -84,7 +87,10 @@ def test_running_out_of_descriptors_does_not_end_the_server(start):
         assert echoes(last)
 
 
+@needs_unix
 def test_serve_fits_its_connections_to_the_limit_on_files(start):
+    import resource
+
     server = start(
         "serve",
         ECHO_FILE,
@@ -118,20 +124,20 @@ def test_bad_tls_options_get_one_line(options, words):
     assert (status, words in line) == (2, True)
 
 
-@pytest.mark.parametrize(
-    ("number", "status"), [(signal.SIGTERM, 0), (signal.SIGHUP, 0), (signal.SIGINT, 130)]
-)
-def test_web(start, number, status):
+@each_signal
+@needs_unix
+def test_web(start, name, status):
     server = start("web", "--port", 0, "--max-steps", 50)
     url = "http://{}:{}/run".format(*address_of(server))
     answer = httpx.post(url, json={"source": "7.><"}, trust_env=False, timeout=30).json()
     assert (answer["output"], answer["steps"]) == ("7 ", 50)
-    server.send_signal(number)
+    server.send_signal(signal.Signals[name])
     assert server.wait(30) == status
     [line] = server.stderr.read().decode().splitlines()
     assert "steps quota" in line
 
 
+@needs_unix
 def test_web_answers_its_clients_before_it_stops(start):
     server = start("web", "--port", 0, "--cpu-time", 60)
     with connect("ws://{}:{}/ws".format(*address_of(server)), proxy=None) as session:
@@ -153,6 +159,7 @@ def test_web_drops_a_client_that_sends_no_request(start, request_):
         assert client.recv(9) == b""
 
 
+@needs_unix
 def test_signals_need_no_help_from_asyncio(start):
     """As on Windows."""
     prelude = "import asyncio; del asyncio.SelectorEventLoop.add_signal_handler"

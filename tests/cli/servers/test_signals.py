@@ -6,7 +6,6 @@ import select
 import signal
 import socket
 import subprocess
-import sys
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,7 +14,9 @@ from pathlib import Path
 import pytest
 from websockets.sync.client import connect
 
-from tests.support import COMMAND, ECHO, ROOT, address_of
+from tests.support import COMMAND, ECHO, ROOT, address_of, needs_linux, require_unix
+
+require_unix()
 
 SERVE = ["serve", ROOT / "examples/programs/echo.bf"]
 # The grace period then outlasts any test, so a server stops only when its clients leave or it is hurried.
@@ -26,7 +27,6 @@ LONG_GRACE = (
 
 each_server = pytest.mark.parametrize("command", [SERVE, ["web"]], ids=["serve", "web"])
 each_count = pytest.mark.parametrize("workers", [1, 2])
-needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 
 
 @pytest.fixture
@@ -114,7 +114,7 @@ def test_a_signal_to_the_group_allows_the_grace_and_only_ctrl_c_ends_it(
     assert status_of(server) == status
 
 
-@needs_proc
+@needs_linux
 @each_server
 @each_count
 def test_under_nohup_a_hangup_stays_ignored(job, command, workers):
@@ -182,7 +182,7 @@ def suspend(server):
     wait_until(lambda: all(stat_of(pid)[0] == "T" for pid in pids))
 
 
-@needs_proc
+@needs_linux
 def test_job_control_reaches_the_workers(job):
     server, address = job(SERVE, 2)
     with echoing(SERVE, address) as echoes:
@@ -193,7 +193,7 @@ def test_job_control_reaches_the_workers(job):
     assert status_of(server) == 0
 
 
-@needs_proc
+@needs_linux
 @pytest.mark.parametrize("hangup", ["SIG_DFL", "SIG_IGN"])
 def test_killing_a_suspended_supervisor_leaves_no_worker(job, hangup):
     if os.getsid(1) == os.getsid(0):

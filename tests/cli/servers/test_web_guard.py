@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import select
 import socket
 from contextlib import ExitStack, suppress
@@ -12,7 +11,10 @@ import pytest
 from websockets.sync.client import connect
 
 from asyncbef.cli.servers.guard import Connections
-from tests.support import FLOOD, ROOT, SPIN, address_of
+from tests.support import FLOOD, ROOT, SPIN, address_of, needs_linux
+
+resource = pytest.importorskip("resource")
+pytestmark = needs_linux
 
 UPGRADE = (
     b"GET /ws HTTP/1.1\r\nHost: x\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"

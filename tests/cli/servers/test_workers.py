@@ -9,7 +9,9 @@ from contextlib import ExitStack
 import httpx
 import pytest
 
-from tests.support import ROOT, address_of, asyncbef
+from tests.support import ROOT, address_of, asyncbef, require_unix
+
+require_unix()
 
 ECHO_FILE = ROOT / "examples/programs/echo.bf"
 

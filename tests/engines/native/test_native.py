@@ -15,7 +15,7 @@ from asyncbef import Dialect, Machine, Program, Quota, run_sync
 from asyncbef.engines import builds, tiering
 from asyncbef.engines.native import memory, runner
 from asyncbef.engines.native import thread as thread_module
-from tests.support import ECHO, HELLO, finish, needs_native, observe
+from tests.support import ECHO, HELLO, finish, needs_native, needs_unix, observe
 
 pytestmark = needs_native
 COUNTER = ">1+v\n^  <"
@@ -397,6 +397,7 @@ print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
 
 
 @pytest.mark.parametrize("step", ["_work", "_run_next"])
+@needs_unix
 def test_a_fork_while_llvm_loads_leaves_the_child_able_to_ask_again(step):
     done = subprocess.run([sys.executable, "-c", FORK % (step, step)], capture_output=True, timeout=60)
     assert done.stdout == b"0\n"

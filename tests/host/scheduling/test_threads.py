@@ -15,7 +15,7 @@ import pytest
 from asyncbef import GroupQuota, Host, HostCall, Quota, run_sync
 from asyncbef.engines.driver import Driver
 from asyncbef.host.scheduling import helpers
-from tests.support import SPIN, needs_native, until
+from tests.support import SPIN, needs_native, needs_unix, until
 
 pytestmark = [pytest.mark.anyio, needs_native]
 # It counts, and prints every 65,536th number.
@@ -156,6 +156,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.parametrize("backend", ["asyncio", "trio"])
+@needs_unix
 def test_a_fork_gets_new_threads_and_ctrl_c_leaves_none(backend):
     with subprocess.Popen(
         [sys.executable, "-W", "ignore", "-c", SCRIPT, backend], stdout=subprocess.PIPE

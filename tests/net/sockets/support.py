@@ -12,8 +12,9 @@ from anyio.lowlevel import checkpoint
 from anyio.streams.tls import TLSListener
 
 from asyncbef import serve
+from tests.support import needs_unix
 
-LOOPS = ["asyncio", "trio", pytest.param(("asyncio", {"use_uvloop": True}), id="uvloop")]
+LOOPS = ["asyncio", "trio", pytest.param(("asyncio", {"use_uvloop": True}), id="uvloop", marks=needs_unix)]
 
 
 @asynccontextmanager

@@ -17,7 +17,7 @@ from asyncbef import GroupQuota, Host, serve
 from asyncbef.net.policy import client_group
 from asyncbef.net.sockets.listeners import accept_sockets
 from tests.net.sockets.support import LOOPS, echoes, fail_to_accept, meets_back_pressure, read_all, serving
-from tests.support import ECHO, HELLO, SPIN, until
+from tests.support import ECHO, HELLO, SPIN, needs_linux, until
 
 pytestmark = pytest.mark.anyio
 
@@ -138,6 +138,7 @@ async def test_a_crowd_is_accepted_a_few_in_each_pass():
         assert taken == [client.getsockname() for client in clients[:3]]
 
 
+@needs_linux
 async def test_a_client_at_its_own_limit_leaves_room_for_another():
     async with Host(group_quota=GroupQuota(programs=1)) as host, serving(ECHO, host=host) as connect:
         async with await connect() as first:

@@ -26,7 +26,7 @@ from tests.net.sockets.support import (
     reset,
     serving,
 )
-from tests.support import ECHO, FLOOD, HELLO, SPIN, passes, task_count, until
+from tests.support import ECHO, FLOOD, HELLO, SPIN, needs_unix, passes, task_count, until
 
 pytestmark = pytest.mark.anyio
 
@@ -278,6 +278,7 @@ async def test_a_handshake_that_the_server_cuts_short_is_logged(log, contexts):
     assert "stopped during the TLS handshake" in log.messages[-1]
 
 
+@needs_unix
 async def test_unix_sockets():
     with tempfile.TemporaryDirectory() as folder:  # pytest's own can be too long for a socket's path
         async with (
