@@ -34,7 +34,8 @@ def page_routes(calls: Mapping[str, HostCall]) -> list[Route]:
     # The page combines a preset with other settings, so it needs each preset's fields.
     presets = {name: asdict(dialect) for name, dialect in PRESETS.items()}
     bound = {name: (_summary_of(call.function), call.pops, call.pushes) for name, call in calls.items()}
-    return [*routes, _module("presets", presets), _module("bound", bound)]
+    costs = {name: (call.cost, call.ends_turn) for name, call in calls.items()}
+    return [*routes, _module("presets", presets), _module("bound", bound), _module("costs", costs)]
 
 
 def _summary_of(function: object) -> str:

@@ -1,16 +1,31 @@
 // test_playground_model.py runs this beside a copy of the playground's modules.
 
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
+import { env } from "node:process";
 import { test } from "node:test";
 import { Drafts } from "./drafts.js";
+import { EXAMPLES } from "./examples.js";
+import { readFile } from "./files.js";
 import { Grid, MAX_BREAKPOINTS } from "./grid.js";
+import { shortcutOf } from "./keyboard.js";
 import { fromFragment, toFragment } from "./link.js";
 import { valueAt } from "./source.js";
 
-function typed(text, source = "") {
-  const grid = new Grid(source);
-  for (const char of text) grid.type(char);
+const fromProject = (path) => readFileSync(`${env.PROJECT}/${path}`);
+
+// Key by key, with Enter for each line end.
+function typed(text, source = "", followsArrows = true) {
+  const grid = Object.assign(new Grid(source), { followsArrows });
+  for (const char of text) {
+    if (char === "\n") grid.newLine();
+    else grid.type(char);
+  }
   return grid;
+}
+
+function setStorage(get) {
+  Object.defineProperty(globalThis, "localStorage", { get, configurable: true });
 }
 
 function selected(source, corner, other = corner) {
@@ -23,6 +38,71 @@ function selected(source, corner, other = corner) {
 test("typing overwrites, and follows the arrows", () => {
   assert.equal(typed("ab", "1234").text, "ab34");
   assert.equal(typed(">12v3<45^6").text, ">12v\n6  3\n^54<");
+});
+
+test("the tutorial's listings are typed as they are printed", () => {
+  // In a command, in a Python call, and in a sentence.
+  const forms = /-e '([^']+)'|(?:run|spawn)\((?:"(.+?)"|'(.+?)')|`([^`\s]*[#@][^`\s]+)`/g;
+  const listings = [...String(fromProject("docs/tutorial.md")).matchAll(forms)].map((match) => match.slice(1).join(""));
+  assert.ok(listings.length >= 13 && listings.some((listing) => listing.includes("\n")), String(listings));
+  for (const listing of listings) {
+    assert.equal(typed(listing, "", false).text, listing);
+    if (!listing.includes("\n")) assert.equal(typed(listing).text, listing);
+  }
+});
+
+test("the examples are typed as they are printed, and arrows are not followed at first", () => {
+  for (const { source } of EXAMPLES) assert.equal(typed(source, "", new Grid().followsArrows).text, source.trimEnd());
+});
+
+test("Enter goes to the row below the last cell typed", () => {
+  for (const follows of [false, true]) {
+    assert.equal(typed("1v\n2v\n\n3", "", follows).text, "1v\n2v\n\n3");
+    assert.equal(typed("1\n2^\n3", "", follows).text, "1\n2^\n3");
+  }
+  assert.equal(typed("1v2\n3").text, "1v\n 2\n3");
+});
+
+test("a row that was mended is still followed by a whole row", () => {
+  const grid = typed("124", "", false);
+  grid.moveBy(-1, 0);
+  grid.type("34");
+  grid.newLine();
+  assert.deepEqual(grid.cursor, [0, 1]);
+});
+
+test("a shortcut has one name on every layout", () => {
+  const ctrlKey = true, altKey = true, metaKey = true, shiftKey = true;
+  for (const [layout, key, code, keyCode, modifiers, name] of [
+    ["Dvorak", "r", "KeyO", 82, { altKey }, "Alt+r"],
+    ["Dvorak", "p", "KeyR", 80, { altKey }, "Alt+p"],
+    ["Dvorak", ";", "KeyZ", 186, { ctrlKey }, "Ctrl+;"],
+    ["AZERTY", "z", "KeyW", 90, { ctrlKey }, "Ctrl+z"],
+    ["AZERTY", "w", "KeyZ", 87, { ctrlKey }, "Ctrl+w"],
+    ["Russian", "я", "KeyZ", 90, { ctrlKey }, "Ctrl+z"],
+    ["Russian", "К", "KeyR", 82, { altKey, shiftKey }, "Alt+Shift+r"],
+    ["Russian alone, in Firefox", "я", "KeyZ", 0, { ctrlKey }, "Ctrl+z"],
+    ["Caps Lock", "Z", "KeyZ", 90, { ctrlKey }, "Ctrl+z"],
+    ["Polish AltGr on Windows", "ż", "KeyZ", 90, { ctrlKey, altKey }, "Ctrl+Alt+z"],
+    ["Czech AltGr on Linux", "&", "KeyC", 67, {}, "&"],
+    ["Mac", "z", "KeyZ", 90, { metaKey, shiftKey }, "Ctrl+Shift+z"],
+    ["Mac", "®", "KeyR", 82, { altKey }, "Alt+r"],
+    ["Mac Dvorak", "ç", "KeyI", 67, { altKey }, "Alt+c"],
+    ["Mac, where Option types an instruction", "&", "KeyC", 67, { altKey }, "Alt+&"],
+    ["Mac", "Dead", "KeyI", 73, { altKey }, "Alt+Dead"],
+    ["an input method", "Enter", "Enter", 13, { isComposing: true }, ""],
+    ["an input method in Safari", "Enter", "Enter", 229, {}, ""],
+  ]) assert.equal(shortcutOf({ key, code, keyCode, ...modifiers }), name, layout);
+});
+
+test("what asyncbef saved is named, whatever its size, and is not taken for source", async () => {
+  const file = (name, ...parts) => Object.assign(new Blob(parts), { name });
+  for (const [fixture, noun] of [["snapshot-v1", "snapshot"], ["snapshot-v4", "snapshot"], ["host-v2", "saved host"], ["recording-v1", "recording"]]) {
+    const bytes = fromProject(`tests/fixtures/${fixture}.bin`);
+    await assert.rejects(readFile(file("a.bf", bytes)), new RegExp(`a.bf is a ${noun},.* asyncbef debug a.bf$`));
+    await assert.rejects(readFile(file("a (1)", bytes, new Uint8Array(2 ** 20))), /asyncbef debug "a \(1\)"$/);
+  }
+  for (const source of ["", "asyncbef", "asyncbef runs this: 1.@"]) assert.deepEqual(await readFile(file("a.bf", source)), { source });
 });
 
 test("an arrow in a string, after a # or pointing off the edge does not turn the typing", () => {
@@ -151,7 +231,8 @@ test("a link carries everything, and released links open", () => {
 
 test("two tabs that change one draft keep both versions", () => {
   const storage = Object.create({ getItem: (key) => storage[key] ?? null, setItem: (key, value) => (storage[key] = value) });
-  const one = new Drafts(() => storage), other = new Drafts(() => storage);
+  setStorage(() => storage);
+  const one = new Drafts(), other = new Drafts();
   one.save("", "first");
   other.open(one.id);
   one.save("", "second");
@@ -160,7 +241,8 @@ test("two tabs that change one draft keep both versions", () => {
 });
 
 test("without storage, drafts last as long as the page", () => {
-  const drafts = new Drafts(() => { throw new Error("blocked"); });
+  setStorage(() => { throw new Error("blocked"); });
+  const drafts = new Drafts();
   assert.equal(drafts.save("", "first"), false);
   assert.deepEqual([drafts.hasUnsaved, drafts.list()[0].fragment], [true, "first"]);
 });

@@ -4,6 +4,7 @@ import re
 import shutil
 import socket
 import threading
+from pathlib import Path
 from urllib.parse import urlencode
 from weakref import WeakKeyDictionary
 
@@ -20,6 +21,7 @@ playwright = pytest.importorskip("playwright.sync_api", reason="Playwright is no
 expect = playwright.expect
 expect.set_options(timeout=30_000)
 
+PROJECT = Path(__file__).parents[3]
 PHONE = {"viewport": {"width": 375, "height": 667}, "has_touch": True, "is_mobile": True}
 KEEP_SOCKETS = """
     window.sockets = [];
@@ -45,8 +47,8 @@ async def repeat(process, text, times):
 
 CALLS = {
     "A": HostCall(add, pops=2, pushes=int),
-    "R": HostCall(repeat, pops=(str, int), pushes=str),
-    "F": HostCall(lambda process: {}["password"]),
+    "R": HostCall(repeat, pops=(str, int), pushes=str, cost=60),
+    "F": HostCall(lambda process: {}["password"], ends_turn=True),
 }
 ADD_HELP = "Add <b>both</b> to the total & push it. Pops 2 numbers. Pushes a number."
 
@@ -266,9 +268,33 @@ def test_settings_combine_with_a_preset(visit):
     expect(page.locator("#input-read")).to_have_text("1 of 1 byte of input read")
 
 
+def test_the_tutorials_loop_is_typed_row_by_row_or_along_its_arrows_and_the_choice_is_kept(visit):
+    loop = re.search(r"-e '([^'\n]+\n[^']+)'", (PROJECT / "docs/tutorial.md").read_text("utf-8"))[1]
+    page = visit("")
+    switch = page.get_by_role("switch", name="Follow arrows")
+    expect(switch).not_to_be_checked()
+    page.focus("#keys")
+    page.keyboard.type(loop)
+    assert source_of(page) == loop
+    switch.click()
+    page.reload()
+    expect(switch).to_be_checked()
+    page.focus("#keys")
+    press(page, "Control+a")
+    page.keyboard.type("3>:.1-:v_")
+    press(page, "ArrowUp", "ArrowRight", "@", "ArrowUp", "ArrowLeft", "ArrowLeft", "Alt+ArrowLeft")
+    page.keyboard.type("     ^")
+    assert source_of(page) == loop
+    switch.click()
+    expect(page.locator("#turn")).to_have_text("→")
+    page.reload()
+    expect(switch).not_to_be_checked()
+
+
 def test_a_loop_is_typed_in_the_order_it_runs_and_widened(visit):
     page = visit("")
     page.click("#field", position={"x": 5, "y": 5})
+    page.click("#follow")
     page.keyboard.type("12+v.<  @")
     expect(cell(page, 0, 2)).to_have_class("flow")
     page.click("#field", position={"x": 65, "y": 5})
@@ -333,6 +359,83 @@ def test_an_input_method_and_a_touch_keyboard(visit):
     assert source_of(page) == "1日 45"
 
 
+def test_composed_text_is_typed_once_in_each_browsers_order_of_events(visit):
+    def update(data, kind="insertCompositionText", *, composing=True):
+        return ["input", {"inputType": kind, "data": data, "isComposing": composing}]
+
+    def end(data):
+        return ["compositionend", {"data": data}]
+
+    orders = {
+        "Chromium": lambda text: [update("^"), update(text), end(text)],
+        "Firefox": lambda text: [update("^"), end(text), update(text, composing=False)],
+        "Safari": lambda text: [
+            update("^"),
+            update(None, "deleteCompositionText"),
+            update(text, "insertFromComposition"),
+            end(text),
+        ],
+    }
+    replay = """(box, events) => events.forEach(([type, fields]) =>
+        box.dispatchEvent(new (type === "input" ? InputEvent : CompositionEvent)(type, fields)))"""
+    page = visit("12345", "unicode")
+    page.focus("#keys")
+    for name, order in orders.items():
+        for text in "^", "ê", "":  # a dead key and then Space, a letter, or Esc
+            page.locator("#keys").evaluate(replay, order(text))
+        assert source_of(page) == "^ê345", name
+        press(page, "Control+z", "Control+z")
+        expect(page.locator("#undo")).to_be_disabled()
+
+
+def test_a_click_finishes_what_is_being_composed(visit):
+    page = visit("12345")
+    page.focus("#keys")
+    devtools = page.context.new_cdp_session(page)
+    devtools.send("Input.imeSetComposition", {"text": "^", "selectionStart": 1, "selectionEnd": 1})
+    cell(page, 3, 0).click()
+    page.keyboard.insert_text("x")
+    assert source_of(page) == "^23x5"
+
+
+def test_shortcuts_on_other_layouts(visit):
+    page = visit("~.@")
+    devtools, alt, ctrl = page.context.new_cdp_session(page), 1, 2
+
+    def strike(modifiers, key, code, letter):
+        fields = {"modifiers": modifiers, "key": key, "code": code, "windowsVirtualKeyCode": ord(letter)}
+        devtools.send("Input.dispatchKeyEvent", {"type": "keyDown", **fields})
+
+    page.focus("#keys")
+    strike(alt, "r", "KeyO", "R")  # Dvorak
+    strike(ctrl | alt, "ż", "KeyZ", "Z")  # Polish AltGr, as Windows reports it, is no shortcut
+    assert source_of(page) == "\n~.@"
+    strike(ctrl, "я", "KeyZ", "Z")  # Russian
+    assert source_of(page) == "~.@"
+    page.click("#run")
+    expect(page.locator("#input")).to_be_focused()
+    strike(ctrl, "в", "KeyD", "D")
+    expect(page.locator("#output")).to_have_text("-1")
+
+
+def test_nothing_looks_ready_or_takes_a_click_before_the_script_has_loaded(visit):
+    page = visit("1.@")
+    expect(page.locator("main")).to_have_css("opacity", "1")
+    page.route("**/playground.js", lambda route: route.fulfill(content_type="text/javascript", body=""))
+    page.reload()
+    expect(page.locator("#status")).to_have_text("Loading")
+    expect(page.locator("main")).to_have_css("opacity", "0.5")
+    can_focus = "all => all.filter(one => (one.focus(), one === document.activeElement)).length"
+    assert page.locator("button, select, textarea, input").evaluate_all(can_focus) == 0
+
+
+def test_the_help_names_operands_as_the_manual_does():
+    manual = (PROJECT / "docs/language.md").read_text("utf-8")
+    page = TestClient(create_app(page=True)).get("/").text
+    operands = r"Pop [ab](?: and|, then) [ab]|\b[ab] (?:[-+×]|divided by|is greater than) [ab]\b"  # noqa: RUF001
+    assert set(re.findall(operands, page)) == set(re.findall(operands, manual)) != set()
+
+
 def test_a_draft_survives_a_reload_an_example_and_a_link(visit, url):
     page = visit("1.@")
     page.focus("#keys")
@@ -357,6 +460,8 @@ def test_a_file_is_opened_and_saved(visit, tmp_path):
     page = visit()
     page.set_input_files("#file", tmp_path / "mine.bf")
     expect(cell(page, 1, 0)).to_have_text("é")
+    page.set_input_files("#file", PROJECT / "tests/fixtures/recording-v1.bin")
+    expect(page.locator("#notice")).to_contain_text("recording-v1.bin is a recording")
     page.click("#file-menu summary")
     with page.expect_download() as download:
         page.click("#save")
@@ -501,8 +606,11 @@ def test_calls_are_shown_as_instructions(visit):
     page = visit('A"A"Z', path="/calls/")
     page.click("text=Instructions")
     expect(page.locator("#calls dt")).to_have_text(["A", "R", "F"])
-    repeats = "Repeat a text, slowly. Pops a number, then a string. Pushes a string."
-    expect(page.locator("#calls dd")).to_have_text([ADD_HELP, repeats, "Pops nothing. Pushes nothing."])
+    repeats = (
+        "Repeat a text, slowly. Pops a number, then a string. Pushes a string. Costs 60 steps in a tick."
+    )
+    fails = "Pops nothing. Pushes nothing. Ends the turn."
+    expect(page.locator("#calls dd")).to_have_text([ADD_HELP, repeats, fails])
     expect(page.locator("#call-strings")).to_be_visible()
     expect(page.locator("#cell")).to_have_text(f"(0, 0) = 65 'A': {ADD_HELP}")
     expect(page.locator("#cells .call")).to_have_attribute("title", f"(0, 0) = 65\n{ADD_HELP}")

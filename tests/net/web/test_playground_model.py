@@ -9,7 +9,8 @@ import pytest
 
 
 @pytest.mark.skipif(not shutil.which("node"), reason="there is no node on PATH")
-def test_the_model(tmp_path):
+def test_the_model(tmp_path, monkeypatch):
+    monkeypatch.setenv("PROJECT", str(Path(__file__).parents[3]))
     # Node reads a .js file as a module only where a package.json says so.
     shutil.copytree(str(files("asyncbef.net.web") / "playground"), tmp_path, dirs_exist_ok=True)
     (tmp_path / "package.json").write_text('{"type": "module"}')

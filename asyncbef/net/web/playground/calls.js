@@ -1,14 +1,21 @@
 // The server's host calls, which are instructions of this playground alone.
 
 import { BOUND } from "./bound.js";
+import { COSTS } from "./costs.js";
 import { $, count, make } from "./dom.js";
 
 const NOUNS = { int: "number", str: "string" };
 
 // By character, the sentences that say what it does.
 export const CALLS = new Map(Object.entries(BOUND).map(([char, [summary, pops, pushes]]) => {
-  const effect = `Pops ${inWords(kindsOf(pops).toReversed())}. Pushes ${inWords(kindsOf(pushes))}.`;
-  return [char, `${summary.replace(/[\p{L}\p{N})]$/u, "$&.")} ${effect}`.trim()];
+  const [cost, endsTurn] = COSTS[char];
+  const sentences = [
+    summary.replace(/[\p{L}\p{N})]$/u, "$&."),
+    `Pops ${inWords(kindsOf(pops).toReversed())}. Pushes ${inWords(kindsOf(pushes))}.`,
+    cost > 1 && `Costs ${count(cost, "step")} in a tick.`,
+    endsTurn && "Ends the turn.",
+  ];
+  return [char, sentences.filter(Boolean).join(" ")];
 }));
 
 export function listCalls() {

@@ -1,22 +1,19 @@
 // The programs that a person has written, kept in the browser. Each has its own key, so tabs do not collide.
 
+import { withStorage } from "./storage.js";
+
 const PREFIX = "asyncbef.draft.";
 
 export class Drafts {
   id = null; // of the open draft. An example or a link has none until it is changed
-  #getStorage; #lastSeen = null;
+  #lastSeen = null;
   #unsaved = new Map(); // those that the storage has refused
-
-  // A function, since a browser that blocks storage throws at the very mention of it.
-  constructor(getStorage) {
-    this.#getStorage = getStorage;
-  }
 
   get hasUnsaved() { return this.#unsaved.size > 0; }
 
   // The newest first. Each is { id, time, title, fragment }.
   list() {
-    const ids = new Set([...(this.#use((storage) => Object.keys(storage)) ?? []), ...this.#unsaved.keys()]);
+    const ids = new Set([...(withStorage((storage) => Object.keys(storage)) ?? []), ...this.#unsaved.keys()]);
     const drafts = [...ids].filter((id) => id.startsWith(PREFIX)).map((id) => this.#read(id));
     return drafts.filter(Boolean).sort((one, other) => other.time - one.time);
   }
@@ -35,7 +32,7 @@ export class Drafts {
     this.#lastSeen = fragment;
     const draft = { id: this.id, time: Date.now(), title, fragment };
     this.#unsaved.set(this.id, draft);
-    this.#use((storage) => {
+    withStorage((storage) => {
       storage.setItem(this.id, JSON.stringify(draft));
       this.#unsaved.delete(this.id);
     });
@@ -43,20 +40,12 @@ export class Drafts {
   }
 
   remove() {
-    this.#use((storage) => storage.removeItem(this.id));
+    withStorage((storage) => storage.removeItem(this.id));
     this.#unsaved.delete(this.id);
     this.id = null;
   }
 
   #read(id) {
-    return this.#unsaved.get(id) ?? this.#use((storage) => JSON.parse(storage.getItem(id)));
-  }
-
-  #use(action) {
-    try {
-      return action(this.#getStorage());
-    } catch {
-      return null; // the storage is blocked or full
-    }
+    return this.#unsaved.get(id) ?? withStorage((storage) => JSON.parse(storage.getItem(id)));
   }
 }

@@ -2,6 +2,8 @@
 
 import { $ } from "./dom.js";
 import { MAX_BREAKPOINTS, MOVES } from "./grid.js";
+import { keyOf, shortcutOf } from "./keyboard.js";
+import { withStorage } from "./storage.js";
 
 const ARROW_KEYS = { ArrowRight: "right", ArrowLeft: "left", ArrowUp: "up", ArrowDown: "down" };
 const CLOCKWISE = { right: "down", down: "left", left: "up", up: "right" };
@@ -12,6 +14,7 @@ const SHORTCUTS = {
   "Alt+r": "insertRows", "Alt+Shift+r": "deleteRows", "Alt+c": "insertColumns", "Alt+Shift+c": "deleteColumns",
 };
 const PAGE_ROWS = 10;
+const FOLLOW_KEY = "asyncbef.follow_arrows"; // in the browser's storage
 
 export class Editor {
   #grid; #field; #onChange; #notify;
@@ -25,6 +28,7 @@ export class Editor {
     this.#field = field;
     this.#onChange = onChange;
     this.#notify = notify;
+    grid.followsArrows = withStorage((storage) => storage.getItem(FOLLOW_KEY)) === "true";
     this.#listenToKeys();
     this.#listenToPointer();
     this.#listenToUndo();
@@ -59,6 +63,7 @@ export class Editor {
   #showButtons() {
     $("undo").disabled = !this.#grid.canUndo;
     $("redo").disabled = !this.#grid.canRedo;
+    $("follow").ariaChecked = this.#grid.followsArrows;
     $("turn").textContent = SIGNS[this.#grid.direction];
     $("turn").ariaLabel = `Typing goes ${this.#grid.direction}`;
   }
@@ -81,6 +86,7 @@ export class Editor {
     const grid = this.#grid;
     switch (name) {
       case "turn": return (grid.direction = CLOCKWISE[grid.direction]);
+      case "follow": return this.#switchFollowing();
       case "extend": return (this.#isExtending = true);
       case "breakpoint": return grid.toggleBreakpoint() || this.#notify(`There can be ${MAX_BREAKPOINTS} breakpoints. Remove one first.`);
       case "clearBreakpoints": return (grid.breakpoints = []);
@@ -89,6 +95,13 @@ export class Editor {
       case "paste": return this.#pasteFromMenu();
       default: return grid[name]();
     }
+  }
+
+  #switchFollowing() {
+    const grid = this.#grid;
+    grid.followsArrows = !grid.followsArrows;
+    if (!grid.followsArrows) grid.direction = "right";
+    withStorage((storage) => storage.setItem(FOLLOW_KEY, grid.followsArrows));
   }
 
   #copy() {
@@ -108,9 +121,7 @@ export class Editor {
       this.#hasComposed = false;
       keys.value = " "; // a touch keyboard sends no Backspace to an empty box
     };
-    rearm();
-    keys.addEventListener("compositionend", rearm);
-    keys.oninput = ({ inputType, data, isComposing }) => {
+    const take = ({ inputType = "", data, isComposing }) => {
       this.#do(() => {
         if (this.#hasComposed) grid.undo();
         if (inputType === "insertLineBreak") grid.newLine();
@@ -121,8 +132,21 @@ export class Editor {
       if (isComposing) this.#hasComposed = !!data;
       else rearm();
     };
+    rearm();
+    // The finished text of a dead key or an input method is taken from `compositionend` alone. An `input` event
+    // has it too, which Chromium sends before that and Firefox after.
+    keys.addEventListener("compositionend", take);
+    keys.oninput = (event) => {
+      if (event.isComposing || !event.inputType.includes("Composition")) take(event);
+    };
+    // A press on the grid or its buttons keeps the focus, so the browser would go on composing at the old cell.
+    $("editor").addEventListener("mousedown", () => {
+      if (!this.#hasComposed) return;
+      keys.blur();
+      this.focus();
+    }, { capture: true });
     keys.onkeydown = (event) => {
-      if (event.isComposing) return;
+      if (!keyOf(event)) return;
       if (event.ctrlKey || event.metaKey) keys.select(); // Safari copies only when something is selected
       const action = this.#actionOf(event);
       if (!action) return;
@@ -144,8 +168,8 @@ export class Editor {
   // Both views share one history, which can be reached from anywhere but the boxes for input.
   #listenToUndo() {
     addEventListener("keydown", (event) => {
-      const command = commandOf(event);
-      if (!["undo", "redo"].includes(command) || event.isComposing || event.target.matches("textarea:not(#source)")) return;
+      const command = SHORTCUTS[shortcutOf(event)];
+      if (!["undo", "redo"].includes(command) || event.target.matches("textarea:not(#source)")) return;
       event.preventDefault();
       this.#do(() => this.#command(command));
     });
@@ -159,7 +183,7 @@ export class Editor {
     if (key === "Home") return () => grid.moveTo(0, isCtrl ? 0 : y, shiftKey);
     if (key === "End") return () => grid.moveTo(grid.row(y).length, y, shiftKey);
     if (key === "PageUp" || key === "PageDown") return () => grid.moveBy(0, key === "PageUp" ? -PAGE_ROWS : PAGE_ROWS, shiftKey);
-    const command = commandOf(event);
+    const command = SHORTCUTS[shortcutOf(event)];
     return command && (() => this.#command(command));
   }
 
@@ -187,12 +211,6 @@ export class Editor {
     };
     $("field").ondblclick = () => this.#do(() => this.#command("breakpoint"));
   }
-}
-
-function commandOf({ key, code, shiftKey, altKey, ctrlKey, metaKey }) {
-  // On a Mac, Alt changes the character that a key gives.
-  const plain = altKey ? code.replace("Key", "") : key, name = plain.length === 1 ? plain.toLowerCase() : plain;
-  return SHORTCUTS[`${ctrlKey || metaKey ? "Ctrl+" : ""}${altKey ? "Alt+" : ""}${shiftKey ? "Shift+" : ""}${name}`];
 }
 
 // Leaves the caret just after what has changed, where setting the value alone would send it to the end.

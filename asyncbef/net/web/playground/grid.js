@@ -10,6 +10,7 @@ const UNDO_DEPTH = 1000;
 export class Grid {
   cursor; anchor; // opposite corners of the selection, each as [x, y]
   direction; breakpoints;
+  followsArrows = false; // whether a typed arrow turns the typing
   dialect = { unicode: false }; // the fields of a Dialect
   #head; #lines; #undo; #redo; #copied;
   #trail; // what has been typed since the cursor was last moved, and where
@@ -59,11 +60,13 @@ export class Grid {
     this.moveTo(this.cursor[0] + dx, this.cursor[1] + dy, extend);
   }
 
-  // Goes to the next row, below where the typing began.
+  // Goes to the start of the next row or, when following arrows, to the column where the typing began.
   newLine() {
     let first = this.#trail;
     while (first?.before) first = first.before;
-    this.moveTo(first?.at[0] ?? 0, this.cursor[1] + 1);
+    // Counted from the last cell typed, as typing up or down has already taken the cursor off that row.
+    const [, y] = this.#trail?.at ?? this.cursor;
+    this.moveTo(this.followsArrows && first ? first.at[0] : 0, y + 1);
     this.direction = "right";
   }
 
@@ -148,7 +151,7 @@ export class Grid {
     const quoting = before?.quoting ? char !== '"' : acts && char === '"';
     this.#trail = { before, at: this.cursor, direction: this.direction, quoting, jumps: acts && char === "#" };
     // An arrow that points off the edge does not turn the typing, or a row such as `<@.1` could not be typed.
-    const turn = acts && ARROWS[char];
+    const turn = this.followsArrows && acts && ARROWS[char];
     if (turn && x + MOVES[turn][0] >= 0 && y + MOVES[turn][1] >= 0) this.direction = turn;
     const [dx, dy] = MOVES[this.direction];
     this.cursor = this.anchor = [Math.max(x + (dx > 0 ? cells.length : dx), 0), Math.max(y + dy, 0)];

@@ -9,7 +9,7 @@ import { fromFragment, toFragment } from "./link.js";
 const NEW_FILE = "program.bf", TITLE_LENGTH = 24;
 
 export class Library {
-  #page; #drafts = new Drafts(() => localStorage); #opened; #fileName;
+  #page; #drafts = new Drafts(); #opened; #fileName;
 
   // `page` has the methods read and load, for the program with its settings, and focus and notify.
   constructor(page) {

@@ -5,6 +5,7 @@ import { $, count, setText } from "./dom.js";
 import { Editor } from "./editor.js";
 import { Field } from "./field.js";
 import { Grid } from "./grid.js";
+import { keyOf, shortcutOf } from "./keyboard.js";
 import { Library } from "./library.js";
 import { SETTINGS } from "./link.js";
 import { PRESETS } from "./presets.js";
@@ -158,7 +159,7 @@ function showSpeed() {
   run?.set({ speed: speed() });
 }
 
-const isCtrlD = ({ key, ctrlKey }) => ctrlKey && key.toLowerCase() === "d";
+const isCtrlD = (event) => event.ctrlKey && shortcutOf(event) === "Ctrl+d"; // Cmd+D is left to the browser
 const openMenu = () => document.querySelector(".menu[open]");
 
 $("run").onclick = runOrPause;
@@ -169,7 +170,7 @@ $("eof").onclick = endInput;
 $("speed").oninput = showSpeed;
 for (const element of document.querySelectorAll("#dialect-menu select, #prepared, #end-input")) element.oninput = onChange;
 $("input").onkeydown = (event) => {
-  if (event.key === "Enter" && !(event.isComposing || event.shiftKey || event.ctrlKey || event.metaKey)) sendLine(event);
+  if (shortcutOf(event) === "Enter") sendLine(event);
 };
 $("prepared").onkeydown = (event) => {
   if (!isCtrlD(event)) return;
@@ -179,7 +180,7 @@ $("prepared").onkeydown = (event) => {
   onChange();
 };
 onkeydown = (event) => {
-  if (event.isComposing) return;
+  if (!keyOf(event)) return;
   if (event.key === "Escape" && openMenu()) openMenu().open = false;
   else if (event.key === "Escape") stop(event);
   else if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) runOrPause(event);
@@ -189,6 +190,8 @@ onkeydown = (event) => {
 onclick = ({ target }) => {
   for (const menu of document.querySelectorAll(".menu[open]")) menu.open = menu.contains(target) && !target.closest("button");
 };
+// Until now, a click would have been lost, and anything typed would have been overwritten.
+for (const part of document.querySelectorAll("[inert]")) part.inert = false;
 listCalls();
 library.openAddress();
 showSpeed();
