@@ -368,7 +368,14 @@ def test_composed_text_is_typed_once_in_each_browsers_order_of_events(visit):
 
     orders = {
         "Chromium": lambda text: [update("^"), update(text), end(text)],
-        "Firefox": lambda text: [update("^"), end(text), update(text, composing=False)],
+        "Firefox": lambda text: [update("^"), update(text), end(text), update(text, composing=False)],
+        "Firefox with GTK's dead keys": lambda text: [
+            update("^"),
+            update(""),
+            end(""),
+            update("", composing=False),
+            update(text, "insertText", composing=False),
+        ],
         "Safari": lambda text: [
             update("^"),
             update(None, "deleteCompositionText"),
