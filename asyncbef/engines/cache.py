@@ -29,7 +29,6 @@ class Profile:
     def __init__(self) -> None:
         self.credit = 0
         self.heat = self.attempts = 0  # toward the next region, and the regions begun
-        self.may_be_early = True  # no region has been begun, early or not
         self.region_steps = 0  # toward optimizing a region
         self.visits: dict[int, int] = {}
 

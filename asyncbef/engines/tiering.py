@@ -95,7 +95,8 @@ _FIRST_LOOK_STEPS = 64
 
 # Rule 4: compile a region once the program has run for as long as that compile will take. A program's heat
 # counts its steps outside regions since the last region was begun or finished. This much heat is 25 ms in
-# the native interpreter, which is about what a large region takes.
+# the native interpreter. A small region would take less, but beginning it sooner costs the runs that end
+# soon after up to a third of their time, for writing its source.
 HEAT = 10_000_000
 # A step of generated Python adds more heat than its time warrants. So a busy program gets a region before
 # the native interpreter, which takes longer to compile, is ready.
@@ -105,11 +106,10 @@ _LEAST_STEPS_FOR_HEAT = 2_000
 # Each further region of a program needs twice the heat, up to this many doublings.
 _MAX_DOUBLINGS = 7
 MAX_REGIONS = 12
-# A region is first compiled quickly. A program has one optimized for each so many steps in its regions.
-OPTIMIZE_AFTER = 800_000_000
-# While the compiler thread is idle, a quarter of the steps will do, both for optimizing and for a first
-# region. Such an early region must be small, since a run that ends soon has written its source for nothing.
-_IDLE_DIVISOR = 4
+# A region is first compiled quickly. Optimizing it takes about as long as this many steps in quick code.
+OPTIMIZE_AFTER = 200_000_000
+# A busy compiler needs this many times as much, so that a crowd gains no LLVM time by compiling twice.
+_BUSY_FACTOR = 4
 
 # Rule 5: put off hashing until the run has cost as much as the hash will. Compiled code is looked up by a
 # hash of the playfield, which is computed once for each `Program`. One native step pays for hashing one
@@ -280,9 +280,7 @@ class Tiering:
     def is_region_due(self, code: ProgramCode, owner: Hashable) -> bool:
         """Whether to begin a region now, by rule 4. `owner` must have room in the compiler thread's queue."""
         profile = code.profile
-        is_early = profile.may_be_early and self._engine == "auto" and not compiler_thread.is_busy
-        needed = HEAT / _IDLE_DIVISOR if is_early else HEAT << min(profile.attempts, _MAX_DOUBLINGS)
-        if profile.heat < needed or self._engine == "compiled":
+        if profile.heat < HEAT << min(profile.attempts, _MAX_DOUBLINGS) or self._engine == "compiled":
             return False
         if code.plans or code.is_compiling or code.volatility.is_full or len(code.all_regions) >= MAX_REGIONS:
             return False
@@ -291,7 +289,7 @@ class Tiering:
 
     def optimize_if_due(self, code: ProgramCode, owner: Hashable) -> None:
         """By rule 4, optimize the newest region that is still in use and has only quick code."""
-        needed = OPTIMIZE_AFTER if compiler_thread.is_busy else OPTIMIZE_AFTER / _IDLE_DIVISOR
+        needed = OPTIMIZE_AFTER * _BUSY_FACTOR if compiler_thread.is_busy else OPTIMIZE_AFTER
         if code.profile.region_steps >= needed and not code.is_compiling:
             code.profile.region_steps = 0
             if quick := [unit for unit in code.regions.values() if unit.source]:
@@ -299,12 +297,8 @@ class Tiering:
 
     def start_region(self, code: ProgramCode) -> None:
         """Begin the region at the counter."""
-        profile = code.profile
-        is_early = profile.may_be_early and profile.heat < HEAT
-        profile.may_be_early = False
-        if not is_early:  # an early region may come to nothing, which must not delay the next
-            profile.count_attempt()
-        code.add_plan(Plan(self._state, code.volatility, only_if_small=is_early))
+        code.profile.count_attempt()
+        code.add_plan(Plan(self._state, code.volatility))
 
     def continue_region(self, code: ProgramCode, seconds: float, owner: Hashable) -> None:
         """Write more of the begun region's source, and have it compiled once that is complete."""
@@ -313,8 +307,7 @@ class Tiering:
         in_line = self._engine == "native"
         if not plan.advance(self._state, math.inf if in_line else seconds):
             code.add_plan(plan)
-        # An early region is dropped if the compiler thread has found other work since it was begun.
-        elif plan.result is not None and (code.profile.attempts or not compiler_thread.is_busy):
+        elif plan.result is not None:
             builds.compile_region(code, plan.result, owner, in_line=in_line)
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from asyncbef import Dialect, Machine, Program
+from asyncbef import Machine, Program
 from asyncbef.core.program import is_digested
 from asyncbef.engines import builds, cache, linker, tiering
 from asyncbef.engines.compiler import volatility
@@ -39,7 +39,7 @@ def test_a_short_run_does_not_hash_a_large_playfield(without_llvm):
 @needs_native
 def test_each_further_region_takes_twice_the_heat(compiler_thread, monkeypatch):
     monkeypatch.setattr(tiering, "LOAD_AFTER", 0)
-    rules, code = rules_for(COUNTER, "native")
+    rules, code = rules_for(COUNTER)
     for heat in tiering.HEAT, 2 * tiering.HEAT, 4 * tiering.HEAT:
         code.profile.earn(0, heat - 1)
         assert not rules.is_region_due(code, None)
@@ -62,39 +62,6 @@ def has_region_after(machine, steps):
 
 
 @needs_native
-@pytest.mark.parametrize(("source", "is_small"), [(COUNTER, True), ("\n".join(["?" * 8] * 8), False)])
-def test_an_idle_compiler_takes_a_small_region_early_and_a_large_one_at_full_heat(
-    warm_process, source, is_small
-):
-    machine = Machine(Program(source, Dialect(width=8, height=8)))
-    assert not has_region_after(machine, tiering.HEAT // 5)
-    assert has_region_after(machine, tiering.HEAT * 3 // 4) == is_small
-    assert has_region_after(machine, tiering.HEAT // 2)
-
-
-@needs_native
-def test_a_busy_compiler_needs_the_full_heat(warm_process):
-    rules, code = rules_for(COUNTER)
-    code.profile.earn(0, tiering.HEAT - 1)
-    assert rules.is_region_due(code, None)
-    with warm_process.in_llvm:
-        warm_process.submit("another", lambda llvm: None)
-        assert not rules.is_region_due(code, None)
-        code.profile.earn(0, 1)
-        assert rules.is_region_due(code, None)
-
-
-@needs_native
-def test_an_early_region_is_dropped_if_the_compiler_has_become_busy(warm_process):
-    rules, code = rules_for(COUNTER)
-    rules.start_region(code)
-    with warm_process.in_llvm:
-        warm_process.submit("another", lambda llvm: None)
-        rules.continue_region(code, float("inf"), None)
-        assert (code.plans, code.is_compiling) == ([], False)
-
-
-@needs_native
 @pytest.mark.parametrize("engine", ["auto", "native"])
 def test_a_region_is_optimized_once_and_only_if_it_stays_hot(warm_process, monkeypatch, engine):
     llvm, optimized = load_llvm(), []
@@ -102,8 +69,8 @@ def test_a_region_is_optimized_once_and_only_if_it_stays_hot(warm_process, monke
     monkeypatch.setattr(llvm, "compile_source", lambda *args: optimized.append(args[2]) or build(*args))
     machine = Machine(Program(COUNTER), engine=engine)
     for steps, expected in (
-        (tiering.OPTIMIZE_AFTER // 8, [False]),
-        (tiering.OPTIMIZE_AFTER, [False, True]),
+        (tiering.OPTIMIZE_AFTER // 2, [False]),
+        (3 * tiering.OPTIMIZE_AFTER, [False, True]),
     ):
         assert has_region_after(machine, steps)
         assert optimized == expected
@@ -112,11 +79,11 @@ def test_a_region_is_optimized_once_and_only_if_it_stays_hot(warm_process, monke
 
 @needs_native
 def test_a_busy_compiler_optimizes_later(warm_process):
-    assert has_region_after(Machine(Program(COUNTER)), tiering.HEAT)
+    assert has_region_after(Machine(Program(COUNTER)), 2 * tiering.HEAT)
     rules, code = rules_for(COUNTER)
     with warm_process.in_llvm:
         warm_process.submit("another", lambda llvm: None)
-        for steps, is_due in (tiering.OPTIMIZE_AFTER - 1, False), (tiering.OPTIMIZE_AFTER, True):
+        for steps, is_due in (4 * tiering.OPTIMIZE_AFTER - 1, False), (4 * tiering.OPTIMIZE_AFTER, True):
             code.profile.region_steps = steps
             rules.optimize_if_due(code, None)
             assert code.is_compiling == is_due

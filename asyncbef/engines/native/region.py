@@ -10,8 +10,6 @@ from ..compiler.ir import INTERPRET, MAX_REACH, Block, Label
 
 # This keeps one optimizing compile to about a tenth of a second.
 MAX_WEIGHT = 1500
-# A small region's source takes at most about 3 ms to write.
-SMALL_WEIGHT = 256
 _BLOCK_WEIGHT = 5
 _STEPS_PER_WEIGHT = 32  # blanks cost nothing to compile, but they have to be walked
 _MAX_PASSES = 4
@@ -79,9 +77,7 @@ class Region:
         return {label: reach[label] for label in self.blocks if label in heads}
 
 
-def discover(
-    frontend: Frontend, entry: int, depth: int, only_if_small: bool
-) -> Generator[None, None, Region | None]:
+def discover(frontend: Frontend, entry: int, depth: int) -> Generator[None, None, Region | None]:
     """Gather the blocks nearest to `entry`, pausing after each. None if there is nothing to compile."""
     # A later block may write a cell that an earlier one assumed to be constant. The search then starts
     # again.
@@ -94,8 +90,6 @@ def discover(
                 block = blocks[label] = frontend.block(label)
                 weight += len(block.ops) + len(block.stack) + block.exits * block.height // 2 + _BLOCK_WEIGHT
                 weight += block.steps // _STEPS_PER_WEIGHT
-                if only_if_small and weight > SMALL_WEIGHT:
-                    return None
                 queue += block.targets
                 yield
         if all(map(frontend.is_current, blocks.values())):

@@ -41,13 +41,13 @@ class Plan:
     Between pieces it holds no playfield, so it costs only its `size` if no run ever comes back to it.
     """
 
-    def __init__(self, state: State, volatility: Volatility, only_if_small: bool) -> None:
+    def __init__(self, state: State, volatility: Volatility) -> None:
         """The region is to start at the counter."""
         self.size = _BYTES_PER_PLAN  # roughly, in bytes
         self.result: NativeUnit | None = None  # also None if there is nothing to compile
         self._frontend = Frontend(state, volatility)
         self._frontend.detach()
-        self._pieces = _make(self._frontend, state.pc, len(state.stack), only_if_small)
+        self._pieces = _make(self._frontend, state.pc, len(state.stack))
 
     def advance(self, state: State, seconds: float) -> bool:
         """Work for `seconds`, but on one piece at least. Return whether the plan is finished."""
@@ -67,11 +67,9 @@ class Plan:
         return False
 
 
-def _make(
-    frontend: Frontend, entry: int, depth: int, only_if_small: bool
-) -> Generator[int | None, None, NativeUnit | None]:
+def _make(frontend: Frontend, entry: int, depth: int) -> Generator[int | None, None, NativeUnit | None]:
     """It pauses after each small piece. Once there is source, it yields the number of lines so far."""
-    region = yield from discover(frontend, entry, depth, only_if_small)
+    region = yield from discover(frontend, entry, depth)
     if region is None:
         return None
     yield None
