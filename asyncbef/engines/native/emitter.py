@@ -77,8 +77,7 @@ class Emitter:
         for number in range(max(region.carried[label] for label in entries)):
             slot = text.value(f"sub i64 {depth}, {number + 1}")
             text.set(f"r{number}", self._access.load_ring("stack", slot))
-        cases = " ".join(f"i64 {label.pc:d}, label %enter_{self._names[label]}" for label in entries)
-        text.line(f"switch i64 {text.get('pc')}, label %leave0 [{cases}]")
+        text.switch(text.get("pc"), {label.pc: f"enter_{self._names[label]}" for label in entries}, "leave0")
         for label in entries:
             text.start(f"enter_{self._names[label]}")
             text.seldom(text.value(f"icmp slt i64 {depth}, {region.carried[label]:d}"), "leave0")
@@ -111,10 +110,8 @@ class Emitter:
         if surcharge:
             text.add("surcharge", surcharge)
         edges = {target: text.new_name() for target in block.targets}
-        cases = " ".join(
-            f"i64 {value:d}, label %{edges[to]}" for values, to in block.cases for value in values
-        )
-        text.line(f"switch i64 {self._value(block.selector)}, label %{edges[block.default]} [{cases}]")
+        cases = {value: edges[to] for values, to in block.cases for value in values}
+        text.switch(self._value(block.selector), cases, edges[block.default])
         for target, edge in edges.items():
             text.start(edge)
             if target in self._names:

@@ -53,7 +53,8 @@ def compile_source(source: str, shape: Shape, optimize: bool = True) -> Code:
         module.triple = machine.triple
         module.data_layout = _data_layout()
         module.verify()
-        _passes(optimize).run(module, _builder(next(_runs) // RUNS_PER_BUILDER))
+        if optimize:
+            _passes().run(module, _builder(next(_runs) // RUNS_PER_BUILDER))
         object_code = machine.emit_object(module)
 
     # The engine only loads the object, which keeps it small: it never builds a code generator.
@@ -91,13 +92,12 @@ def _machine(optimize: bool) -> Any:
 
 
 @cache
-def _passes(optimize: bool) -> Any:
-    """Each manager is kept and reused, because llvmlite never frees one, even when it is closed."""
+def _passes() -> Any:
+    """One manager serves every compile, because llvmlite never frees one, even when it is closed."""
     # The default pipelines cost more than they gain here.
     passes = binding.create_new_module_pass_manager()
-    if optimize:
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
     passes.add_simplify_cfg_pass()
     return passes
 

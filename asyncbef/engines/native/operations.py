@@ -72,7 +72,7 @@ class Operations:
     def note(self, kind: int, at: Cell, first: str, second: str = "0", only_if: str = "true") -> None:
         """As `State.note` does."""
         text, access = self._text, self._access
-        with text.when(text.value(f"select i1 {only_if}, i1 {self._is_new(kind)}, i1 false")):
+        with text.when(text.value(f"and i1 {only_if}, {self._is_new(kind)}")):
             access.store_field("noted", text.value(f"or i64 {access.load_field('noted')}, {kind}"))
             for number, fact in enumerate((at(), first, second)):
                 access.store_ring("slips", str(slip_slot(kind) + number), fact)

@@ -58,6 +58,15 @@ class Text:
     def branch(self, condition: str, then: str, otherwise: str, *, seldom: bool = False) -> None:
         self.lines.append(f"br i1 {condition}, label %{then}, label %{otherwise}{', !prof !0' * seldom}")
 
+    def switch(self, selector: str, cases: dict[int, str], otherwise: str) -> None:
+        """A single case is written as a branch, which LLVM compiles faster when it is not optimizing."""
+        if len(cases) == 1:
+            [(value, label)] = cases.items()
+            self.branch(self.value(f"icmp eq i64 {selector}, {value:d}"), label, otherwise)
+        else:
+            arms = " ".join(f"i64 {value:d}, label %{label}" for value, label in cases.items())
+            self.line(f"switch i64 {selector}, label %{otherwise} [{arms}]")
+
     def seldom(self, condition: str, label: str) -> None:
         """Go to `label` if the condition holds, which is not expected. Otherwise carry on."""
         onward = self.new_name()
