@@ -3,6 +3,9 @@
 !bf SOURCE   start a script, in place of your last one. If there is a code fence, only that is run
 anything     else is a line of input for your script
 
+Users take turns at the bot's posts, with one reply waiting for each. So a user's new script replaces what the
+last one had yet to post.
+
 This file plays a short conversation. irc_bot.py puts the same bot in an IRC channel.
 """
 

@@ -6,7 +6,9 @@ competes directly with the groups. Two things are added to that:
 
 - A member that has just been woken, as by input, takes *express* turns ahead of the queue, to answer quickly.
 - A cost that is not added to the virtual time at once is a *debt*. Express turns and the excess of a very
-  long turn become debt, which later turns pay off.
+  long turn become debt, which later turns pay off. A debtor keeps its place, but each of its turns counts
+  twice. So a program whose turn met a 10 ms garbage collection gets every other one of its next 25 or so
+  turns, rather than missing 16 in a row.
 
 Every message to a program passes through here, so comparisons stand in for the slower `min` and `max`.
 """

@@ -1,4 +1,4 @@
-"""`/ws`. `docs/network.md` describes the protocol."""
+"""`/ws`. `docs/network.md` describes the protocol, and `docs/details.md` the messages for watching."""
 
 from __future__ import annotations
 

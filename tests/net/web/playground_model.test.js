@@ -42,7 +42,7 @@ test("typing overwrites, and follows the arrows", () => {
 
 test("the tutorial's listings are typed as they are printed", () => {
   // In a command, in a Python call, and in a sentence.
-  const forms = /-e '([^']+)'|(?:run|spawn)\((?:"(.+?)"|'(.+?)')|`([^`\s]*[#@][^`\s]+)`/g;
+  const forms = /-e '([^']+)'|(?:run|spawn)\((?:"(.+?)"|'(.+?)')|`([^`\s]*[#@][^`\s]+|[^`\s]+@)`/g;
   const listings = [...String(fromProject("docs/tutorial.md")).matchAll(forms)].map((match) => match.slice(1).join(""));
   assert.ok(listings.length >= 13 && listings.some((listing) => listing.includes("\n")), String(listings));
   for (const listing of listings) {
