@@ -15,6 +15,9 @@ from chat_bot import Bot
 
 
 class Client(pydle.MinimalClient):  # type: ignore[misc]
+    async def whois(self, nickname: str) -> None:
+        """pydle would hold a newcomer's first message for the answer, and their second could overtake it."""
+
     async def handle_forever(self) -> None:
         # After an error such as a TCP reset, pydle stops reading but does not disconnect.
         try:

@@ -128,6 +128,15 @@ def test_a_script_carries_on_after_a_restart(channel):
         assert channel.reply() == "42"
 
 
+def test_the_first_messages_of_a_newcomer_keep_their_order(channel):
+    with channel.bot(), socket.create_connection(("127.0.0.1", channel.port), timeout=30) as newcomer:
+        newcomer.sendall(b"NICK new\r\nUSER new 0 * :new\r\n")
+        with newcomer.makefile("rb") as lines:
+            next(line for line in lines if b" 376 " in line)
+        newcomer.sendall(b"PRIVMSG #befunge :!bf &.\r\nPRIVMSG #befunge :7\r\n")
+        assert channel.from_bot() == "PRIVMSG #befunge :@new 7"
+
+
 def test_it_saves_and_fails_when_the_server_goes(channel):
     with channel.bot() as bot:
         channel.say("!bf 1.&")
@@ -186,7 +195,11 @@ def test_output_cannot_inject_a_command(channel):
             ("\x01ACTION a\x01", "ACTION a"),
         ]:
             channel.say(" ".join(str(ord(char)) for char in output))
-            assert channel.reply() == posted
+            # A turn can end in the midst of the output, which then takes more than one post.
+            wanted, seen = posted.replace(" ", ""), ""
+            while len(seen) < len(wanted):
+                seen += channel.reply().replace(" ", "")
+            assert seen == wanted
 
 
 def test_a_flood_of_lines_becomes_a_few_short_posts(channel):
