@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import socket
+import sys
 from collections import Counter
 from contextlib import suppress
 from typing import cast
@@ -14,6 +15,8 @@ from anyio.streams.tls import TLSListener, TLSStream
 
 HANDSHAKE_TIME = 10.0
 _UNSENT_BYTES = 32 * 1024
+# Conda builds Python for Linux with headers that are too old to name this option.
+_TCP_NOTSENT_LOWAT = getattr(socket, "TCP_NOTSENT_LOWAT", 25 if sys.platform == "linux" else None)
 
 # `ssl.SSLError` and `TimeoutError` are kinds of `OSError`.
 STREAM_ERRORS = (OSError, anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream)
@@ -44,9 +47,9 @@ def limit_unsent_output(raw: socket.socket | None) -> None:
     By default it takes megabytes, and reports room again only once a third has been sent. That wastes memory
     on a client that never reads, and makes one that reads slowly look idle.
     """
-    with suppress(OSError):  # it is not TCP, or the client has gone
-        if raw is not None and hasattr(socket, "TCP_NOTSENT_LOWAT"):
-            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+    with suppress(OSError):  # it is not TCP, the system lacks this, or the client has gone
+        if raw is not None and _TCP_NOTSENT_LOWAT is not None:
+            raw.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
 
 
 async def start_tls(stream: ByteStream, tls: TLSListener) -> TLSStream:
