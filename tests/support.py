@@ -1,5 +1,6 @@
 """Programs and helpers that several test modules use."""
 
+import os
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -75,7 +76,7 @@ def task_count():
 def asyncbef(*args, **options):
     options.setdefault("input", None if "stdin" in options else b"")
     done = subprocess.run([*COMMAND, *map(str, args)], capture_output=True, timeout=60, **options)
-    return done.returncode, done.stdout, done.stderr.decode()
+    return done.returncode, done.stdout, done.stderr.decode().replace(os.linesep, "\n")
 
 
 def overwriter(tenfold=False):

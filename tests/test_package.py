@@ -48,7 +48,7 @@ def python(script, without=()):
 
 def imports_of(path):
     """The package's modules that a file imports, for types or inside functions too."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
             for alias in node.names:
@@ -95,7 +95,7 @@ def test_the_module_for_type_checkers_never_runs():
 
 def test_every_folder_says_what_it_is_for():
     for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
-        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
 
 
 def test_the_command_prints_the_version():
@@ -168,6 +168,6 @@ def test_names_that_are_not_yet_imported_are_listed():
 
 
 def test_type_checkers_are_shown_the_names_that_are_exported():
-    nodes = ast.walk(ast.parse((PACKAGE / "__init__.py").read_text()))
+    nodes = ast.walk(ast.parse((PACKAGE / "__init__.py").read_text("utf-8")))
     shown = [node.name for node in nodes if isinstance(node, ast.alias) and node.asname == node.name]
     assert sorted(shown) == sorted(asyncbef.__all__)

@@ -15,7 +15,7 @@ ENTRIES = {
     section.partition("\n")[0]: {
         entry for cell in re.findall(r"^\| (`.*?) \|", section, re.M) for entry in re.findall("`(.*?)`", cell)
     }
-    for section in (ROOT / "docs/api.md").read_text().split("\n## ")[1:]
+    for section in (ROOT / "docs/api.md").read_text("utf-8").split("\n## ")[1:]
 }
 CLASSES = ["Host", "Process", "Machine", "Program", "Result", "Hint", "HostStats"]
 

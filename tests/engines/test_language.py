@@ -8,7 +8,7 @@ from asyncbef.core.arithmetic import HIGHEST, LOWEST
 from tests.named_engines import may_decline
 from tests.support import ENGINES, finish
 
-CASES = json.loads(Path(__file__).with_name("language_cases.json").read_text())
+CASES = json.loads(Path(__file__).with_name("language_cases.json").read_text("utf-8"))
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])

@@ -14,7 +14,7 @@ from tests.support import ECHO, ROOT, SPIN
 
 
 def blocks(language):
-    page = (ROOT / "docs/embedding.md").read_text()
+    page = (ROOT / "docs/embedding.md").read_text("utf-8")
     return re.findall(rf"^```{language}\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
 
 

@@ -133,8 +133,8 @@ def _first_cause(error: BaseException) -> BaseException:
 
 def _is_fatal(raw: socket.socket | None, number: int | None) -> bool:
     """Whether the listener itself is unusable."""
-    if number == errno.EINVAL and raw is not None:
-        # Linux says this of a socket that is not listening, and macOS of a connection that has been reset.
+    if number == getattr(errno, "WSAEINVAL", errno.EINVAL) and raw is not None:
+        # Linux and Windows say this of a socket that is not listening, and macOS of a reset connection.
         with suppress(OSError):
             return not raw.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN)
     return number in (errno.EBADF, errno.ENOTSOCK)

@@ -166,7 +166,7 @@ def test_a_loop_may_move_to_another_thread():
 async def test_work_outside_turns_is_charged_to_the_group(clock_fields):
     """Each reading of the stopwatch takes a second. Loading, the result and its hints are each timed once."""
     clock_fields["stopwatch"] = count().__next__
-    program = (ROOT / "tests/fixtures/dear_hints.bf").read_text()
+    program = (ROOT / "tests/fixtures/dear_hints.bf").read_text("utf-8")
     async with Host(ticked=True, group_quota=GroupQuota(cpu_time=100, period=10**9)) as host:
         process = host.spawn(program, group="ann")
         assert host.stats("ann").cpu_left == pytest.approx(99)

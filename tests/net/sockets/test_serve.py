@@ -124,6 +124,7 @@ async def test_what_was_sent_before_the_connection_was_accepted_comes_first():
 
 @pytest.mark.parametrize("greeting", [b"", b"x"])
 @pytest.mark.parametrize(("program", "secure"), [(ECHO, False), (HELLO, False), (ECHO, True)])
+@needs_unix  # on Windows, a reset before the accept brings a warning, and asyncio leaves a socket unclosed
 async def test_a_reset_at_any_moment_costs_only_that_connection(log, contexts, greeting, program, secure):
     server, client = contexts if secure else (None, None)
     async with serving(program, tls=server) as connect:
@@ -159,6 +160,7 @@ async def test_a_crowd_that_speaks_at_once_gets_its_own_bytes_back():
             tasks.start_soon(talk, number)
 
 
+@needs_unix
 async def test_a_slow_reader_holds_its_program_back_and_loses_nothing():
     expected = b"".join(b"%d " % number for number in range(1, 60_001))
     async with Host() as host, serving(COUNT, host=host, quota=Quota(output=len(expected))) as connect:
@@ -236,6 +238,7 @@ async def test_only_so_many_connections_linger(monkeypatch):
     assert [number - tasks[0] for number in tasks] == [0, 1, 1, 1, 1, 1]
 
 
+@needs_unix
 async def test_the_system_holds_little_output_for_a_client_that_does_not_read():
     async with Host() as host, serving(NUMBERS, host=host) as connect:
         with socket.create_connection(connect.args):
