@@ -78,6 +78,18 @@ def test_a_region_is_optimized_once_and_only_if_it_stays_hot(warm_process, monke
 
 
 @needs_native
+def test_every_region_of_a_program_is_optimized_in_the_end():
+    for way in "0", "1":  # each ends in a loop of its own
+        machine = Machine(Program("& v\n><_><"), engine="native")
+        machine.feed(way + "\n")
+        machine.run(4 * tiering.HEAT)
+    regions = cache.cache.find(machine._state).all_regions
+    assert [bool(unit.source) for unit in regions] == [True, True]
+    machine.run(2 * tiering.OPTIMIZE_AFTER)
+    assert [unit.source for unit in regions] == ["", ""]
+
+
+@needs_native
 def test_a_busy_compiler_optimizes_later(warm_process):
     assert has_region_after(Machine(Program(COUNTER)), 2 * tiering.HEAT)
     rules, code = rules_for(COUNTER)
