@@ -107,9 +107,8 @@ _LEAST_STEPS_FOR_HEAT = 2_000
 _MAX_DOUBLINGS = 7
 MAX_REGIONS = 12
 # A region is first compiled quickly. Optimizing it takes about as long as this many steps in quick code.
+# That waits for the compiler thread to be idle, so that a crowd gains none of a busy one by compiling twice.
 OPTIMIZE_AFTER = 200_000_000
-# A busy compiler needs this many times as much, so that a crowd gains no LLVM time by compiling twice.
-_BUSY_FACTOR = 4
 
 # Rule 5: put off hashing until the run has cost as much as the hash will. Compiled code is looked up by a
 # hash of the playfield, which is computed once for each `Program`. One native step pays for hashing one
@@ -289,8 +288,7 @@ class Tiering:
 
     def optimize_if_due(self, code: ProgramCode, owner: Hashable) -> None:
         """By rule 4, optimize the newest region that is still in use and has only quick code."""
-        needed = OPTIMIZE_AFTER * _BUSY_FACTOR if compiler_thread.is_busy else OPTIMIZE_AFTER
-        if code.profile.region_steps >= needed and not code.is_compiling:
+        if code.profile.region_steps >= OPTIMIZE_AFTER and not compiler_thread.is_busy:
             code.profile.region_steps = 0
             if quick := [unit for unit in code.regions.values() if unit.source]:
                 builds.compile_region(code, quick[-1], owner, in_line=self._engine == "native")

@@ -95,10 +95,13 @@ def test_a_busy_compiler_optimizes_later(warm_process):
     rules, code = rules_for(COUNTER)
     with warm_process.in_llvm:
         warm_process.submit("another", lambda llvm: None)
-        for steps, is_due in (4 * tiering.OPTIMIZE_AFTER - 1, False), (4 * tiering.OPTIMIZE_AFTER, True):
-            code.profile.region_steps = steps
-            rules.optimize_if_due(code, None)
-            assert code.is_compiling == is_due
+        code.profile.region_steps = 100 * tiering.OPTIMIZE_AFTER
+        rules.optimize_if_due(code, None)
+    warm_process.join()
+    assert code.all_regions[0].source
+    rules.optimize_if_due(code, None)
+    warm_process.join()
+    assert not code.all_regions[0].source
 
 
 @needs_native
