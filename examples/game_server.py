@@ -180,7 +180,7 @@ def create_server(folder: Path, interval: float) -> FastAPI:
             stopping.set()
 
     # A bot never halts, so a practice run is ended by its steps.
-    practice = Quota(steps=10_000, stack=QUOTA.stack, output=QUOTA.output, cpu_time=2, wall_time=600)
+    practice = Quota(steps=10_000, stack=QUOTA.stack, output=100_000, cpu_time=2, wall_time=600)
     app = FastAPI(lifespan=lifespan)
     app.include_router(routes)
     app.mount("/playground", create_app(page=True, dialect=DIALECT, quota=practice, calls=practice_calls()))

@@ -18,7 +18,7 @@ TICKS_PER_QUOTA = 100  # how often the quota is renewed
 
 class Game(Arena):
     def radar(self, bot: Process) -> tuple[int, int]:
-        """Push the distance to the coin where the bot has the best lead over its rivals. Costs 40 steps."""
+        """Push the distance to the coin where the bot has the best lead over its rivals."""
         x, y = self.positions[bot.name]
         rivals = [position for name, position in self.positions.items() if name != bot.name]
 
