@@ -17,6 +17,8 @@ needs_native = pytest.mark.skipif("native" not in ENGINES, reason="the native ex
 needs_unix = pytest.mark.skipif(sys.platform == "win32", reason="it needs Unix")
 # For /proc, `prlimit`, `POLLRDHUP`, or a loopback address other than 127.0.0.1.
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux")
+# The long random tests multiply their counts of examples by this.
+EFFORT = int(os.environ.get("ASYNCBEF_EFFORT", 1))
 
 ECHO = "~:1+!#@_,"
 SPIN = "><"

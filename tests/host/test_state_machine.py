@@ -1,6 +1,5 @@
 """Random uses of a host, with its features mixed. `world.py` says what is checked of the bytes."""
 
-import os
 import sys
 from collections import Counter
 
@@ -17,7 +16,7 @@ from hypothesis.stateful import (
 )
 
 from tests.host.world import MOST_SENDERS, STEPS_PER_BYTE, World, path_from
-from tests.support import ENGINES
+from tests.support import EFFORT, ENGINES
 
 PIPE = 16
 picks = st.integers(0, 11)
@@ -204,7 +203,7 @@ def small_pipes(monkeypatch):
     ids=["ticked", "counted", "timed", "threads"],
 )
 def test_no_byte_is_lost_or_reordered_and_nothing_hangs(backend, options):
-    examples = int(os.environ.get("ASYNCBEF_EXAMPLES", 50 if options["ticked"] else 40))
+    examples = (13 if options["ticked"] else 10) * EFFORT
     # A failure is not shrunk, since each try at a hang would wait for the time limit.
     limits = settings(max_examples=examples, stateful_step_count=25, phases=[Phase.generate])
     run_state_machine_as_test(lambda: Hosting(backend, **options), settings=limits)

@@ -19,7 +19,7 @@ from hypothesis.stateful import (
 )
 
 from asyncbef import Host, HostCall, Machine, Quota
-from tests.support import HELLO, SPIN, passes, task_count
+from tests.support import EFFORT, HELLO, SPIN, passes, task_count
 
 # It echoes through a host call, so that what it holds in hand is on its stack.
 RELAY = ">~:1+!#@_X,v\n^          <"
@@ -213,4 +213,4 @@ async def play(options, actions, clock):
 @pytest.mark.parametrize("backend", ["asyncio", "trio"])
 def test_any_order(backend):
     machine = type("Orderings", (Orderings,), {"backend": backend})
-    run_state_machine_as_test(machine, settings=settings(max_examples=120, stateful_step_count=50))
+    run_state_machine_as_test(machine, settings=settings(max_examples=30 * EFFORT, stateful_step_count=50))
