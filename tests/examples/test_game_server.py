@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import signal
 import socket
 import subprocess
@@ -17,6 +16,7 @@ import pytest
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
+from tests.browser import chromium
 from tests.support import ROOT, asyncbef, needs_unix
 
 pytestmark = needs_unix  # the server is stopped by a signal
@@ -320,13 +320,10 @@ def test_a_match_that_cannot_be_saved_plays_on_and_keeps_its_last_save(tmp_path)
 
 
 def test_in_a_browser(tmp_path):
-    playwright = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
-    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("there is no chromium on PATH")
-    expect, name, errors = playwright.expect, "<img src=x onerror=alert(1)>", []
-    expect.set_options(timeout=30_000)
-    with playwright.sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=path).new_page()
+    expect = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed").expect
+    name, errors = "<img src=x onerror=alert(1)>", []
+    with chromium() as browser:
+        page = browser.new_page()
         page.on("pageerror", lambda error: errors.append(error))
         with running(tmp_path, "--port", "0") as server:
             server.join("south", name, "><")

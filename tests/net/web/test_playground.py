@@ -1,7 +1,6 @@
 """The playground, in a real browser."""
 
 import re
-import shutil
 import socket
 import threading
 from pathlib import Path
@@ -16,10 +15,9 @@ from starlette.testclient import TestClient
 
 from asyncbef import HostCall, Quota
 from asyncbef.asgi import create_app
+from tests.browser import chromium
 
-playwright = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
-expect = playwright.expect
-expect.set_options(timeout=30_000)
+expect = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed").expect
 
 PROJECT = Path(__file__).parents[3]
 PHONE = {"viewport": {"width": 375, "height": 667}, "has_touch": True, "is_mobile": True}
@@ -55,10 +53,8 @@ ADD_HELP = "Add <b>both</b> to the total & push it. Pops 2 numbers. Pushes a num
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("there is no chromium on PATH")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=path)
+    with chromium() as browser:
+        yield browser
 
 
 @pytest.fixture(scope="module")
