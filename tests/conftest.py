@@ -16,21 +16,23 @@ LONG_RANDOM = ("engines/test_differential.py", "host/jobs/test_orderings.py", "h
 # The folders, files and tests that get the `slow` marker.
 SLOW = (
     *LONG_RANDOM,
-    "cli/commands/test_saved_files.py",
-    "cli/servers/",
-    "cli/test_options.py",
+    "cli/",
     "debugger/test_app.py",
     "examples/",
     "host/test_application.py::test_ctrl_c_at_any_line",
     "host/test_replace.py::test_a_call_can_replace_its_own_program",
     "host/test_tick_pipes.py::test_a_busy_sender",
+    "host/test_ticks.py::test_programs_run_only_inside_tick",
     "net/sockets/test_serve.py::test_a_reset_at_any_moment",
     "net/sockets/test_spin.py",
     "net/web/test_playground.py",
+    "net/web/test_web.py::test_the_defaults_end_a_hostile_program",
     "test_examples.py",
     "test_recording.py::test_a_hot_program",
     "test_types.py",
 )
+# These run first. At the end, one process would still be running them while the others had nothing to do.
+LONGEST = ("test_examples.py::test_the_manual_and_the_examples_pass_a_type_check", "test_types.py")
 
 # The tests start hundreds of processes, and each would otherwise compile the package again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -62,10 +64,21 @@ def pytest_itemcollected(item):
         item.add_marker("slow")
 
 
-def pytest_collection_finish():
-    """What has been imported lives to the end, and each full garbage collection would go through it all."""
-    gc.collect()
-    gc.freeze()
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not is_among(item, LONGEST))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported lives to the end, and each full garbage collection would go through it all."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.collect()
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(params=["asyncio", "trio"] if find_spec("trio") else ["asyncio"])

@@ -77,8 +77,10 @@ async def test_an_ending_that_waits_for_its_stream_is_not_undone():
 @pytest.mark.parametrize("is_async", [False, True])
 @pytest.mark.parametrize("ticked", [False, True])
 async def test_a_call_can_replace_its_own_program(engine, is_async, ticked):
+    last = 5000 if engine == "auto" else 500  # only "auto" waits for a program to warm up
+
     def swap(process, count):
-        if count == 5000:
+        if count == last:
             process.replace("7.@")
         return count
 
@@ -92,7 +94,7 @@ async def test_a_call_can_replace_its_own_program(engine, is_async, ticked):
         process = host.spawn(">1+Sv\n^   <", calls=calls)
         if ticked:
             await host.tick(10**6)
-    assert (process.read_nowait(), process.stack, process.steps) == (b"7 ", (), 49_994 + 3)
+    assert (process.read_nowait(), process.stack, process.steps) == (b"7 ", (), 10 * last - 6 + 3)
 
 
 @pytest.mark.parametrize("stubborn", [False, True])
