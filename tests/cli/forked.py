@@ -23,6 +23,7 @@ _CONTEXT.set_forkserver_preload(
         "asyncbef.cli.servers.webserver",
         "uvicorn.protocols.websockets.websockets_sansio_impl",
         "anyio._backends._asyncio",
+        __name__,  # each child runs `_run`, and would import pytest with it
     ]
 )
 
