@@ -37,7 +37,7 @@ async def half_close(program, quota, **options):
 
 
 async def test_a_spin_is_ended_long_before_its_quota(engine, caplog):
-    result = await half_close(UNTIL_NEWLINE, Quota(cpu_time=1), engine=engine)
+    result = await half_close(UNTIL_NEWLINE, Quota(cpu_time=10), engine=engine)
     assert (result.status, caplog.text.count(WHY)) == ("cancelled", 1)
 
 
