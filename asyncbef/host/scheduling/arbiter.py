@@ -26,6 +26,7 @@ class Contender(Competitor, ABC):
     """A scheduler, as its arbiter sees it."""
 
     queue: RunQueue
+    instalment = 0.1  # a pass may be far shorter than a turn, and a whole match would feel the slowdown
 
     def __init__(self) -> None:
         super().__init__(1.0)

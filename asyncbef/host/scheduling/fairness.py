@@ -31,8 +31,6 @@ _EXPRESS_DEBT = 4.0
 # What one turn costs beyond this becomes debt. The cause may be a garbage collection or a stall of the
 # machine, and a program that paid for that at once would get no turn while the others each had hundreds.
 _LONG_TURN = 4.0
-# The debt that is paid with each ordinary turn. That doubles the turn's cost, so a debtor runs at half speed.
-_INSTALMENT = 1.0
 # A group with this much unpaid overhead takes no express turn, since the cap on debt would forgive most of
 # it.
 _EXPRESS_OVERHEAD = 2.0
@@ -49,6 +47,8 @@ class Competitor:
     """Whatever has a share of the time: a group, or a member."""
 
     __slots__ = ("debt", "entry", "express_from", "is_new", "order", "virtual_time", "weight")
+    instalment = 1.0
+    """The debt that is paid with each ordinary turn. A debtor therefore runs at half speed."""
 
     def __init__(self, weight: float) -> None:
         self.weight = weight
@@ -73,7 +73,7 @@ class Competitor:
         A long turn pays off all earlier debt, so that a program cannot put off one long turn after another.
         """
         overrun = cost - _LONG_TURN if cost > _LONG_TURN else 0.0
-        repaid = self.debt if overrun or self.debt < _INSTALMENT else _INSTALMENT
+        repaid = self.debt if overrun or self.debt < self.instalment else self.instalment
         self.debt += overrun - repaid
         return cost - overrun + repaid
 
