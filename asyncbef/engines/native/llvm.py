@@ -42,7 +42,7 @@ def check_usable() -> None:
 
 
 def compile_source(source: str, shape: Shape, optimize: bool = True) -> Code:
-    """Without `optimize`, it takes a quarter of the time, and the code is two or three times slower."""
+    """Without `optimize`, it takes a quarter of the time, and the code is two to six times slower."""
     free_unused()
     machine = _machine(optimize)
     # A context of its own lets the module's constants and types be freed with it.

@@ -14,7 +14,7 @@ Programs are untrusted, so safety rests on this file alone and not on any analys
   needs no test.
 - A frame has one user at a time. The playfield, its flags and `keep_going` are exported while they are
   lent, so Python can neither resize nor free them. The caller holds the code.
-- The code calls nothing outside its module and never recurses.
+- The code never recurses. It calls nothing outside its module, except the stack probe that Windows needs.
 """
 
 from __future__ import annotations

@@ -18,7 +18,7 @@ from .routines import rules_of
 from .unit import NativeUnit
 
 # The most steps in one call to native code: half a millisecond at the slowest, and usually a fifth of
-# that.
+# that. A region that is yet to be optimized can take a whole one.
 REGION_STRIDE, INTERPRETER_STRIDE = 1_200_000, 40_000
 # In a playfield too large for the processor's caches, any step may be a cache miss, so calls are shorter.
 _LARGE_FIELD, _LARGE_FIELD_STRIDE = 2**19, 10_000
