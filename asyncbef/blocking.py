@@ -44,10 +44,8 @@ def run_sync(
     wall_end = started + (math.inf if quota.wall_time is None else quota.wall_time)
     pacer = None if quota.rate is None else Pacer(quota.rate, started)
     while state.status not in FINAL:
-        now, cpu_left = (
-            time.perf_counter(),
-            math.inf if quota.cpu_time is None else quota.cpu_time - cpu_used(),
-        )
+        now = time.perf_counter()
+        cpu_left = math.inf if quota.cpu_time is None else quota.cpu_time - cpu_used()
         if now >= wall_end or cpu_left <= 0:
             state.stop(Status.QUOTA_EXCEEDED, "wall_time" if now >= wall_end else "cpu_time")
         elif pacer and (delay := pacer.delay(now)):

@@ -25,9 +25,8 @@ class _Task:
     def __init__(self, work: Work) -> None:
         self.work, self.seconds = work, 0.0
         self.error: BaseException | None = None
-        self.done = (
-            threading.Lock()
-        )  # a plain lock, released by another thread, is the quickest way to wake one
+        # A plain lock, released by another thread, is the quickest way to wake a thread.
+        self.done = threading.Lock()
         self.done.acquire()
 
 

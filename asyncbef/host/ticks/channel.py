@@ -134,10 +134,8 @@ class TickChannel(StreamChannel):
             self._tick, self._room = self._pipes.tick, PIPE_SIZE - self.state.input.unread
 
     def show(self) -> None:
-        self._room, self._shown = (
-            PIPE_SIZE - self.state.input.unread - len(self._late_input),
-            self.state.written,
-        )
+        self._room = PIPE_SIZE - self.state.input.unread - len(self._late_input)
+        self._shown = self.state.written
         self.changed.notify()
         super()._announce()
 

@@ -202,9 +202,8 @@ class TickRunQueue(RunQueue):
                     self.steps, pipes.actor = left, job  # the scheduler reads `steps`
                     yield job
                     quiet_passes = 0
-                    left = (
-                        0 if caller is not None and caller.yielded else self._steps_left(job)
-                    )  # it saves a call
+                    # A bot that has yielded has no steps left, and checking that here saves a function call.
+                    left = 0 if caller is not None and caller.yielded else self._steps_left(job)
                     if not left and job.runnable and not state.output and not channel.tasks:
                         break  # it has nothing to transfer
                     continue

@@ -150,9 +150,8 @@ class Watcher:
 
     async def report_until_ended(self) -> None:
         program, write = self._program, self._session.write
-        seed = str(
-            program.state.seed
-        )  # sent first, so that a client whose connection is lost can repeat the run
+        # The seed is sent first, so that a client whose connection is lost can repeat the run.
+        seed = str(program.state.seed)
         await self._send(
             await write(lambda: to_json({"playfield": {**describe_playfield(program.state), "seed": seed}}))
         )
